@@ -1,0 +1,1 @@
+//! Rounds, tickets and rendezvous.

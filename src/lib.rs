@@ -1,0 +1,30 @@
+//! Headrace: a Redis-compatible server with one shard per core.
+//!
+//! Each module uses only those above it:
+//!
+//! | module | its one job |
+//! | --- | --- |
+//! | [`config`] | settings, each declared once: name, type, default, help |
+//! | [`resp`] | the wire protocol |
+//! | [`store`] | one shard's tables and value types |
+//! | [`rdb`] | the snapshot format |
+//! | [`command`] | the command table; a file per family |
+//! | [`log`] | the replication stream: a ring and its disk tier |
+//! | [`replication`] | state machines without sockets or clocks |
+//! | [`engine`] | rounds, tickets, rendezvous, snapshot cuts |
+//! | [`net`] | the socket ring, TLS |
+//! | [`server`] | cores, connections, links, admin commands: the wiring |
+//!
+//! `docs/architecture.md` explains how they fit together. The library exists for the `headrace`
+//! binary and its tests and benchmarks; the supported interface is the server's.
+
+pub mod command;
+pub mod config;
+pub mod engine;
+pub mod log;
+pub mod net;
+pub mod rdb;
+pub mod replication;
+pub mod resp;
+pub mod server;
+pub mod store;

@@ -1,0 +1,1 @@
+//! One shard's tables and value types.
