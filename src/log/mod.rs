@@ -1,1 +1,5 @@
 //! The replication stream.
+
+mod offset;
+
+pub use offset::Offset;
