@@ -1,1 +1,45 @@
-//! The command table.
+//! The command table, and a file for each family of commands.
+//!
+//! A command is a plain function of a [`Context`], its arguments and a reply. It knows nothing of
+//! shards: its [`Spec`] names its keys, and the engine sees to it that those are at hand.
+
+// What commands are made of.
+mod access;
+pub mod arg;
+pub mod blocking;
+mod context;
+mod effects;
+mod error;
+pub mod eviction;
+mod shard;
+mod spec;
+pub mod stats;
+mod sweep;
+mod table;
+#[cfg(test)]
+pub(crate) mod testing;
+pub mod watch;
+
+// The families.
+mod connection;
+pub mod pubsub;
+mod string;
+
+pub use access::Expiry;
+pub use blocking::Block;
+pub use context::{Caller, ClientId, Context, Environment, Outcome};
+pub use effects::{Atomic, Delivery, Effects, Parcel, Piece, Selection, encode_select};
+pub use error::{Error, Result};
+pub use shard::{Shard, Shards};
+pub use spec::{
+    Access, Flags, Gather, Group, Handler, INSPECTS_KEY, Keys, Positions, READS_KEY, Spec,
+    UPDATES_KEY, WRITES_KEY,
+};
+pub use table::{Command, CommandId, Table};
+
+const FAMILIES: &[(Group, &[Spec])] = &[
+    (Group::Connection, connection::COMMANDS),
+    (Group::PubSub, pubsub::COMMANDS),
+    (Group::Server, connection::SERVER_COMMANDS),
+    (Group::String, string::COMMANDS),
+];

@@ -1,1 +1,183 @@
-//! Rounds, tickets and rendezvous.
+//! Rounds, tickets and rendezvous: how many shards behave as one single-threaded server.
+//!
+//! A core gathers the commands that it has ready into a [`Round`], which takes a ticket. Every
+//! shard runs its share of each round in ticket order, and the [`Sequencer`] logs the effects in
+//! that order too. Work that needs several shards at once takes a ticket for a [`Hold`] instead.
+//!
+//! `R` is the server's rules: what decides whether a command may run. `M` is its own mail.
+
+mod fragment;
+mod hold;
+mod mailbox;
+pub mod order;
+mod round;
+mod sequencer;
+mod worker;
+
+/// The atomics of `order`, which its loom test swaps for loom's.
+mod sync {
+    pub use std::sync::atomic::{AtomicI64, AtomicPtr, AtomicU64, AtomicUsize, fence};
+}
+
+use std::sync::atomic::Ordering::{Release, SeqCst};
+use std::sync::atomic::{AtomicU64, fence};
+use std::sync::{Mutex, PoisonError};
+use std::time::SystemTime;
+
+use crossbeam::utils::CachePadded;
+pub use fragment::Call;
+use fragment::Fragment;
+pub use hold::Hold;
+use mailbox::Mailbox;
+pub use mailbox::Wake;
+use order::Order;
+pub use round::{Round, StepIndex, Verdict};
+pub use sequencer::Sequencer;
+pub use worker::Worker;
+
+use crate::command::{Delivery, Effects, Shard};
+use crate::log::{Offset, Writer};
+use crate::store::ShardId;
+
+/// How many rounds one core may have in flight.
+pub const SEATS_PER_CORE: usize = 4;
+
+/// An edition of the rules.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Epoch(u64);
+
+/// What a core is sent. Rounds and deliveries arrive in ticket order.
+pub enum Mail<M> {
+    /// One of its rounds has run, and its effects are in the log.
+    Retired(Box<Round>),
+    /// For its clients, from a round whose effects end at this offset.
+    Deliveries(Vec<Delivery>, Offset),
+    Other(M),
+}
+
+enum Letter<M> {
+    /// All shards of its hold have lent themselves.
+    Granted(Box<Round>),
+    Returned(Box<Shard>),
+    Mail(Mail<M>),
+}
+
+/// What the cores share.
+pub struct Engine<R, M> {
+    order: Order<Fragment, Round, Sequencer>,
+    mailboxes: Box<[CachePadded<Mailbox<Letter<M>>>]>,
+    rules: Mutex<(Epoch, R)>,
+    /// The epoch in `rules`, to check without the lock.
+    epoch: CachePadded<AtomicU64>,
+    /// A bit for each core that wants to hear when the log grows.
+    followers: [AtomicU64; ShardId::LIMIT / 64],
+}
+
+impl<R: Clone, M> Engine<R, M> {
+    /// An engine with one shard for each of `wakers`.
+    pub fn new(wakers: Vec<Wake>, writer: Writer, rules: R) -> Self {
+        let shards = wakers.len();
+        assert!((1..=ShardId::LIMIT).contains(&shards));
+        Self {
+            order: Order::new(shards, shards * SEATS_PER_CORE, Sequencer { writer, db: None }),
+            mailboxes: wakers.into_iter().map(Mailbox::new).map(CachePadded::new).collect(),
+            rules: Mutex::new((Epoch(0), rules)),
+            epoch: CachePadded::default(),
+            followers: Default::default(),
+        }
+    }
+
+    pub fn shard_count(&self) -> usize {
+        self.mailboxes.len()
+    }
+
+    pub fn rules(&self) -> (Epoch, R) {
+        self.rules.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub fn post(&self, core: ShardId, mail: M) {
+        self.mailboxes[core.index()].post(Letter::Mail(Mail::Other(mail)));
+    }
+
+    /// Makes a core take one more turn.
+    pub fn nudge(&self, core: ShardId) {
+        self.mailboxes[core.index()].nudge();
+    }
+
+    /// Sets whether `core` takes a turn whenever the log grows, as one that feeds replicas must.
+    pub fn follow_log(&self, core: ShardId, follows: bool) {
+        let (word, bit) = (&self.followers[core.index() / 64], 1 << (core.index() % 64));
+        if follows {
+            word.fetch_or(bit, SeqCst)
+        } else {
+            word.fetch_and(!bit, SeqCst)
+        };
+        self.nudge(core);
+    }
+
+    fn set_rules(&self, rules: R) {
+        let mut current = self.rules.lock().unwrap_or_else(PoisonError::into_inner);
+        *current = (Epoch(current.0.0 + 1), rules);
+        self.epoch.store(current.0.0, Release);
+        // Each core has clients that the old rules kept waiting.
+        self.mailboxes.iter().for_each(|mailbox| mailbox.nudge());
+    }
+
+    fn finish(&self, round: Box<Round>) {
+        self.order.finish(round.ticket, round, self.sequence());
+    }
+
+    /// The serial part of a round.
+    fn sequence(&self) -> impl FnMut(&mut Sequencer, Box<Round>) {
+        |sequencer, mut round| {
+            let start = sequencer.end();
+            sequencer.append(&round.effects);
+            if round.verdict == Verdict::Ran {
+                sequencer.relay(&round.relayed, round.relayed_db);
+            }
+            let end = sequencer.end();
+            if end != start {
+                self.nudge_followers();
+            }
+            let mut parcels = Vec::new();
+            self.dispatch(&mut round.effects, |core, deliveries| parcels.push((core, deliveries)));
+            round.end = end;
+            // A client gets its own replies before the messages that they caused.
+            self.mailboxes[round.origin.index()].post(Letter::Mail(Mail::Retired(round)));
+            parcels.into_iter().for_each(|(core, deliveries)| self.deliver(core, deliveries, end));
+        }
+    }
+
+    /// Sorts deliveries by the core of their client.
+    fn dispatch(&self, effects: &mut Effects, mut each: impl FnMut(ShardId, Vec<Delivery>)) {
+        if effects.deliveries.is_empty() {
+            return;
+        }
+        let mut by_core: Vec<_> =
+            ShardId::all(self.shard_count()).map(|id| (id, Vec::new())).collect();
+        for delivery in effects.deliveries.drain(..) {
+            by_core[delivery.to.core(self.shard_count()).index()].1.push(delivery);
+        }
+        by_core.into_iter().filter(|(_, all)| !all.is_empty()).for_each(|(id, all)| each(id, all));
+    }
+
+    fn deliver(&self, core: ShardId, deliveries: Vec<Delivery>, end: Offset) {
+        self.mailboxes[core.index()].post(Letter::Mail(Mail::Deliveries(deliveries, end)));
+    }
+
+    fn nudge_followers(&self) {
+        fence(SeqCst);
+        for (index, word) in self.followers.iter().enumerate() {
+            let mut bits = word.load(SeqCst);
+            while bits != 0 {
+                self.mailboxes[index * 64 + bits.trailing_zeros() as usize].nudge();
+                bits &= bits - 1;
+            }
+        }
+    }
+}
+
+/// The wall clock, in Unix milliseconds.
+pub fn unix_millis() -> i64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as i64)
+}

@@ -1,1 +1,35 @@
-//! The wiring.
+//! The wiring: cores, connections, links and the commands that need more than data.
+//!
+//! Each [`Core`] is one thread with one event loop. A request travels like this:
+//!
+//! | file | step |
+//! | --- | --- |
+//! | `core` | bytes arrive, and their client becomes ready |
+//! | `batch` | they are parsed, and their commands and keys looked up |
+//! | `admission` | the [`Rules`] say whether each command may run |
+//! | `spread` | with several shards, commands join a round and come back answered; or else |
+//! | `holds`, `inline` | the core takes hold of the shards and runs them itself |
+//! | `output` | replies leave, once what they reveal is safe |
+
+mod admission;
+mod batch;
+mod client;
+mod commands;
+mod connections;
+mod core;
+mod holds;
+mod hooks;
+mod inline;
+mod listen;
+mod output;
+pub mod rules;
+mod shared;
+mod signals;
+mod spread;
+mod start;
+mod upstream;
+mod waiting;
+
+pub use self::core::Core;
+pub use rules::Rules;
+pub use start::{StartError, serve};

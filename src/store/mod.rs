@@ -1,11 +1,39 @@
 //! One shard's tables and value types.
 
+// Keys and where they live.
+pub mod background;
+mod entry;
+mod key;
+mod keyspace;
+pub mod memory;
+pub mod reclaim;
+mod table;
+mod value;
+
+// What values are built from.
 pub mod dict;
 pub mod map;
 pub mod packed;
 pub mod thin;
 
+// The value types.
+pub mod hash;
+pub mod list;
+pub mod set;
+pub mod sorted_set;
+pub mod stream;
+
 pub use dict::{Dict, Keyed};
+pub use entry::Entry;
+pub use hash::Hash;
+pub use key::{DbIndex, Key, KeyHash, ShardId, ShardSet};
+pub use keyspace::{Keyspace, Recorder};
+pub use list::List;
 pub use map::Map;
 pub use packed::Packed;
+pub use set::Set;
+pub use sorted_set::SortedSet;
+pub use stream::Stream;
+pub use table::{Cursor, Place, Table};
 pub use thin::{Compact, Form};
+pub use value::{Buffer, Kind, Payload, Value, ValueRef};

@@ -1,0 +1,216 @@
+//! Clients that wait for a key, served first come first served by whoever changes it.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
+
+use hashbrown::HashMap;
+
+use super::{Caller, Command, Context, Delivery, Parcel};
+use crate::resp::{Args, Protocol, Reply};
+use crate::store::{DbIndex, Entry, Key, Kind, ShardSet};
+
+/// What a command waits for.
+#[derive(Debug)]
+pub struct Block {
+    /// The indexes of the arguments that are the awaited keys.
+    pub keys: Range<usize>,
+    /// The command runs again when one of them holds this kind of value.
+    pub kind: Kind,
+    /// Unix milliseconds. At the deadline the reply is a null array.
+    pub deadline: Option<i64>,
+    /// The arguments to run again with, if not the same. The keys must stay where they are.
+    pub retry_with: Option<Vec<Vec<u8>>>,
+    /// Whether it also runs again when a key is deleted or changes its kind.
+    pub wakes_on_delete: bool,
+}
+
+impl Block {
+    pub fn on(keys: Range<usize>, kind: Kind, deadline: Option<i64>) -> Self {
+        Self { keys, kind, deadline, retry_with: None, wakes_on_delete: false }
+    }
+}
+
+const WAITING: u8 = 0;
+const BEING_TRIED: u8 = 1;
+const GONE: u8 = 2;
+
+/// A blocked command. A shard that serves it races with its client's core, which times it out;
+/// `state` decides. The loser's copy is dropped when it is next seen.
+#[derive(Debug)]
+pub struct Waiter {
+    state: AtomicU8,
+    command: &'static Command,
+    args: Vec<Vec<u8>>,
+    block: Block,
+    caller: Caller,
+    db: DbIndex,
+    protocol: Protocol,
+    /// The shards of all of the command's keys.
+    shards: ShardSet,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cancel {
+    Cancelled,
+    /// A shard is running the command this instant, and it may block again. Try again.
+    Undecided,
+    /// Its reply is on the way.
+    TooLate,
+}
+
+impl Waiter {
+    pub fn deadline(&self) -> Option<i64> {
+        self.block.deadline
+    }
+
+    pub fn cancel(&self) -> Cancel {
+        match self.state.compare_exchange(WAITING, GONE, SeqCst, SeqCst) {
+            Ok(_) => Cancel::Cancelled,
+            Err(BEING_TRIED) => Cancel::Undecided,
+            Err(_) => Cancel::TooLate,
+        }
+    }
+
+    /// The awaited keys, if serving takes more than one shard.
+    pub fn keys_across_shards(&self) -> impl Iterator<Item = &[u8]> {
+        self.keys().filter(|_| self.shards.len() > 1)
+    }
+
+    fn keys(&self) -> impl Iterator<Item = &[u8]> {
+        self.args[self.block.keys.clone()].iter().map(Vec::as_slice)
+    }
+
+    fn is_gone(&self) -> bool {
+        self.state.load(SeqCst) == GONE
+    }
+}
+
+type Queue = VecDeque<Arc<Waiter>>;
+
+/// The waiters for one shard's keys.
+#[derive(Debug, Default)]
+pub struct Waiters(HashMap<DbIndex, HashMap<Box<[u8]>, Queue>>);
+
+impl Waiters {
+    #[inline]
+    pub(super) fn wait_for(&self, db: DbIndex, key: &[u8]) -> bool {
+        !self.0.is_empty() && self.0.get(&db).is_some_and(|keys| keys.contains_key(key))
+    }
+
+    pub(super) fn keys(&self, db: DbIndex) -> impl Iterator<Item = &[u8]> {
+        self.0.get(&db).into_iter().flat_map(HashMap::keys).map(|key| &**key)
+    }
+
+    /// Each waiter, once for each of its keys here.
+    pub fn iter(&self) -> impl Iterator<Item = &Waiter> {
+        let waiters = self.0.values().flat_map(HashMap::values).flatten();
+        waiters.map(|waiter| &**waiter).filter(|waiter| !waiter.is_gone())
+    }
+
+    pub fn key_count(&self) -> usize {
+        let queues = self.0.values().flat_map(HashMap::values);
+        queues.filter(|queue| queue.iter().any(|waiter| !waiter.is_gone())).count()
+    }
+
+    /// Drops the waiters that were cancelled, or served through another key.
+    pub fn prune(&mut self) {
+        self.0.retain(|_, keys| {
+            keys.retain(|_, queue| {
+                queue.retain(|waiter| !waiter.is_gone());
+                !queue.is_empty()
+            });
+            !keys.is_empty()
+        });
+    }
+
+    /// The first waiter from `index` on that is still there.
+    fn nth(&mut self, db: DbIndex, key: &[u8], index: usize) -> Option<Arc<Waiter>> {
+        let queue = self.0.get_mut(&db)?.get_mut(key)?;
+        while queue.get(index)?.is_gone() {
+            queue.remove(index);
+        }
+        Some(queue[index].clone())
+    }
+}
+
+impl Context<'_> {
+    pub(super) fn enlist(
+        &mut self,
+        command: &'static Command,
+        args: &[&[u8]],
+        protocol: Protocol,
+        mut block: Block,
+    ) -> Arc<Waiter> {
+        let count = self.shards.count();
+        let waiter = Arc::new(Waiter {
+            state: AtomicU8::new(WAITING),
+            command,
+            shards: command.keys_in(args).map(|(key, _)| Key::new(key).shard(count)).collect(),
+            args: block
+                .retry_with
+                .take()
+                .unwrap_or_else(|| args.iter().map(|it| it.to_vec()).collect()),
+            block,
+            caller: self.caller,
+            db: self.db,
+            protocol,
+        });
+        for key in waiter.keys() {
+            let keys = self.shards.of_mut(Key::new(key)).waiters.0.entry(self.db).or_default();
+            keys.entry(key.into()).or_default().push_back(waiter.clone());
+        }
+        waiter
+    }
+
+    /// Serves the clients whose keys have changed. Runs after each command, transaction or script,
+    /// so that no other command can take what a waiter was first in line for.
+    #[inline]
+    pub fn serve_waiters(&mut self) {
+        if !self.shards.ready.is_empty() {
+            let (db, caller) = (self.db, self.caller);
+            while let Some((db, key)) = self.shards.ready.pop_front() {
+                self.db = db;
+                self.serve_queue(&key);
+            }
+            (self.db, self.caller) = (db, caller);
+        }
+    }
+
+    fn serve_queue(&mut self, key: &[u8]) {
+        let (mut index, mut served_any) = (0, false);
+        while let Some(waiter) = self.shards.of_mut(Key::new(key)).waiters.nth(self.db, key, index)
+        {
+            self.caller = waiter.caller;
+            let kind = self.peek(key).map(Entry::kind);
+            if served_any && kind.is_none() && !waiter.block.wakes_on_delete {
+                return;
+            }
+            let wanted = kind == Some(waiter.block.kind) || waiter.block.wakes_on_delete;
+            // Writes to the keys of a waiter that spans shards are routed to hold them all. Only
+            // an expiry can get here with fewer.
+            if wanted && self.shards.held().covers(waiter.shards) && self.serve(&waiter) {
+                served_any = true;
+            } else {
+                index += 1;
+            }
+        }
+    }
+
+    fn serve(&mut self, waiter: &Waiter) -> bool {
+        debug_assert_eq!(self.db, waiter.db);
+        if waiter.state.compare_exchange(WAITING, BEING_TRIED, SeqCst, SeqCst).is_err() {
+            return false;
+        }
+        let args: Args<'_> = waiter.args.iter().map(Vec::as_slice).collect();
+        let mut reply = Reply::new(waiter.protocol);
+        let served = self.retry(waiter.command, &args, &mut reply);
+        waiter.state.store(if served { GONE } else { WAITING }, SeqCst);
+        if served {
+            let parcel = Parcel::Unblocked(reply.bytes);
+            self.effects.deliveries.push_back(Delivery { to: waiter.caller.id, parcel });
+        }
+        served
+    }
+}

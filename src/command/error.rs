@@ -1,0 +1,82 @@
+//! Error replies.
+
+use std::borrow::Cow;
+use std::fmt;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// The text of an error reply, from its code on. Bytes, because it may quote a user's.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error(Cow<'static, [u8]>);
+
+/// How much of a user's text an error quotes.
+const QUOTED: usize = 128;
+
+impl Error {
+    pub const SYNTAX: Self = Self::new("ERR syntax error");
+    pub const WRONG_TYPE: Self =
+        Self::new("WRONGTYPE Operation against a key holding the wrong kind of value");
+    pub const NOT_INTEGER: Self = Self::new("ERR value is not an integer or out of range");
+    pub const NOT_FLOAT: Self = Self::new("ERR value is not a valid float");
+    pub const NOT_POSITIVE: Self = Self::new("ERR value is out of range, must be positive");
+    pub const NO_SUCH_KEY: Self = Self::new("ERR no such key");
+    pub const DB_RANGE: Self = Self::new("ERR DB index is out of range");
+
+    /// `text` starts with its code, such as `ERR`.
+    pub const fn new(text: &'static str) -> Self {
+        Self(Cow::Borrowed(text.as_bytes()))
+    }
+
+    /// `text` starts with its code, such as `ERR`.
+    pub fn owned(text: impl Into<Vec<u8>>) -> Self {
+        Self(Cow::Owned(text.into()))
+    }
+
+    /// An error with a user's bytes in the middle.
+    pub fn quoting(before: &str, quoted: &[u8], after: &str) -> Self {
+        Self::owned([before.as_bytes(), clip(quoted, QUOTED), after.as_bytes()].concat())
+    }
+
+    pub fn arity(command: &str) -> Self {
+        Self::owned(format!("ERR wrong number of arguments for '{command}' command"))
+    }
+
+    pub fn unknown_command(name: &[u8], args: &[&[u8]]) -> Self {
+        let mut listed = Vec::new();
+        for arg in args {
+            let Some(room @ 1..) = QUOTED.checked_sub(listed.len()) else { break };
+            listed.extend([b"'", clip(arg, room), b"' "].concat());
+        }
+        let start = Self::quoting("ERR unknown command '", name, "', with args beginning with: ");
+        Self::owned([start.text(), &listed].concat())
+    }
+
+    pub fn unknown_subcommand(container: &[u8], name: &[u8]) -> Self {
+        let help = format!("'. Try {} HELP.", String::from_utf8_lossy(container).to_uppercase());
+        Self::quoting("ERR unknown subcommand '", name, &help)
+    }
+
+    pub fn text(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+/// Redis quotes with C's string functions, which stop at a NUL.
+fn clip(text: &[u8], room: usize) -> &[u8] {
+    let text = &text[..text.len().min(room)];
+    &text[..memchr::memchr(0, text).unwrap_or(text.len())]
+}
+
+impl AsRef<[u8]> for Error {
+    fn as_ref(&self) -> &[u8] {
+        self.text()
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&String::from_utf8_lossy(self.text()))
+    }
+}
+
+impl std::error::Error for Error {}

@@ -1,0 +1,140 @@
+//! What one shard owns, and the shards that one thread has in hand.
+
+use std::collections::VecDeque;
+
+use super::blocking::Waiters;
+use super::stats::Stats;
+use super::watch::Watches;
+use crate::store::{DbIndex, Key, KeyHash, Keyspace, ShardId, ShardSet};
+
+#[derive(Debug)]
+pub struct Shard {
+    pub id: ShardId,
+    pub keyspace: Keyspace,
+    pub waiters: Waiters,
+    pub watches: Watches,
+    pub stats: Stats,
+    /// The latest time that this shard has worked at, in Unix milliseconds.
+    pub now: i64,
+    /// The segment of each database at which active expiry goes on.
+    pub(super) expiry_cursors: Vec<usize>,
+}
+
+impl Shard {
+    pub fn new(id: ShardId, databases: usize) -> Box<Self> {
+        Box::new(Self {
+            id,
+            keyspace: Keyspace::new(databases),
+            waiters: Waiters::default(),
+            watches: Watches::default(),
+            stats: Stats::default(),
+            now: 0,
+            expiry_cursors: vec![0; databases],
+        })
+    }
+}
+
+/// The shards in one thread's hands: its own, or those lent to it. A shard is in one place at a
+/// time and moves by ownership, so no lock guards it.
+#[derive(Debug)]
+pub struct Shards {
+    slots: Box<[Option<Box<Shard>>]>,
+    held: ShardSet,
+    /// One of the held shards, which keeps the statistics of work that spans several.
+    home: ShardId,
+    /// Keys that have changed while a client waits for them.
+    pub(super) ready: VecDeque<(DbIndex, Box<[u8]>)>,
+}
+
+impl Shards {
+    /// None of `count` shards.
+    pub fn none_of(count: usize) -> Self {
+        let slots = (0..count).map(|_| None).collect();
+        Self { slots, held: ShardSet::default(), home: ShardId(0), ready: VecDeque::new() }
+    }
+
+    /// All of `count` new, empty shards.
+    pub fn fresh(count: usize, databases: usize) -> Self {
+        let mut shards = Self::none_of(count);
+        ShardId::all(count).for_each(|id| shards.put(Shard::new(id, databases)));
+        shards
+    }
+
+    /// How many shards the server has.
+    #[inline]
+    pub fn count(&self) -> usize {
+        self.slots.len()
+    }
+
+    pub fn held(&self) -> ShardSet {
+        self.held
+    }
+
+    pub fn holds_all(&self) -> bool {
+        self.held.len() == self.count()
+    }
+
+    pub fn put(&mut self, shard: Box<Shard>) {
+        self.home = shard.id;
+        self.held.insert(shard.id);
+        self.slots[self.home.index()] = Some(shard);
+    }
+
+    pub fn drain(&mut self) -> impl Iterator<Item = Box<Shard>> {
+        std::mem::take(&mut self.held).iter().filter_map(|id| self.slots[id.index()].take())
+    }
+
+    #[inline]
+    pub fn get(&self, id: ShardId) -> &Shard {
+        self.slots[id.index()].as_ref().expect("a command touches only the keys that it declares")
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, id: ShardId) -> &mut Shard {
+        self.slots[id.index()].as_mut().expect("a command touches only the keys that it declares")
+    }
+
+    #[inline]
+    pub fn of(&self, key: Key<'_>) -> &Shard {
+        self.get(key.shard(self.count()))
+    }
+
+    #[inline]
+    pub fn of_mut(&mut self, key: Key<'_>) -> &mut Shard {
+        self.get_mut(key.shard(self.count()))
+    }
+
+    /// One of the held shards: the only one, for a thread that runs a fragment.
+    #[inline]
+    pub fn home(&self) -> &Shard {
+        self.get(self.home)
+    }
+
+    #[inline]
+    pub fn stats(&mut self) -> &mut Stats {
+        &mut self.get_mut(self.home).stats
+    }
+
+    /// Overlaps the cache misses of several lookups: first all the slots, then all the entries.
+    #[inline]
+    pub fn prefetch(&self, keys: impl Iterator<Item = (ShardId, DbIndex, KeyHash)> + Clone) {
+        let keys = keys.map(|(shard, db, hash)| (self.get(shard).keyspace.table(db), hash));
+        keys.clone().for_each(|(table, hash)| table.prefetch_slot(hash));
+        keys.for_each(|(table, hash)| table.prefetch_entry(hash));
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Shard> {
+        self.slots.iter().flatten().map(|shard| &**shard)
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Shard> {
+        self.slots.iter_mut().flatten().map(|shard| &mut **shard)
+    }
+
+    /// The time for work at `now`, which never goes back on any of these shards.
+    pub fn advance_clock(&mut self, now: i64) -> i64 {
+        let now = self.held.iter().map(|id| self.get(id).now).fold(now, i64::max);
+        self.held.iter().for_each(|id| self.get_mut(id).now = now);
+        now
+    }
+}

@@ -1,0 +1,236 @@
+//! How a command declares itself: arity, flags, keys and help.
+
+use std::ops::Range;
+
+use bitflags::bitflags;
+
+use super::{Context, Result};
+use crate::resp::{Reply, parse_int};
+
+/// A data command. `args[0]` is its name, and the arity has been checked.
+///
+/// It must finish checking before it changes anything. On an error, what it wrote to the reply is
+/// taken back.
+pub type Handler = fn(cx: &mut Context<'_>, args: &[&[u8]], reply: &mut Reply) -> Result<()>;
+
+bitflags! {
+    /// Up to `ALLOW_BUSY`, these are the flags that Redis's `COMMAND` reports, in its order.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Flags: u32 {
+        const WRITE = 1;
+        const READONLY = 1 << 1;
+        const DENYOOM = 1 << 2;
+        const ADMIN = 1 << 3;
+        const PUBSUB = 1 << 4;
+        const NOSCRIPT = 1 << 5;
+        const BLOCKING = 1 << 6;
+        const LOADING = 1 << 7;
+        const STALE = 1 << 8;
+        const SKIP_MONITOR = 1 << 9;
+        const SKIP_SLOWLOG = 1 << 10;
+        const FAST = 1 << 11;
+        const NO_AUTH = 1 << 12;
+        const NO_MANDATORY_KEYS = 1 << 13;
+        const NO_ASYNC_LOADING = 1 << 14;
+        const NO_MULTI = 1 << 15;
+        const ALLOW_BUSY = 1 << 16;
+        /// Not a write, yet it may add to the replication stream.
+        const MAY_REPLICATE = 1 << 17;
+        /// In the ACL category `@dangerous`, as every `ADMIN` command is.
+        const DANGEROUS = 1 << 18;
+        /// May touch any key, so it needs every shard.
+        const ALL_SHARDS = 1 << 19;
+    }
+
+    /// The permissions that a command needs for a key.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct Access: u8 {
+        const READ = 1;
+        const WRITE = 1 << 1;
+        const READ_WRITE = Self::READ.bits() | Self::WRITE.bits();
+    }
+}
+
+/// The family that a command belongs to, which also gives its main ACL category.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Group {
+    Generic,
+    String,
+    List,
+    Set,
+    SortedSet,
+    Hash,
+    PubSub,
+    Transactions,
+    Connection,
+    Server,
+    Scripting,
+    HyperLogLog,
+    Cluster,
+    Geo,
+    Stream,
+    Bitmap,
+}
+
+/// Where some of a command's keys are among its arguments.
+#[derive(Clone, Copy, Debug)]
+pub struct Keys {
+    pub positions: Positions,
+    pub access: Access,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Positions {
+    /// From `first` to `last`, which counts from the end if negative.
+    Range { first: usize, last: isize, step: usize },
+    /// A count at `at`, then so many keys.
+    Counted { at: usize, step: usize },
+    /// Found by reading the arguments, which may be malformed.
+    Found(fn(&[&[u8]]) -> Range<usize>),
+}
+
+impl Keys {
+    pub const fn at(index: usize, access: Access) -> Self {
+        Self::range(index, index as isize, 1, access)
+    }
+
+    pub const fn range(first: usize, last: isize, step: usize, access: Access) -> Self {
+        Self { positions: Positions::Range { first, last, step }, access }
+    }
+
+    pub const fn counted(at: usize, access: Access) -> Self {
+        Self { positions: Positions::Counted { at, step: 1 }, access }
+    }
+
+    pub const fn found(find: fn(&[&[u8]]) -> Range<usize>, access: Access) -> Self {
+        Self { positions: Positions::Found(find), access }
+    }
+
+    /// The indexes of the keys. All lie within `args`, however malformed those are.
+    pub fn indexes(&self, args: &[&[u8]]) -> impl Iterator<Item = usize> + use<> {
+        let (range, step) = match self.positions {
+            Positions::Range { first, last: last @ 0.., step } => (first..last as usize + 1, step),
+            Positions::Range { first, last, step } => {
+                (first..args.len().saturating_add_signed(last + 1), step)
+            }
+            Positions::Counted { at, step } => {
+                let count = args.get(at).and_then(|count| parse_int(count)).unwrap_or(0);
+                (at + 1..at + 1 + count.clamp(0, args.len() as i64) as usize * step, step)
+            }
+            Positions::Found(find) => (find(args), 1),
+        };
+        (range.start..range.end.min(args.len())).step_by(step)
+    }
+}
+
+/// The only key is the first argument, and its value is returned.
+pub const READS_KEY: &[Keys] = &[Keys::at(1, Access::READ)];
+/// The only key is the first argument, and it is changed without revealing its value.
+pub const WRITES_KEY: &[Keys] = &[Keys::at(1, Access::WRITE)];
+/// The only key is the first argument, and it is both changed and revealed.
+pub const UPDATES_KEY: &[Keys] = &[Keys::at(1, Access::READ_WRITE)];
+/// The only key is the first argument, and only facts about it are returned, such as its length.
+pub const INSPECTS_KEY: &[Keys] = &[Keys::at(1, Access::empty())];
+
+/// For a command that treats each key by itself: how the replies of one call per key add up to
+/// the reply of the whole. Such a command spans shards without a rendezvous.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Gather {
+    /// Arrays of one element, into one array.
+    Array,
+    /// Integers, into their sum.
+    Sum,
+    /// `OK`s, into one.
+    Ok,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Spec {
+    /// Lower case. A subcommand is `container|name`, and its container needs no spec.
+    pub name: &'static str,
+    /// The number of arguments with the name; if negative, the least number.
+    pub arity: i32,
+    /// `None` for a command that the server runs, because it needs more than data.
+    pub handler: Option<Handler>,
+    pub flags: Flags,
+    pub keys: &'static [Keys],
+    pub gather: Option<Gather>,
+    /// Whether these arguments make the command reach for keys that it does not name.
+    pub all_shards_if: Option<fn(&[&[u8]]) -> bool>,
+    /// The version of Redis that introduced it.
+    pub since: &'static str,
+    /// What follows the name: `key value [NX|XX] [EX seconds|KEEPTTL] [field value ...]`.
+    pub syntax: &'static str,
+    pub summary: &'static str,
+}
+
+impl Spec {
+    pub const fn new(name: &'static str, arity: i32, handler: Handler) -> Self {
+        Self { handler: Some(handler), ..Self::server(name, arity) }
+    }
+
+    pub const fn server(name: &'static str, arity: i32) -> Self {
+        Self {
+            name,
+            arity,
+            handler: None,
+            flags: Flags::empty(),
+            keys: &[],
+            gather: None,
+            all_shards_if: None,
+            since: "",
+            syntax: "",
+            summary: "",
+        }
+    }
+
+    pub const fn flags(mut self, mut flags: &[Flags]) -> Self {
+        while let [first, rest @ ..] = flags {
+            self.flags = self.flags.union(*first);
+            flags = rest;
+        }
+        self
+    }
+
+    pub const fn keys(self, keys: &'static [Keys]) -> Self {
+        Self { keys, ..self }
+    }
+
+    pub const fn gather(self, gather: Gather) -> Self {
+        Self { gather: Some(gather), ..self }
+    }
+
+    pub const fn all_shards_if(self, test: fn(&[&[u8]]) -> bool) -> Self {
+        Self { all_shards_if: Some(test), ..self }
+    }
+
+    pub const fn doc(
+        self,
+        since: &'static str,
+        syntax: &'static str,
+        summary: &'static str,
+    ) -> Self {
+        Self { since, syntax, summary, ..self }
+    }
+
+    /// Whether it has any of these flags.
+    #[inline]
+    pub fn is(&self, flags: Flags) -> bool {
+        self.flags.intersects(flags)
+    }
+
+    #[inline]
+    pub fn accepts_count(&self, args: usize) -> bool {
+        let arity = self.arity.unsigned_abs() as usize;
+        args == arity || self.arity < 0 && args > arity
+    }
+
+    pub fn needs_all_shards(&self, args: &[&[u8]]) -> bool {
+        self.is(Flags::ALL_SHARDS) || self.all_shards_if.is_some_and(|test| test(args))
+    }
+
+    /// The keys among `args`.
+    pub fn keys_in<'a>(&self, args: &[&'a [u8]]) -> impl Iterator<Item = (&'a [u8], Access)> {
+        self.keys.iter().flat_map(|keys| keys.indexes(args).map(|index| (args[index], keys.access)))
+    }
+}

@@ -1,0 +1,41 @@
+//! Active expiry: deleting keys that have expired and that nobody asks for.
+
+use std::time::Instant;
+
+use super::Context;
+use crate::store::{DbIndex, Key, ShardId};
+
+/// Under one expired key in so many that were examined, the rest can wait for the next tick.
+const WORTHWHILE: usize = 20;
+
+impl Context<'_> {
+    /// Sweeps one shard until `deadline`. Returns whether more is due, and worth another sweep soon.
+    pub fn sweep_expired(&mut self, id: ShardId, deadline: Instant) -> bool {
+        let (mut examined, mut expired) = (0, 0);
+        // Starting anywhere keeps one busy database from starving the others.
+        let (databases, first) =
+            (self.settings.databases, fastrand::usize(..self.settings.databases));
+        for db in (first..first + databases).map(|db| DbIndex((db % databases) as u32)) {
+            let table = self.shards.get(id).keyspace.table(db);
+            let segments = if table.expiring() > 0 { table.segment_count() } else { 0 };
+            self.db = db;
+            for _ in 0..segments {
+                let shard = self.shards.get_mut(id);
+                let cursor = &mut shard.expiry_cursors[db.index()];
+                *cursor = (*cursor + 1) % segments;
+                let mut due = Vec::new();
+                let seen = shard
+                    .keyspace
+                    .expired_in(db, *cursor, self.now, |it| due.push(it.key().to_vec()));
+                for key in &due {
+                    self.locate(Key::new(key));
+                }
+                (examined, expired) = (examined + seen, expired + due.len());
+                if seen > 0 && Instant::now() >= deadline {
+                    return expired * WORTHWHILE >= examined;
+                }
+            }
+        }
+        false
+    }
+}

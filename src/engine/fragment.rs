@@ -1,0 +1,176 @@
+//! One shard's share of a round: its commands on the way in, their results on the way out.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::Epoch;
+use crate::command::blocking::Waiter;
+use crate::command::{
+    Caller, Command, Context, Effects, Environment, Outcome, Piece, Shard, Shards,
+};
+use crate::resp::{Args, Protocol, Reply, Request, Span};
+use crate::store::{DbIndex, Key, KeyHash};
+
+/// How many commands' keys are prefetched at once.
+const PREFETCHED: usize = 32;
+
+/// A buffer that a huge value has grown past this is not kept.
+pub(super) const KEPT_CAPACITY: usize = 1 << 20;
+
+/// A command, and the state of its connection when it was sent.
+#[derive(Clone, Copy, Debug)]
+pub struct Call {
+    pub command: &'static Command,
+    pub caller: Caller,
+    pub db: DbIndex,
+    pub protocol: Protocol,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Extent {
+    Whole,
+    /// One key of a command that spans shards.
+    Part {
+        first: bool,
+    },
+}
+
+#[derive(Debug)]
+struct Op {
+    call: Call,
+    extent: Extent,
+    /// The hash of the first key.
+    hash: Option<KeyHash>,
+    /// Ops that share a unit are one transaction or command: no waiter is served between them.
+    unit: u32,
+    wire: Range<usize>,
+    spans: Range<usize>,
+}
+
+#[derive(Debug)]
+pub(super) struct OpResult {
+    reply_end: usize,
+    pub piece: Piece,
+    pub failed: bool,
+    /// For a part: whether it changed something that must be logged.
+    pub changed: bool,
+    pub waiter: Option<Arc<Waiter>>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Fragment {
+    /// The rules that its commands were admitted under. `None` asks the shard to lend itself.
+    pub epoch: Option<Epoch>,
+    pub lent: Option<Box<Shard>>,
+    wire: Vec<u8>,
+    spans: Vec<Span>,
+    ops: Vec<Op>,
+    replies: Reply,
+    pub effects: Effects,
+    pub results: Vec<OpResult>,
+    /// The next result that a pass over the round's steps will read.
+    pub cursor: usize,
+}
+
+impl Fragment {
+    #[inline]
+    pub fn push(&mut self, call: Call, unit: u32, request: Request<'_>, hash: Option<KeyHash>) {
+        let (wire, spans) = (self.wire.len(), self.spans.len());
+        self.wire.extend_from_slice(request.wire);
+        self.spans.extend_from_slice(request.spans);
+        let (wire, spans) = (wire..self.wire.len(), spans..self.spans.len());
+        self.ops.push(Op { call, extent: Extent::Whole, hash, unit, wire, spans });
+    }
+
+    /// Adds one key's share of a command. `args` are the name, the key and what goes with it.
+    pub fn push_part<'a>(
+        &mut self,
+        call: Call,
+        unit: u32,
+        first: bool,
+        args: impl Iterator<Item = &'a [u8]>,
+        hash: KeyHash,
+    ) {
+        let (wire, spans) = (self.wire.len(), self.spans.len());
+        for arg in args {
+            let start = (self.wire.len() - wire) as u32;
+            self.wire.extend_from_slice(arg);
+            self.spans.push(Span { start, end: start + arg.len() as u32 });
+        }
+        let (wire, spans) = (wire..self.wire.len(), spans..self.spans.len());
+        self.ops.push(Op {
+            call,
+            extent: Extent::Part { first },
+            hash: Some(hash),
+            unit,
+            wire,
+            spans,
+        });
+    }
+
+    /// Runs the commands on the one shard in `shards`.
+    pub fn run(&mut self, shards: &mut Shards, env: &Environment, now: i64) {
+        let mut cx = Context::new(env, shards, &mut self.effects, now);
+        let mut args = Args::new();
+        let shard = cx.shards.home().id;
+        for (index, op) in self.ops.iter().enumerate() {
+            if index % PREFETCHED == 0 {
+                let ahead = self.ops[index..].iter().take(PREFETCHED);
+                cx.shards.prefetch(ahead.filter_map(|op| Some((shard, op.call.db, op.hash?))));
+            }
+            let Call { command, caller, db, protocol } = op.call;
+            let request =
+                Request { wire: &self.wire[op.wire.clone()], spans: &self.spans[op.spans.clone()] };
+            request.args_into(&mut args);
+            (cx.caller, cx.db, self.replies.protocol) = (caller, db, protocol);
+            if let (Some(first), Some(hash)) = (command.first_key, op.hash) {
+                cx.remember_hash(Key { bytes: args[first], hash });
+            }
+            let (outcome, changed) = match op.extent {
+                Extent::Whole => {
+                    (cx.run(command, &args, Some(request.wire), &mut self.replies), false)
+                }
+                Extent::Part { first } => {
+                    (Outcome::Done, cx.run_part(command, &args, first, &mut self.replies))
+                }
+            };
+            if self.ops.get(index + 1).is_none_or(|next| next.unit != op.unit) {
+                cx.serve_waiters();
+            }
+            self.results.push(OpResult {
+                reply_end: self.replies.bytes.len(),
+                piece: cx.effects.cut(),
+                failed: matches!(outcome, Outcome::Failed),
+                changed,
+                waiter: if let Outcome::Blocked(waiter) = outcome { Some(waiter) } else { None },
+            });
+        }
+    }
+
+    /// Whether the shard declined to run it, because the rules had changed.
+    pub fn bounced(&self) -> bool {
+        self.results.len() < self.ops.len()
+    }
+
+    /// The reply and result at the cursor, which moves on.
+    #[inline]
+    pub fn next_reply(&mut self) -> (&[u8], &mut OpResult) {
+        let start =
+            self.cursor.checked_sub(1).map_or(0, |previous| self.results[previous].reply_end);
+        let result = &mut self.results[self.cursor];
+        self.cursor += 1;
+        (&self.replies.bytes[start..result.reply_end], result)
+    }
+
+    pub fn clear(&mut self) {
+        for buffer in [&mut self.wire, &mut self.replies.bytes] {
+            buffer.clear();
+            buffer.shrink_to(KEPT_CAPACITY);
+        }
+        self.spans.clear();
+        self.ops.clear();
+        self.effects.clear();
+        self.results.clear();
+        (self.epoch, self.cursor) = (None, 0);
+    }
+}

@@ -1,0 +1,60 @@
+//! How one thread hands something to a core, and wakes it only if it sleeps.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, fence};
+
+use crossbeam::queue::SegQueue;
+
+/// Interrupts a core's sleep, or its next one.
+pub type Wake = Box<dyn Fn() + Send + Sync>;
+
+pub(super) struct Mailbox<T> {
+    queue: SegQueue<T>,
+    /// There is something to look at that is not mail: a ticket, or more of the log.
+    nudged: AtomicBool,
+    asleep: AtomicBool,
+    wake: Wake,
+}
+
+impl<T> Mailbox<T> {
+    pub fn new(wake: Wake) -> Self {
+        Self { queue: SegQueue::new(), nudged: false.into(), asleep: false.into(), wake }
+    }
+
+    pub fn post(&self, mail: T) {
+        self.queue.push(mail);
+        self.rouse();
+    }
+
+    pub fn nudge(&self) {
+        self.nudged.store(true, SeqCst);
+        self.rouse();
+    }
+
+    /// Wakes the core for something that it checks by itself before it sleeps.
+    pub fn rouse(&self) {
+        // Pairs with the fence in `lie_down`: we see it asleep, or it sees what we did.
+        fence(SeqCst);
+        if self.asleep.load(Relaxed) && self.asleep.swap(false, Relaxed) {
+            (self.wake)();
+        }
+    }
+
+    pub fn take(&self) -> Option<T> {
+        self.queue.pop()
+    }
+
+    /// Announces a sleep. Returns false if there is reason to stay up.
+    pub fn lie_down(&self) -> bool {
+        self.asleep.store(true, Relaxed);
+        fence(SeqCst);
+        self.queue.is_empty() && !self.nudged.load(SeqCst)
+    }
+
+    pub fn get_up(&self) {
+        self.asleep.store(false, Relaxed);
+        if self.nudged.load(Relaxed) {
+            self.nudged.swap(false, SeqCst);
+        }
+    }
+}

@@ -1,0 +1,330 @@
+//! A round: the commands that one core has ready, split by shard and put together again.
+//!
+//! Its steps record the original order. They are read twice: by the last shard to finish, to merge
+//! the effects, and by the round's own core, to hand out the replies.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::fragment::{Call, Fragment, KEPT_CAPACITY};
+use super::order::{SeatId, Ticket};
+use crate::command::blocking::Waiter;
+use crate::command::{Command, Effects, Gather, Positions};
+use crate::log::Offset;
+use crate::resp::{Reply, Request, parse_int};
+use crate::store::{DbIndex, Key, KeyHash, ShardId, ShardSet};
+
+#[derive(Clone, Copy, Debug)]
+enum Step {
+    /// The next op of this shard's fragment.
+    Op(ShardId),
+    /// A reply that needed no shard.
+    Literal(&'static [u8]),
+    /// The start of a transaction of so many commands.
+    Begin(usize),
+    End,
+    /// The next so many steps are the parts of the request at this index of `Round::scattered`.
+    Scatter {
+        parts: u32,
+        index: u32,
+    },
+}
+
+#[derive(Debug)]
+struct Scattered {
+    gather: Gather,
+    db: DbIndex,
+    wire: Range<usize>,
+}
+
+/// A place among a round's steps: where one connection's commands end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StepIndex(usize);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Verdict {
+    #[default]
+    Ran,
+    /// The rules changed between its admission and its ticket, so nothing ran. Route it again.
+    Bounced,
+    /// It relayed a stream, and one of the commands failed. Its bytes were not logged.
+    Diverged,
+}
+
+#[derive(Debug)]
+pub struct Round {
+    pub(super) origin: ShardId,
+    pub(super) seat: SeatId,
+    pub(super) ticket: Ticket,
+    pub(super) involved: ShardSet,
+    pub(super) fragments: Box<[Option<Box<Fragment>>]>,
+    /// Whether it is a rendezvous: the shards lend themselves instead of running commands.
+    pub(super) holds: bool,
+    pub(super) effects: Effects,
+    /// The upstream bytes that this round applies, and the database that they leave selected.
+    pub(super) relayed: Vec<u8>,
+    pub(super) relayed_db: DbIndex,
+    steps: Vec<Step>,
+    scattered: Vec<Scattered>,
+    scattered_wire: Vec<u8>,
+    unit: u32,
+    in_transaction: bool,
+    answered: usize,
+    pub verdict: Verdict,
+    /// The end of the stream once this round's effects are in it.
+    pub end: Offset,
+}
+
+impl Round {
+    pub(super) fn new(origin: ShardId, seat: SeatId, shards: usize) -> Box<Self> {
+        Box::new(Self {
+            origin,
+            seat,
+            ticket: Ticket::default(),
+            involved: ShardSet::default(),
+            fragments: (0..shards).map(|_| None).collect(),
+            holds: false,
+            effects: Effects::default(),
+            relayed: Vec::new(),
+            relayed_db: DbIndex::default(),
+            steps: Vec::new(),
+            scattered: Vec::new(),
+            scattered_wire: Vec::new(),
+            unit: 0,
+            in_transaction: false,
+            answered: 0,
+            verdict: Verdict::Ran,
+            end: Offset(0),
+        })
+    }
+
+    /// Tells this round from the others that its core has in flight.
+    pub fn seat(&self) -> SeatId {
+        self.seat
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.steps.is_empty() && self.relayed.is_empty()
+    }
+
+    pub fn end_of_steps(&self) -> StepIndex {
+        StepIndex(self.steps.len())
+    }
+
+    /// Adds a command whose keys are all on `shard`. `hash` is its first key's.
+    #[inline]
+    pub fn push(
+        &mut self,
+        shard: ShardId,
+        call: Call,
+        request: Request<'_>,
+        hash: Option<KeyHash>,
+    ) {
+        let unit = self.next_unit();
+        self.fragment(shard).push(call, unit, request, hash);
+        self.steps.push(Step::Op(shard));
+    }
+
+    /// Adds a command that treats each key by itself, as one part per key.
+    pub fn scatter(&mut self, call: Call, gather: Gather, request: Request<'_>) {
+        let (unit, args, step) =
+            (self.next_unit(), request.args(), Self::scatter_step(call.command));
+        let start = self.scattered_wire.len();
+        self.scattered_wire.extend_from_slice(request.wire);
+        let (parts, index) = (((args.len() - 1) / step) as u32, self.scattered.len() as u32);
+        self.scattered.push(Scattered {
+            gather,
+            db: call.db,
+            wire: start..self.scattered_wire.len(),
+        });
+        self.steps.push(Step::Scatter { parts, index });
+        for (number, part) in args[1..].chunks_exact(step).enumerate() {
+            let key = Key::new(part[0]);
+            let shard = key.shard(self.fragments.len());
+            let args = args[..1].iter().chain(part).copied();
+            self.fragment(shard).push_part(call, unit, number == 0, args, key.hash);
+            self.steps.push(Step::Op(shard));
+        }
+    }
+
+    /// How many arguments each key of a scattered command takes, itself included.
+    pub fn scatter_step(command: &Command) -> usize {
+        match command.keys.first().map(|keys| keys.positions) {
+            Some(Positions::Range { step, .. }) => step,
+            _ => 1,
+        }
+    }
+
+    pub fn literal(&mut self, reply: &'static [u8]) {
+        self.steps.push(Step::Literal(reply));
+    }
+
+    /// Starts a transaction of `commands` commands. The ticket alone makes it atomic.
+    pub fn begin(&mut self, commands: usize) {
+        self.next_unit();
+        self.in_transaction = true;
+        self.steps.push(Step::Begin(commands));
+    }
+
+    pub fn end(&mut self) {
+        self.in_transaction = false;
+        self.steps.push(Step::End);
+    }
+
+    /// Has these upstream bytes logged once the round has run.
+    pub fn relay(&mut self, bytes: &[u8], db: DbIndex) {
+        self.relayed.extend_from_slice(bytes);
+        self.relayed_db = db;
+    }
+
+    /// Writes the replies of the steps up to `until`. The last command may have blocked instead.
+    pub fn answer(&mut self, until: StepIndex, reply: &mut Reply) -> Option<Arc<Waiter>> {
+        let mut waiter = None;
+        while self.answered < until.0 {
+            match self.next_answer() {
+                Step::Op(shard) => {
+                    let (bytes, result) = self.returned(shard).next_reply();
+                    reply.raw(bytes);
+                    waiter = result.waiter.take();
+                }
+                Step::Literal(bytes) => reply.raw(bytes),
+                Step::Begin(commands) => {
+                    reply.ok();
+                    (0..commands).for_each(|_| reply.raw(b"+QUEUED\r\n"));
+                    reply.array(commands);
+                }
+                Step::End => {}
+                Step::Scatter { parts, index } => {
+                    self.gather(self.scattered[index as usize].gather, parts as usize, reply);
+                }
+            }
+        }
+        waiter
+    }
+
+    /// The first error among the replies.
+    pub fn first_error(&mut self) -> Option<String> {
+        self.fragments.iter_mut().flatten().find_map(|fragment| {
+            fragment.cursor = fragment.results.iter().position(|result| result.failed)?;
+            Some(String::from_utf8_lossy(&fragment.next_reply().0[1..]).trim_end().into())
+        })
+    }
+
+    fn gather(&mut self, gather: Gather, parts: usize, reply: &mut Reply) {
+        if gather == Gather::Array {
+            reply.array(parts);
+        }
+        let mut sum = 0;
+        for _ in 0..parts {
+            let Step::Op(shard) = self.next_answer() else {
+                unreachable!("parts follow a scatter")
+            };
+            let (part, _) = self.returned(shard).next_reply();
+            match gather {
+                Gather::Array => reply.raw(&part[b"*1\r\n".len()..]),
+                Gather::Sum => sum += parse_int(part[1..].trim_ascii_end()).unwrap_or(0),
+                Gather::Ok => {}
+            }
+        }
+        match gather {
+            Gather::Array => {}
+            Gather::Sum => reply.int(sum),
+            Gather::Ok => reply.ok(),
+        }
+    }
+
+    /// Puts the fragments' effects into command order.
+    pub(super) fn merge(&mut self) {
+        let fragments =
+            || self.involved.iter().filter_map(|id| self.fragments[id.index()].as_deref());
+        if fragments().any(Fragment::bounced) {
+            self.verdict = Verdict::Bounced;
+            return;
+        }
+        if !self.relayed.is_empty() && fragments().flat_map(|it| &it.results).any(|it| it.failed) {
+            self.verdict = Verdict::Diverged;
+        }
+        let changed = |fragment: &Fragment| fragment.results.iter().any(|result| result.changed);
+        if fragments()
+            .all(|it| it.effects.is_empty() && (self.scattered.is_empty() || !changed(it)))
+        {
+            return;
+        }
+        let (mut index, mut transaction) = (0, None);
+        while let Some(step) = self.steps.get(index).copied() {
+            index += 1;
+            let command = self.effects.begin_atomic();
+            match step {
+                Step::Literal(_) => {}
+                Step::Op(_) => _ = self.absorb(index - 1),
+                Step::Begin(_) => transaction = Some(self.effects.begin_atomic()),
+                Step::End => {
+                    if let Some(start) = transaction.take() {
+                        self.effects.end_atomic(start);
+                    }
+                    continue;
+                }
+                Step::Scatter { parts, index: request } => {
+                    let parts = index..index + parts as usize;
+                    index = parts.end;
+                    if parts.fold(false, |changed, part| self.absorb(part) | changed) {
+                        let Scattered { db, wire, .. } = &self.scattered[request as usize];
+                        self.effects.log_wire(*db, &self.scattered_wire[wire.clone()]);
+                    }
+                }
+            }
+            if transaction.is_none() {
+                self.effects.end_atomic(command);
+            }
+        }
+        self.fragments.iter_mut().flatten().for_each(|fragment| fragment.cursor = 0);
+    }
+
+    /// Takes over the effects of the op at `step`. Returns whether it is a part that changed data.
+    #[inline]
+    fn absorb(&mut self, step: usize) -> bool {
+        let Step::Op(shard) = self.steps[step] else { unreachable!("parts follow a scatter") };
+        let fragment = self.fragments[shard.index()].as_deref_mut().expect("the fragment is back");
+        let result = &fragment.results[fragment.cursor];
+        fragment.cursor += 1;
+        self.effects.absorb(&mut fragment.effects, &result.piece);
+        result.changed
+    }
+
+    pub(super) fn clear(&mut self) {
+        for shard in std::mem::take(&mut self.involved).iter() {
+            self.returned(shard).clear();
+        }
+        for buffer in [&mut self.relayed, &mut self.scattered_wire] {
+            buffer.clear();
+            buffer.shrink_to(KEPT_CAPACITY);
+        }
+        self.effects.clear();
+        self.steps.clear();
+        self.scattered.clear();
+        (self.holds, self.unit, self.answered, self.verdict) = (false, 0, 0, Verdict::Ran);
+    }
+
+    #[inline]
+    pub(super) fn fragment(&mut self, shard: ShardId) -> &mut Fragment {
+        self.involved.insert(shard);
+        self.fragments[shard.index()].get_or_insert_default()
+    }
+
+    #[inline]
+    pub(super) fn returned(&mut self, shard: ShardId) -> &mut Fragment {
+        self.fragments[shard.index()].as_deref_mut().expect("the fragment is back")
+    }
+
+    #[inline]
+    fn next_answer(&mut self) -> Step {
+        self.answered += 1;
+        self.steps[self.answered - 1]
+    }
+
+    #[inline]
+    fn next_unit(&mut self) -> u32 {
+        self.unit += u32::from(!self.in_transaction);
+        self.unit
+    }
+}

@@ -1,0 +1,226 @@
+//! Writing replies. Callers name the meaning (a map, a double); the protocol picks the bytes.
+
+use super::format_float;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Protocol {
+    #[default]
+    Resp2,
+    Resp3,
+}
+
+/// A position in a [`Reply`], for a header whose count is known only afterwards.
+#[derive(Clone, Copy, Debug)]
+pub struct Mark(usize);
+
+/// A buffer of encoded replies.
+#[derive(Debug, Default)]
+pub struct Reply {
+    pub bytes: Vec<u8>,
+    pub protocol: Protocol,
+}
+
+impl Reply {
+    pub fn new(protocol: Protocol) -> Self {
+        Self { bytes: Vec::new(), protocol }
+    }
+
+    pub fn is_resp3(&self) -> bool {
+        self.protocol == Protocol::Resp3
+    }
+
+    #[inline]
+    pub fn raw(&mut self, encoded: &[u8]) {
+        self.bytes.extend_from_slice(encoded);
+    }
+
+    #[inline]
+    pub fn ok(&mut self) {
+        self.raw(b"+OK\r\n");
+    }
+
+    pub fn simple(&mut self, text: impl AsRef<[u8]>) {
+        self.line(b'+', text.as_ref());
+    }
+
+    /// `text` starts with its code, as in `ERR syntax error`.
+    pub fn error(&mut self, text: impl AsRef<[u8]>) {
+        self.line(b'-', text.as_ref());
+    }
+
+    #[inline]
+    pub fn int(&mut self, value: i64) {
+        match usize::try_from(value) {
+            Ok(value) => self.count(value),
+            Err(_) => self.line(b':', itoa::Buffer::new().format(value).as_bytes()),
+        }
+    }
+
+    /// An integer reply that is a length or a count.
+    #[inline]
+    pub fn count(&mut self, value: usize) {
+        header(&mut self.bytes, b':', value);
+    }
+
+    #[inline]
+    pub fn bulk(&mut self, value: impl AsRef<[u8]>) {
+        bulk(&mut self.bytes, value.as_ref());
+    }
+
+    #[inline]
+    pub fn bulk_or_null(&mut self, value: Option<impl AsRef<[u8]>>) {
+        match value {
+            Some(value) => self.bulk(value),
+            None => self.null(),
+        }
+    }
+
+    pub fn bulk_int(&mut self, value: impl itoa::Integer) {
+        self.bulk(itoa::Buffer::new().format(value));
+    }
+
+    /// An array of bulk strings.
+    pub fn bulks(
+        &mut self,
+        values: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: ExactSizeIterator>,
+    ) {
+        let values = values.into_iter();
+        self.array(values.len());
+        values.for_each(|value| self.bulk(value));
+    }
+
+    pub fn double(&mut self, value: f64) {
+        let text = format_float(value);
+        if self.is_resp3() { self.line(b',', text.as_bytes()) } else { self.bulk(text) }
+    }
+
+    pub fn boolean(&mut self, value: bool) {
+        match (self.protocol, value) {
+            (Protocol::Resp2, _) => self.count(value.into()),
+            (Protocol::Resp3, true) => self.raw(b"#t\r\n"),
+            (Protocol::Resp3, false) => self.raw(b"#f\r\n"),
+        }
+    }
+
+    pub fn big_number(&mut self, digits: &[u8]) {
+        if self.is_resp3() { self.line(b'(', digits) } else { self.bulk(digits) }
+    }
+
+    /// Text for people to read, such as INFO's.
+    pub fn text(&mut self, text: impl AsRef<[u8]>) {
+        self.verbatim(*b"txt", text.as_ref());
+    }
+
+    pub fn verbatim(&mut self, format: [u8; 3], text: &[u8]) {
+        if !self.is_resp3() {
+            return self.bulk(text);
+        }
+        header(&mut self.bytes, b'=', text.len() + 4);
+        for part in [&format, &b":"[..], text, b"\r\n"] {
+            self.raw(part);
+        }
+    }
+
+    pub fn null(&mut self) {
+        if self.is_resp3() { self.raw(b"_\r\n") } else { self.raw(b"$-1\r\n") }
+    }
+
+    pub fn null_array(&mut self) {
+        if self.is_resp3() { self.raw(b"_\r\n") } else { self.raw(b"*-1\r\n") }
+    }
+
+    #[inline]
+    pub fn array(&mut self, len: usize) {
+        header(&mut self.bytes, b'*', len);
+    }
+
+    pub fn map(&mut self, pairs: usize) {
+        if self.is_resp3() { header(&mut self.bytes, b'%', pairs) } else { self.array(pairs * 2) }
+    }
+
+    pub fn set(&mut self, len: usize) {
+        if self.is_resp3() { header(&mut self.bytes, b'~', len) } else { self.array(len) }
+    }
+
+    pub fn push(&mut self, len: usize) {
+        if self.is_resp3() { header(&mut self.bytes, b'>', len) } else { self.array(len) }
+    }
+
+    #[inline]
+    pub fn mark(&self) -> Mark {
+        Mark(self.bytes.len())
+    }
+
+    /// What was written since `mark`.
+    pub fn since(&self, mark: Mark) -> &[u8] {
+        &self.bytes[mark.0..]
+    }
+
+    /// Takes back what was written since `mark`.
+    pub fn rewind(&mut self, mark: Mark) {
+        self.bytes.truncate(mark.0);
+    }
+
+    /// Puts what `write` writes, usually a header, in front of what was written since `mark`.
+    pub fn insert(&mut self, mark: Mark, write: impl FnOnce(&mut Self)) {
+        let end = self.bytes.len();
+        write(self);
+        let written = self.bytes.len() - end;
+        self.bytes[mark.0..].rotate_right(written);
+    }
+
+    /// A line may quote a user's text, which must not be able to end it.
+    fn line(&mut self, prefix: u8, text: &[u8]) {
+        self.bytes.push(prefix);
+        let blank = |&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte };
+        self.bytes.extend(text.iter().map(blank));
+        self.raw(b"\r\n");
+    }
+}
+
+#[inline]
+pub(super) fn header(out: &mut Vec<u8>, prefix: u8, value: usize) {
+    let digit = |place: usize| b'0' + (value / place % 10) as u8;
+    match value {
+        0..10 => out.extend_from_slice(&[prefix, digit(1), b'\r', b'\n']),
+        10..100 => out.extend_from_slice(&[prefix, digit(10), digit(1), b'\r', b'\n']),
+        _ => long_header(out, prefix, value),
+    }
+}
+
+fn long_header(out: &mut Vec<u8>, prefix: u8, value: usize) {
+    out.push(prefix);
+    out.extend_from_slice(itoa::Buffer::new().format(value).as_bytes());
+    out.extend_from_slice(b"\r\n");
+}
+
+#[inline]
+pub(super) fn bulk(out: &mut Vec<u8>, value: &[u8]) {
+    out.reserve(value.len() + 16);
+    header(out, b'$', value.len());
+    out.extend_from_slice(value);
+    out.extend_from_slice(b"\r\n");
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_quoted_line_break_cannot_forge_a_reply() {
+        let mut reply = Reply::default();
+        reply.error("ERR no 'a\r\n+OK'");
+        assert_eq!(reply.bytes, b"-ERR no 'a  +OK'\r\n");
+    }
+
+    #[test]
+    fn a_header_goes_in_front_of_its_elements() {
+        let mut reply = Reply::new(Protocol::Resp3);
+        reply.ok();
+        let mark = reply.mark();
+        reply.int(-12);
+        reply.count(345);
+        reply.insert(mark, |reply| reply.map(1));
+        assert_eq!(reply.bytes, b"+OK\r\n%1\r\n:-12\r\n:345\r\n");
+    }
+}

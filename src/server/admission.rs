@@ -1,0 +1,143 @@
+//! Whether a command may run now, and which shards it needs. The checks are in Redis's order.
+//!
+//! Nothing here has a side effect: a command may be looked at several times before it runs.
+
+use super::client::{Client, Peer};
+use super::rules::Role;
+use super::{Core, Rules};
+use crate::command::{Command, Error, Flags as F};
+use crate::store::{Key, ShardSet};
+
+#[derive(Debug)]
+pub enum Denial {
+    Refused(Error),
+    /// Until the rules change.
+    Postponed,
+}
+
+impl From<Error> for Denial {
+    fn from(error: Error) -> Self {
+        Self::Refused(error)
+    }
+}
+
+pub const READ_ONLY: Error = Error::new("READONLY You can't write against a read only replica.");
+pub const PRIMARY_DOWN: Error =
+    Error::new("MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.");
+const LOADING: Error = Error::new("LOADING Redis is loading the dataset in memory");
+
+/// What a request asks for: for `EXEC`, on behalf of all that it will run.
+#[derive(Clone, Copy, Debug)]
+pub struct Demands {
+    /// The flags that any of the commands has.
+    pub any: F,
+    /// The flags that all of them have.
+    pub all: F,
+}
+
+impl Demands {
+    #[inline]
+    pub fn of(command: &Command) -> Self {
+        Self { any: command.flags, all: command.flags }
+    }
+
+    pub fn and(self, other: Self) -> Self {
+        Self { any: self.any | other.any, all: self.all & other.all }
+    }
+}
+
+impl Core {
+    #[inline]
+    pub fn admit(&self, client: &Client, command: &Command, _args: &[&[u8]]) -> Result<(), Denial> {
+        let mut demands = Demands::of(command);
+        if let Some(transaction) = &client.transaction {
+            if command.id == self.shared.commands.exec {
+                demands = transaction.demands().map_or(demands, |queued| queued.and(demands));
+            } else if command.is(F::NO_MULTI) {
+                return Err(Error::new("ERR Command not allowed inside a transaction").into());
+            }
+        }
+        if !client.authenticated && !command.is(F::NO_AUTH) {
+            return Err(Error::new("NOAUTH Authentication required.").into());
+        }
+        let rules = &*self.rules;
+        if demands.any.contains(F::WRITE) {
+            rules.accept_write()?;
+        }
+        if client.only_listens() && !is_for_listeners(command) {
+            let rest = "': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context";
+            return Err(Error::quoting("ERR Can't execute '", command.name.as_bytes(), rest).into());
+        }
+        if rules.role == Role::Replica && !demands.all.contains(F::STALE) && rules.is_too_stale() {
+            return Err(PRIMARY_DOWN.into());
+        }
+        if rules.loading && !demands.all.contains(F::LOADING) {
+            return Err(LOADING.into());
+        }
+        if let Some(busy) = &rules.busy
+            && !command.is(F::ALLOW_BUSY)
+        {
+            return Err(busy.clone().into());
+        }
+        if client.peer == Peer::Replica {
+            return match demands.any.intersects(F::WRITE | F::READONLY | F::MAY_REPLICATE) {
+                true => Err(Error::new("ERR Replica can't interact with the keyspace").into()),
+                false => Ok(()),
+            };
+        }
+        let writes = demands.any.intersects(F::WRITE | F::MAY_REPLICATE);
+        if rules.pauses.iter().flatten().any(|pause| pause.all || writes) {
+            return Err(Denial::Postponed);
+        }
+        Ok(())
+    }
+
+    pub fn all_shards(&self) -> ShardSet {
+        ShardSet::all(self.shared.core_count())
+    }
+
+    /// The shards of a command's keys, or all if it reaches further or may have to serve a client
+    /// that waits across shards.
+    pub fn shards_for(&self, command: &Command, args: &[&[u8]]) -> ShardSet {
+        if command.needs_all_shards(args) {
+            return self.all_shards();
+        }
+        let mut shards = ShardSet::default();
+        for (key, _) in command.keys_in(args) {
+            let key = Key::new(key);
+            if self
+                .rules
+                .spanned
+                .as_ref()
+                .is_some_and(|it| it.contains(key.hash) && !command.is(F::READONLY))
+            {
+                return self.all_shards();
+            }
+            shards.insert(key.shard(self.shared.core_count()));
+        }
+        // If it blocks, its keys join `Rules::spanned`, which takes a full hold.
+        if command.is(F::BLOCKING) && shards.len() > 1 { self.all_shards() } else { shards }
+    }
+}
+
+impl Rules {
+    #[inline]
+    pub fn accept_write(&self) -> Result<(), Error> {
+        match (self.refusals.iter().flatten().next(), self.role) {
+            (Some(refusal), _) => Err(refusal.clone()),
+            (None, Role::Replica) if self.settings().replica_read_only => Err(READ_ONLY),
+            (None, _) => Ok(()),
+        }
+    }
+
+    /// Whether this is a replica without its primary, and must not serve what it has.
+    pub fn is_too_stale(&self) -> bool {
+        self.role == Role::Replica
+            && self.upstream.is_none()
+            && !self.settings().replica_serve_stale_data
+    }
+}
+
+fn is_for_listeners(command: &Command) -> bool {
+    command.name.ends_with("subscribe") || matches!(command.name, "ping" | "quit" | "reset")
+}

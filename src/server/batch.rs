@@ -1,0 +1,121 @@
+//! A run of parsed requests from one connection, with their commands and first keys looked up.
+
+use std::ops::Range;
+
+use crate::command::{Command, Shards, Table};
+use crate::resp::{Limits, Parsed, Parser, ProtocolError, Request, Span, encode_request};
+use crate::store::{DbIndex, Key, KeyHash, ShardId};
+
+#[derive(Clone, Debug)]
+pub struct Frame {
+    /// `None` if there is no such command, or it takes another number of arguments.
+    pub command: Option<&'static Command>,
+    /// The first key's hash and shard.
+    pub key: Option<(KeyHash, ShardId)>,
+    /// Where the request ends in the input.
+    pub end: usize,
+    wire: Range<usize>,
+    spans: Range<usize>,
+    /// Whether `wire` is a range of [`Batch::reencoded`] instead of the input.
+    was_inline: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Batch {
+    pub frames: Vec<Frame>,
+    /// How much input the frames cover, with any blank lines after them.
+    pub len: usize,
+    /// What is wrong with the input after them.
+    pub error: Option<ProtocolError>,
+    spans: Vec<Span>,
+    /// Inline requests, in the encoding that all others have.
+    reencoded: Vec<u8>,
+}
+
+/// How a connection's input is read.
+#[derive(Clone, Copy)]
+pub struct Reading {
+    pub table: &'static Table,
+    pub shards: usize,
+    pub limits: Limits,
+    /// Stop at anything but an array, as for a replication stream.
+    pub arrays_only: bool,
+}
+
+impl Batch {
+    /// As many requests as are worth prefetching for at once.
+    pub const USUAL: usize = 32;
+
+    /// Parses up to `most` requests from the start of `input`.
+    pub fn fill(&mut self, input: &[u8], parser: &mut Parser, reading: &Reading, most: usize) {
+        self.frames.clear();
+        self.spans.clear();
+        self.reencoded.clear();
+        (self.len, self.error) = (0, None);
+        // The caller may stop short of the end and come back, so its parser must only ever
+        // remember something about the first request.
+        let (mut parser, mut forgetful) = (parser, Parser::default());
+        let mut later = Some(&mut forgetful);
+        while self.frames.len() < most {
+            let (rest, spans) = (&input[self.len..], self.spans.len());
+            if reading.arrays_only && rest.first() != Some(&b'*') {
+                break;
+            }
+            let (len, wire, was_inline) = match parser.parse(rest, &reading.limits, &mut self.spans)
+            {
+                Ok(Parsed::Array(len)) => (len, Some(self.len..self.len + len), false),
+                Ok(Parsed::Inline(len, words)) => (len, Some(self.reencode(&words)), true),
+                Ok(Parsed::Blank(len)) => (len, None, false),
+                Ok(Parsed::Incomplete) => break,
+                Err(error) => {
+                    self.error = Some(error);
+                    break;
+                }
+            };
+            self.len += len;
+            parser = later.take().unwrap_or(parser);
+            if let Some(wire) = wire {
+                let spans = spans..self.spans.len();
+                let mut frame =
+                    Frame { command: None, key: None, end: self.len, wire, spans, was_inline };
+                (frame.command, frame.key) = look_up(self.request(&frame, input), reading);
+                self.frames.push(frame);
+            }
+        }
+    }
+
+    #[inline]
+    pub fn request<'a>(&'a self, frame: &Frame, input: &'a [u8]) -> Request<'a> {
+        let source = if frame.was_inline { &self.reencoded } else { input };
+        Request { wire: &source[frame.wire.clone()], spans: &self.spans[frame.spans.clone()] }
+    }
+
+    /// Starts loading the first keys. `shards` must be all of them.
+    #[inline]
+    pub fn prefetch(&self, shards: &Shards, db: DbIndex) {
+        if self.frames.len() > 1 {
+            let keys = self.frames.iter().filter_map(|frame| frame.key);
+            shards.prefetch(keys.map(|(hash, shard)| (shard, db, hash)));
+        }
+    }
+
+    fn reencode(&mut self, words: &[Vec<u8>]) -> Range<usize> {
+        let start = self.reencoded.len();
+        encode_request(&mut self.reencoded, words);
+        let parsed =
+            Parser::default().parse(&self.reencoded[start..], &Limits::TRUSTED, &mut self.spans);
+        debug_assert!(matches!(parsed, Ok(Parsed::Array(_))));
+        start..self.reencoded.len()
+    }
+}
+
+#[inline]
+fn look_up(
+    request: Request<'_>,
+    reading: &Reading,
+) -> (Option<&'static Command>, Option<(KeyHash, ShardId)>) {
+    let command = request.arg(0).and_then(|name| reading.table.find(name, request.arg(1)));
+    let command = command.filter(|command| command.accepts_count(request.spans.len()));
+    let key = command.and_then(|command| request.arg(command.first_key?)).map(Key::new);
+    (command, key.map(|key| (key.hash, key.shard(reading.shards))))
+}

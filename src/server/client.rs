@@ -1,0 +1,212 @@
+//! One connection's state.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use super::commands::transaction::Transaction;
+use super::output::HeldReply;
+use super::upstream::Skim;
+use crate::command::blocking::Waiter;
+use crate::command::watch::Watch;
+use crate::command::{Caller, ClientId, Command};
+use crate::log::Offset;
+use crate::net::{Address, SocketId};
+use crate::resp::{Parser, Reply};
+use crate::store::DbIndex;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Peer {
+    Normal,
+    /// It has asked for the replication stream.
+    Replica,
+    /// This server's primary: its requests are the stream.
+    Upstream,
+}
+
+/// Which of its core's queues a client is in. It is in one round at most, so its commands need no
+/// more care than a round's to stay in order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    Idle,
+    Ready,
+    AwaitingHold,
+    InRound,
+}
+
+/// Why a client's next request must wait.
+#[derive(Debug)]
+pub enum Wait {
+    /// Its last command blocks on keys.
+    Keys(Arc<Waiter>),
+    /// Whoever ran its last command will answer it, through [`super::Core::resume`].
+    Answer,
+    /// The rules postpone its next command.
+    Rules,
+    /// It has not read its replies.
+    Reader,
+}
+
+#[derive(Debug)]
+pub struct Client {
+    pub caller: Caller,
+    pub socket: SocketId,
+    pub address: Address,
+    pub peer: Peer,
+    pub input: Input,
+    pub parser: Parser,
+    pub reply: Reply,
+    pub db: DbIndex,
+    pub stage: Stage,
+    pub wait: Option<Wait>,
+    /// When its wait for keys ends, in Unix milliseconds.
+    pub deadline: Option<i64>,
+    pub authenticated: bool,
+    pub transaction: Option<Box<Transaction>>,
+    pub watches: Vec<Watch>,
+    /// By [`crate::command::pubsub::Audience`].
+    pub subscriptions: [BTreeSet<Box<[u8]>>; 3],
+    pub last_command: Option<&'static Command>,
+    /// When it last sent something, in Unix milliseconds.
+    pub last_heard: i64,
+    /// The stream's end after its last write, for `WAIT`.
+    pub last_write: Offset,
+    /// What its commands did since their place in the stream was last known.
+    pub unsettled: Unsettled,
+    /// The part of the stream that `reply` reveals.
+    pub reveals: Option<Offset>,
+    pub held: VecDeque<HeldReply>,
+    pub held_bytes: usize,
+    /// Since when its output has been over the soft limit.
+    pub over_soft_limit_since: Option<i64>,
+    pub flush_queued: bool,
+    pub receive_paused: bool,
+    /// No more input will come. What has come still runs.
+    pub at_end: bool,
+    /// Nothing more runs; it closes once its replies are out.
+    pub closing: bool,
+    pub skim: Skim,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Unsettled {
+    pub wrote: bool,
+    pub saw_data: bool,
+}
+
+impl Unsettled {
+    #[inline]
+    pub fn note(&mut self, command: &Command) {
+        use crate::command::Flags as F;
+        self.wrote |= command.is(F::WRITE.union(F::MAY_REPLICATE));
+        self.saw_data |= command.is(F::WRITE.union(F::MAY_REPLICATE).union(F::READONLY));
+    }
+}
+
+impl Client {
+    pub fn new(id: ClientId, socket: SocketId, address: Address, now: i64) -> Box<Self> {
+        Box::new(Self {
+            caller: Caller { id, may_block: true, ..Caller::default() },
+            socket,
+            address,
+            peer: Peer::Normal,
+            input: Input::default(),
+            parser: Parser::default(),
+            reply: Reply::default(),
+            db: DbIndex::default(),
+            stage: Stage::Idle,
+            wait: None,
+            deadline: None,
+            authenticated: true,
+            transaction: None,
+            watches: Vec::new(),
+            subscriptions: Default::default(),
+            last_command: None,
+            last_heard: now,
+            last_write: Offset(0),
+            unsettled: Unsettled::default(),
+            reveals: None,
+            held: VecDeque::new(),
+            held_bytes: 0,
+            over_soft_limit_since: None,
+            flush_queued: false,
+            receive_paused: false,
+            at_end: false,
+            closing: false,
+            skim: Skim::default(),
+        })
+    }
+
+    #[inline]
+    pub fn id(&self) -> ClientId {
+        self.caller.id
+    }
+
+    #[inline]
+    pub fn can_run(&self) -> bool {
+        self.wait.is_none() && !self.closing
+    }
+
+    #[inline]
+    pub fn is_subscribed(&self) -> bool {
+        self.subscriptions.iter().any(|names| !names.is_empty())
+    }
+
+    /// In RESP2, a subscriber can do little but manage its subscriptions.
+    #[inline]
+    pub fn only_listens(&self) -> bool {
+        !self.reply.is_resp3() && self.is_subscribed()
+    }
+
+    /// Whether its data commands need nothing but their shards, and so can join a round.
+    pub fn can_spread(&self) -> bool {
+        self.transaction.is_none() && !self.only_listens()
+    }
+}
+
+/// Received bytes. They stay here until their commands have run, so a round can be routed again.
+#[derive(Debug, Default)]
+pub struct Input {
+    bytes: Vec<u8>,
+    start: usize,
+}
+
+impl Input {
+    /// A buffer that a huge request has grown past this is not kept.
+    const KEPT_CAPACITY: usize = 4 << 20;
+
+    #[inline]
+    pub fn unread(&self) -> &[u8] {
+        &self.bytes[self.start..]
+    }
+
+    #[inline]
+    pub fn extend(&mut self, more: &[u8]) {
+        // Moving no more than was consumed keeps the cost linear.
+        if self.start > 0 && self.start >= self.unread().len() {
+            self.bytes.drain(..std::mem::take(&mut self.start));
+            self.bytes.shrink_to(Self::KEPT_CAPACITY.max(self.bytes.len() * 2));
+        }
+        self.bytes.extend_from_slice(more);
+    }
+
+    #[inline]
+    pub fn consume(&mut self, len: usize) {
+        self.start += len;
+        if self.start == self.bytes.len() {
+            self.bytes.clear();
+            self.bytes.shrink_to(Self::KEPT_CAPACITY);
+            self.start = 0;
+        }
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity()
+    }
+
+    /// Gives back the memory of a connection that has gone quiet.
+    pub fn trim(&mut self) {
+        if self.bytes.is_empty() {
+            self.bytes = Vec::new();
+        }
+    }
+}

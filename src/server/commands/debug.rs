@@ -1,0 +1,72 @@
+//! `DEBUG`: tools for tests and experiments.
+
+use std::time::Duration;
+
+use super::{Run, ServerCommand};
+use crate::command::{Error, Expiry, Flags as F, Result, Spec, arg};
+use crate::engine::Hold;
+use crate::server::Core;
+use crate::server::client::Client;
+
+pub const COMMANDS: &[ServerCommand] = &[(
+    Spec::server("debug", -2).flags(&[F::ADMIN, F::NOSCRIPT, F::LOADING, F::STALE]).doc(
+        "1.0.0",
+        "subcommand [arg ...]",
+        "Tools for tests and experiments.",
+    ),
+    Run::Full(debug),
+)];
+
+fn debug(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) -> Result<()> {
+    match (arg::keyword(args[1]).as_str(), &args[2..]) {
+        ("POPULATE", [count, options @ ..]) if options.len() <= 2 => {
+            populate(core, client, hold, count, options)?
+        }
+        ("SLEEP", [seconds]) => {
+            std::thread::sleep(
+                Duration::try_from_secs_f64(arg::float(seconds)?).unwrap_or_default(),
+            );
+        }
+        ("SET-ACTIVE-EXPIRE", [enabled]) => {
+            let enabled = arg::int(enabled)? != 0;
+            core.change_rules(hold, |rules| rules.sweeps_expired = enabled);
+        }
+        _ => {
+            let before = "ERR unknown subcommand or wrong number of arguments for '";
+            return Err(Error::quoting(before, args[1], "'. Try DEBUG HELP."));
+        }
+    }
+    client.reply.ok();
+    Ok(())
+}
+
+/// As in Redis, these keys are not replicated.
+fn populate(
+    core: &Core,
+    client: &Client,
+    hold: &mut Hold,
+    count: &[u8],
+    options: &[&[u8]],
+) -> Result<()> {
+    let (count, prefix) = (arg::count(count)?, options.first().copied().unwrap_or(b"key"));
+    let size = options.get(1).map(|size| arg::count(size)).transpose()?.filter(|size| *size > 0);
+    if size.is_some_and(|size| size > core.rules.settings().proto_max_bulk_len) {
+        return Err(Error::new("ERR string exceeds maximum allowed size (proto-max-bulk-len)"));
+    }
+    let mut cx = hold.context(&core.rules.env);
+    cx.db = client.db;
+    let (mut key, mut value, mut digits) =
+        ([prefix, b":"].concat(), Vec::new(), itoa::Buffer::new());
+    for number in 0..count {
+        let number = digits.format(number).as_bytes();
+        key.splice(prefix.len() + 1.., number.iter().copied());
+        value.clear();
+        value.extend(b"value:".iter().chain(number));
+        value.resize(size.unwrap_or(value.len()), 0);
+        if cx.find(&key).is_none() {
+            cx.set_string(&key, &value, Expiry::Never);
+            cx.signal(&key);
+        }
+    }
+    Ok(())
+}

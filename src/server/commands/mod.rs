@@ -1,0 +1,84 @@
+//! The commands that need more than data: a connection, the rules, or the server itself.
+
+mod debug;
+pub mod info;
+mod session;
+mod shutdown;
+mod subscribe;
+pub mod transaction;
+
+use super::Core;
+use super::client::Client;
+use crate::command::{Command, CommandId, Flags, Group, Result, Spec, Table};
+use crate::engine::Hold;
+use crate::store::ShardSet;
+
+const FAMILIES: &[(Group, &[ServerCommand])] = &[
+    (Group::Connection, session::COMMANDS),
+    (Group::PubSub, subscribe::COMMANDS),
+    (Group::Server, debug::COMMANDS),
+    (Group::Server, info::COMMANDS),
+    (Group::Server, shutdown::COMMANDS),
+    (Group::Transactions, transaction::COMMANDS),
+];
+
+pub type ServerCommand = (Spec, Run);
+
+type LocalHandler = fn(&mut Core, &mut Client, &[&[u8]]) -> Result<()>;
+type HoldingHandler = fn(&mut Core, &mut Client, &mut Hold, &[&[u8]]) -> Result<()>;
+
+/// What a command needs in order to run. It runs on its client's core, after all of that client's
+/// earlier commands, and writes to `client.reply`. On an error, what it wrote is taken back.
+#[derive(Clone, Copy)]
+pub enum Run {
+    /// No shard. With the flag `BLOCKING`, it also finds `client.last_write` up to date.
+    Local(LocalHandler),
+    /// A full hold. Unless it is part of a transaction or script, all before it is in the log.
+    Full(HoldingHandler),
+    /// A hold of the shards that the first function names.
+    Reaching(fn(&Core, &Client, &Command, &[&[u8]]) -> ShardSet, HoldingHandler),
+}
+
+/// The command table, with the handlers of the server's own commands.
+pub struct Registry {
+    pub table: Table,
+    runs: Vec<Option<Run>>,
+    pub multi: CommandId,
+    pub exec: CommandId,
+    pub select: CommandId,
+    pub ping: CommandId,
+}
+
+impl Default for Registry {
+    fn default() -> Self {
+        let all =
+            || FAMILIES.iter().flat_map(|(group, commands)| commands.iter().map(|it| (*group, it)));
+        let table = Table::new(all().map(|(group, (spec, _))| (group, *spec)));
+        let id = |name: &str| table.named(name.as_bytes()).expect("the command is in the table").id;
+        let mut runs = vec![None; table.commands().len()];
+        for (_, (spec, run)) in all() {
+            runs[id(spec.name).index()] = Some(*run);
+        }
+        Self {
+            runs,
+            multi: id("multi"),
+            exec: id("exec"),
+            select: id("select"),
+            ping: id("ping"),
+            table,
+        }
+    }
+}
+
+impl Registry {
+    /// `None` for a data command.
+    #[inline]
+    pub fn run(&self, command: &Command) -> Option<Run> {
+        self.runs[command.id.index()]
+    }
+
+    /// Whether all that ran before the command must be in the log first.
+    pub(super) fn wants_commit(&self, command: &Command) -> bool {
+        matches!(self.run(command), Some(Run::Full(_))) || command.is(Flags::BLOCKING)
+    }
+}

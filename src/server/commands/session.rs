@@ -1,0 +1,82 @@
+//! Beginning, resetting and ending a connection's session.
+
+use super::{Run, ServerCommand};
+use crate::command::{Error, Flags as F, Result, Spec};
+use crate::engine::Hold;
+use crate::resp::{Protocol, parse_int};
+use crate::server::Core;
+use crate::server::client::{Client, Peer};
+use crate::server::rules::Role;
+use crate::store::DbIndex;
+
+/// The version of Redis whose commands this server has, which is what clients ask for.
+pub const REDIS_VERSION: &str = "7.2.4";
+
+const ALWAYS: &[F] = &[F::NOSCRIPT, F::LOADING, F::STALE, F::FAST, F::NO_AUTH, F::ALLOW_BUSY];
+
+pub const COMMANDS: &[ServerCommand] = &[
+    (
+        Spec::server("hello", -1).flags(ALWAYS).doc(
+            "6.0.0",
+            "[protover [AUTH username password] [SETNAME clientname]]",
+            "Chooses the protocol, and describes the server.",
+        ),
+        Run::Local(hello),
+    ),
+    (
+        Spec::server("quit", -1).flags(ALWAYS).doc("1.0.0", "", "Closes the connection."),
+        Run::Local(quit),
+    ),
+    (
+        Spec::server("reset", 1).flags(ALWAYS).doc("6.2.0", "", "Makes the connection as new."),
+        Run::Full(reset),
+    ),
+];
+
+fn hello(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
+    let protocol = match args.get(1).map(|version| parse_int(version)) {
+        None => client.reply.protocol,
+        Some(Some(2)) => Protocol::Resp2,
+        Some(Some(3)) => Protocol::Resp3,
+        Some(Some(_)) => return Err(Error::new("NOPROTO unsupported protocol version")),
+        Some(None) => {
+            return Err(Error::new("ERR Protocol version is not an integer or out of range"));
+        }
+    };
+    if let Some(option) = args.get(2) {
+        return Err(Error::quoting("ERR Syntax error in HELLO option '", option, "'"));
+    }
+    let (id, reply) = (client.id(), &mut client.reply);
+    reply.protocol = protocol;
+    reply.map(7);
+    for text in ["server", "redis", "version", REDIS_VERSION, "proto"] {
+        reply.bulk(text);
+    }
+    reply.int(if reply.is_resp3() { 3 } else { 2 });
+    reply.bulk("id");
+    reply.int(id.0 as i64);
+    let role = if core.rules.role == Role::Primary { "master" } else { "replica" };
+    for text in ["mode", "standalone", "role", role, "modules"] {
+        reply.bulk(text);
+    }
+    reply.array(0);
+    Ok(())
+}
+
+fn quit(_: &mut Core, client: &mut Client, _: &[&[u8]]) -> Result<()> {
+    client.closing = true;
+    client.reply.ok();
+    Ok(())
+}
+
+fn reset(core: &mut Core, client: &mut Client, _: &mut Hold, _: &[&[u8]]) -> Result<()> {
+    if client.peer != Peer::Normal {
+        return Err(Error::new("ERR can only reset normal client connections"));
+    }
+    client.end_transaction();
+    core.unsubscribe_all(client);
+    (client.db, client.reply.protocol, client.caller.no_touch) =
+        (DbIndex(0), Protocol::Resp2, false);
+    client.reply.simple("RESET");
+    Ok(())
+}

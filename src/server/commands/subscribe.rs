@@ -1,0 +1,121 @@
+//! Subscribing and unsubscribing. Each takes a full hold, which gives it an exact place among the
+//! messages: none arrives before the confirmation of its subscription, or after that of its end.
+
+use super::{Run, ServerCommand};
+use crate::command::pubsub::Audience::{self, Channel, Pattern, ShardChannel};
+use crate::command::{Flags as F, Result, Spec};
+use crate::server::Core;
+use crate::server::client::Client;
+
+const FLAGS: &[F] = &[F::PUBSUB, F::NOSCRIPT, F::LOADING, F::STALE];
+
+pub const COMMANDS: &[ServerCommand] = &[
+    (
+        Spec::server("subscribe", -2).flags(FLAGS).doc(
+            "2.0.0",
+            "channel [channel ...]",
+            "Listens to channels.",
+        ),
+        Run::Full(|core, client, _, args| subscribe(core, client, Channel, args)),
+    ),
+    (
+        Spec::server("psubscribe", -2).flags(FLAGS).doc(
+            "2.0.0",
+            "pattern [pattern ...]",
+            "Listens to the channels that match patterns.",
+        ),
+        Run::Full(|core, client, _, args| subscribe(core, client, Pattern, args)),
+    ),
+    (
+        Spec::server("ssubscribe", -2).flags(FLAGS).doc(
+            "7.0.0",
+            "shardchannel [shardchannel ...]",
+            "Listens to shard channels.",
+        ),
+        Run::Full(|core, client, _, args| subscribe(core, client, ShardChannel, args)),
+    ),
+    (
+        Spec::server("unsubscribe", -1).flags(FLAGS).doc(
+            "2.0.0",
+            "[channel ...]",
+            "Stops listening to channels.",
+        ),
+        Run::Full(|core, client, _, args| unsubscribe(core, client, Channel, args)),
+    ),
+    (
+        Spec::server("punsubscribe", -1).flags(FLAGS).doc(
+            "2.0.0",
+            "[pattern ...]",
+            "Stops listening to patterns.",
+        ),
+        Run::Full(|core, client, _, args| unsubscribe(core, client, Pattern, args)),
+    ),
+    (
+        Spec::server("sunsubscribe", -1).flags(FLAGS).doc(
+            "7.0.0",
+            "[shardchannel ...]",
+            "Stops listening to shard channels.",
+        ),
+        Run::Full(|core, client, _, args| unsubscribe(core, client, ShardChannel, args)),
+    ),
+];
+
+fn subscribe(
+    core: &mut Core,
+    client: &mut Client,
+    audience: Audience,
+    args: &[&[u8]],
+) -> Result<()> {
+    for &name in &args[1..] {
+        client.subscriptions[audience as usize].insert(name.into());
+        core.rules.env.pubsub.subscribe(audience, name, client.id());
+        confirm(client, audience, args[0], Some(name));
+    }
+    Ok(())
+}
+
+fn unsubscribe(
+    core: &mut Core,
+    client: &mut Client,
+    audience: Audience,
+    args: &[&[u8]],
+) -> Result<()> {
+    let names: Vec<Box<[u8]>> = match &args[1..] {
+        [] => client.subscriptions[audience as usize].iter().cloned().collect(),
+        names => names.iter().map(|&name| name.into()).collect(),
+    };
+    if names.is_empty() {
+        confirm(client, audience, args[0], None);
+    }
+    for name in names {
+        client.subscriptions[audience as usize].remove(&name);
+        core.rules.env.pubsub.unsubscribe(audience, &name, client.id());
+        confirm(client, audience, args[0], Some(&name));
+    }
+    Ok(())
+}
+
+fn confirm(client: &mut Client, audience: Audience, command: &[u8], name: Option<&[u8]>) {
+    let count = |audience: Audience| client.subscriptions[audience as usize].len();
+    let count = if audience == ShardChannel {
+        count(ShardChannel)
+    } else {
+        count(Channel) + count(Pattern)
+    };
+    client.reply.push(3);
+    client.reply.bulk(command.to_ascii_lowercase());
+    client.reply.bulk_or_null(name);
+    client.reply.count(count);
+}
+
+impl Core {
+    pub fn unsubscribe_all(&self, client: &mut Client) {
+        for (audience, names) in
+            Audience::ALL.into_iter().zip(std::mem::take(&mut client.subscriptions))
+        {
+            names
+                .iter()
+                .for_each(|name| self.rules.env.pubsub.unsubscribe(audience, name, client.id()));
+        }
+    }
+}

@@ -1,0 +1,221 @@
+//! Sending replies: at the end of each turn, or later if they reveal a write that is not safe yet.
+
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use super::Core;
+use super::client::{Client, Peer, Stage, Unsettled, Wait};
+use super::rules::Gate;
+use super::shared::Shared;
+use crate::command::{Delivery, Parcel};
+use crate::log::Offset;
+use crate::net::SocketId;
+use crate::store::ShardId;
+
+/// With this much output unread or held, a client's commands wait until it has caught up.
+pub const STALL_BYTES: usize = 16 << 20;
+
+/// How much of the stream has reached each place that a [`Gate`] can wait for.
+#[derive(Debug, Default)]
+pub struct SafeOffsets {
+    pub on_disk: AtomicU64,
+    pub on_replicas: AtomicU64,
+}
+
+impl SafeOffsets {
+    fn behind(&self, gate: Gate) -> Offset {
+        let limit =
+            |gated: bool, safe: &AtomicU64| if gated { safe.load(SeqCst) } else { u64::MAX };
+        Offset(limit(gate.disk, &self.on_disk).min(limit(gate.replicas, &self.on_replicas)))
+    }
+}
+
+impl Shared {
+    /// Sets one of the [`SafeOffsets`], and has each core release what it was holding for it.
+    pub fn declare_safe(&self, which: &AtomicU64, offset: Offset) {
+        if which.swap(offset.0, SeqCst) != offset.0 {
+            ShardId::all(self.core_count()).for_each(|core| self.engine.nudge(core));
+        }
+    }
+}
+
+/// Replies that wait until the stream is safe up to `until`.
+#[derive(Debug)]
+pub struct HeldReply {
+    pub bytes: Vec<u8>,
+    pub until: Offset,
+}
+
+impl Core {
+    /// Notes that the effects of all that the client has run end at `end` or before.
+    #[inline]
+    pub fn settle(&mut self, client: &mut Client, end: Offset) {
+        let did = std::mem::take(&mut client.unsettled);
+        if did.wrote {
+            client.last_write = end;
+        }
+        if did.saw_data {
+            client.reveals = Some(end);
+        }
+        self.queue_flush(client);
+    }
+
+    /// Has the client's replies sent at the end of this turn.
+    #[inline]
+    pub fn queue_flush(&mut self, client: &mut Client) {
+        if !std::mem::replace(&mut client.flush_queued, true) {
+            self.to_flush.push(client.socket);
+        }
+    }
+
+    pub(super) fn deliver(
+        &mut self,
+        deliveries: Vec<Delivery>,
+        end: Offset,
+        mut running: Option<&mut Client>,
+    ) {
+        for Delivery { to, parcel } in deliveries {
+            match running.as_deref_mut().filter(|client| client.id() == to) {
+                Some(client) => self.hand_over(client, parcel, end),
+                None => {
+                    _ = self.with_client(to, |core, client| core.hand_over(client, parcel, end))
+                }
+            }
+        }
+    }
+
+    fn hand_over(&mut self, client: &mut Client, parcel: Parcel, end: Offset) {
+        match parcel {
+            Parcel::Message(body) => {
+                client.reply.raw(if client.reply.is_resp3() { b">" } else { b"*" });
+                client.reply.raw(&body);
+            }
+            Parcel::Unblocked(reply) => {
+                client.reply.raw(&reply);
+                client.last_write = end;
+                self.clear_deadline(client);
+                self.wake(client);
+            }
+        }
+        client.reveals = client.reveals.max(Some(end));
+        self.queue_flush(client);
+    }
+
+    /// Whether the client must first read what it has been sent. If so, it now waits for that.
+    #[inline]
+    pub(super) fn stalls_on_output(&mut self, client: &mut Client) -> bool {
+        // An operator who has set a limit wants such a client closed, not slowed.
+        let stalls = self.output_size(client) > STALL_BYTES
+            && (client.held_bytes > 0
+                || self.rules.settings().client_output_buffer_limit.normal.hard == 0)
+            && client.peer == Peer::Normal;
+        if stalls {
+            client.wait = Some(Wait::Reader);
+            self.queue_flush(client);
+        }
+        stalls
+    }
+
+    /// Returns whether the socket is a client's that was waiting for this.
+    pub(super) fn drained(&mut self, socket: SocketId) -> bool {
+        let stalled =
+            self.clients.get_mut(socket).is_some_and(|it| matches!(it.wait, Some(Wait::Reader)));
+        stalled && self.with_socket(socket, Self::wake).is_some()
+    }
+
+    #[inline]
+    pub fn output_size(&self, client: &Client) -> usize {
+        client.reply.bytes.len() + client.held_bytes + self.ring.unsent(client.socket)
+    }
+
+    /// Sends what may be sent, and closes the clients that are done.
+    pub(super) fn flush(&mut self) {
+        let safe = self.shared.safe.behind(self.rules.gate);
+        while let Some((_, socket)) = self.gated.pop_front_if(|(until, _)| *until <= safe) {
+            self.with_socket(socket, Self::queue_flush);
+        }
+        let mut sockets = std::mem::take(&mut self.to_flush);
+        for socket in sockets.drain(..) {
+            let Some(mut client) = self.clients.take(socket) else {
+                // It is running a script, and will be queued again afterwards.
+                self.to_flush.extend(self.clients.is_away(socket).then_some(socket));
+                continue;
+            };
+            client.flush_queued = false;
+            self.send(&mut client, safe);
+            if self.is_over_output_limit(&mut client) {
+                self.ring.close(socket);
+            } else if client.closing && client.stage != Stage::InRound && client.held.is_empty() {
+                self.ring.close_after_sending(socket);
+            } else {
+                self.clients.put(client);
+                continue;
+            }
+            self.forget(client);
+        }
+        sockets.append(&mut self.to_flush);
+        self.to_flush = sockets;
+    }
+
+    #[inline]
+    fn send(&mut self, client: &mut Client, safe: Offset) {
+        while let Some(mut held) = client.held.pop_front_if(|held| held.until <= safe) {
+            client.held_bytes -= held.bytes.len();
+            self.ring.send(client.socket, &mut held.bytes);
+        }
+        // Until its commands have an offset, nobody knows what their replies must wait for.
+        let undecided = client.unsettled != Unsettled::default() && !self.rules.gate.is_open();
+        if !undecided && !client.reply.bytes.is_empty() {
+            let behind = client.held.back().map(|held| held.until);
+            match client.reveals.take().filter(|until| *until > safe).max(behind) {
+                None => self.ring.send(client.socket, &mut client.reply.bytes),
+                Some(until) => self.hold_reply(client, until),
+            }
+        }
+        if matches!(client.wait, Some(Wait::Reader)) {
+            if self.ring.unsent(client.socket) > 0 {
+                self.ring.notify_drained(client.socket);
+            } else if client.held_bytes <= STALL_BYTES {
+                self.wake(client);
+            }
+        }
+    }
+
+    fn hold_reply(&mut self, client: &mut Client, until: Offset) {
+        let bytes = std::mem::take(&mut client.reply.bytes);
+        client.held_bytes += bytes.len();
+        client.held.push_back(HeldReply { bytes, until });
+        // Offsets come nearly in order, so this is nearly always the end.
+        let place =
+            self.gated.iter().rposition(|(other, _)| *other <= until).map_or(0, |it| it + 1);
+        self.gated.insert(place, (until, client.socket));
+    }
+
+    #[inline]
+    fn is_over_output_limit(&mut self, client: &mut Client) -> bool {
+        let limits = &self.rules.settings().client_output_buffer_limit;
+        let limit = match client.peer {
+            // A replica's output is the log, which has limits of its own.
+            Peer::Replica | Peer::Upstream => return false,
+            Peer::Normal if client.is_subscribed() => &limits.pubsub,
+            Peer::Normal => &limits.normal,
+        };
+        if limit.hard == 0 && limit.soft == 0 {
+            return false;
+        }
+        let size = self.output_size(client) as u64;
+        let over_soft = limit.soft > 0 && size >= limit.soft;
+        client.over_soft_limit_since =
+            over_soft.then(|| client.over_soft_limit_since.unwrap_or(self.now));
+        let too_long = |since| (self.now - since) / 1000 > limit.soft_seconds as i64;
+        let over = limit.hard > 0 && size >= limit.hard
+            || client.over_soft_limit_since.is_some_and(too_long);
+        if over {
+            tracing::warn!(
+                "Closing client {} ({}): {size} bytes of output are over its limit",
+                client.id(),
+                client.address
+            );
+        }
+        over
+    }
+}

@@ -1,0 +1,151 @@
+//! Everything that decides whether and how a command runs.
+//!
+//! Rules are immutable, and replaced only under a full hold. A round that was admitted under older
+//! rules than those at its ticket bounces. So a change of role, a pause or a new password takes
+//! effect at one exact place in the order, although every core admits commands by itself.
+
+use std::sync::Arc;
+
+use crate::command::{ClientId, Environment, Error};
+use crate::config::Settings;
+use crate::store::KeyHash;
+
+#[derive(Clone, Debug)]
+pub struct Rules {
+    pub env: Environment,
+    pub role: Role,
+    /// The one connection whose stream is applied.
+    pub upstream: Option<ClientId>,
+    /// A snapshot is being loaded, and there is no data to serve meanwhile.
+    pub loading: bool,
+    /// A script has run too long. This is the answer to everybody else.
+    pub busy: Option<Error>,
+    /// By [`Refusal`]: why writes are refused.
+    pub refusals: [Option<Error>; Refusal::COUNT],
+    /// By [`PauseCause`].
+    pub pauses: [Option<Pause>; PauseCause::COUNT],
+    pub gate: Gate,
+    /// The keys that a client waits for with a command that spans shards. A write to one must hold
+    /// every shard, to be able to serve that client on the spot.
+    pub spanned: Option<Arc<KeyFilter>>,
+    pub sweeps_expired: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Primary,
+    Replica,
+}
+
+/// Reasons to refuse writes, in the order in which they are reported.
+#[derive(Clone, Copy, Debug)]
+pub enum Refusal {
+    SnapshotFailed,
+    LogUnwritable,
+    TooFewReplicas,
+}
+
+impl Refusal {
+    const COUNT: usize = 3;
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum PauseCause {
+    Client,
+    Failover,
+    Shutdown,
+}
+
+impl PauseCause {
+    const COUNT: usize = 3;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pause {
+    /// Whether reads wait too.
+    pub all: bool,
+    /// Unix milliseconds.
+    pub until: i64,
+}
+
+/// What must have a write before a reply may reveal it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Gate {
+    pub disk: bool,
+    pub replicas: bool,
+}
+
+impl Gate {
+    #[inline]
+    pub fn is_open(self) -> bool {
+        self == Self::default()
+    }
+}
+
+impl Rules {
+    pub fn new(settings: Settings) -> Self {
+        let role = if settings.replicaof.is_some() { Role::Replica } else { Role::Primary };
+        let mut rules = Self {
+            env: Environment { logs: false, ..Environment::new(Arc::new(settings)) },
+            role,
+            upstream: None,
+            loading: false,
+            busy: None,
+            refusals: Default::default(),
+            pauses: Default::default(),
+            gate: Gate::default(),
+            spanned: None,
+            sweeps_expired: true,
+        };
+        rules.derive();
+        rules
+    }
+
+    #[inline]
+    pub fn settings(&self) -> &Settings {
+        &self.env.settings
+    }
+
+    pub fn is_paused(&self) -> bool {
+        self.pauses.iter().any(Option::is_some)
+    }
+
+    /// Works out the fields that follow from others.
+    pub fn derive(&mut self) {
+        self.env.expires = self.role == Role::Primary && !self.is_paused() && !self.loading;
+        self.env.logs &= self.role == Role::Primary;
+    }
+}
+
+impl AsRef<Environment> for Arc<Rules> {
+    fn as_ref(&self) -> &Environment {
+        &self.env
+    }
+}
+
+/// A set of keys that may claim to contain others too, which costs them only speed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct KeyFilter([u64; 1024]);
+
+impl KeyFilter {
+    pub fn insert(&mut self, hash: KeyHash) {
+        let (word, bit) = Self::position(hash);
+        self.0[word] |= bit;
+    }
+
+    #[inline]
+    pub fn contains(&self, hash: KeyHash) -> bool {
+        let (word, bit) = Self::position(hash);
+        self.0[word] & bit != 0
+    }
+
+    fn position(hash: KeyHash) -> (usize, u64) {
+        ((hash.0 >> 54) as usize, 1 << ((hash.0 >> 48) % 64))
+    }
+}
+
+impl Default for KeyFilter {
+    fn default() -> Self {
+        Self([0; _])
+    }
+}

@@ -1,0 +1,113 @@
+//! Starting the cores, and waiting for the signal that ends them.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::mpsc::channel;
+use std::time::Instant;
+
+use super::commands::Registry;
+use super::shared::Shared;
+use super::{Core, Rules, hooks, listen, signals};
+use crate::config::Settings;
+use crate::engine::{Engine, Wake};
+use crate::log::{self, Offset};
+use crate::net::{self, Listener, Ring, SetupError, Waker};
+use crate::store::ShardId;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(transparent)]
+    Setup(#[from] SetupError),
+    #[error("Cannot {action}: {source}")]
+    Io { action: String, source: io::Error },
+    #[error("{0}")]
+    Settings(String),
+}
+
+impl StartError {
+    pub(super) fn trying(action: impl Into<String>) -> impl FnOnce(io::Error) -> Self {
+        |source| Self::Io { action: action.into(), source }
+    }
+}
+
+/// Runs the server until it is shut down, which ends the process. Returns only if it cannot start.
+pub fn serve(
+    mut settings: Settings,
+    config_file: Option<PathBuf>,
+) -> Result<std::convert::Infallible, StartError> {
+    // Before any thread exists, so that all of them inherit the mask.
+    let signals = signals::block();
+    net::probe()?;
+    let cpus = net::executor::allowed_cpus();
+    if settings.shards == 0 {
+        // This respects a container's CPU quota too.
+        let usable = std::thread::available_parallelism().map_or(cpus.len(), usize::from);
+        settings.shards = usable.min(ShardId::LIMIT);
+    }
+    let (shards, pins) = (settings.shards, settings.pin_shards);
+    let mut listeners = listen::bind(&settings)?;
+    let wakers = (0..shards).map(|_| Waker::new()).collect::<io::Result<Vec<_>>>();
+    let wakers = wakers.map_err(StartError::trying("create an eventfd"))?;
+    let shared = share(settings, config_file, &wakers);
+
+    let (report, reports) = channel();
+    for (id, waker) in ShardId::all(shards).zip(wakers) {
+        let (listeners, report) = (std::mem::take(&mut listeners), report.clone());
+        let cpu = pins.then(|| cpus[id.index() % cpus.len()]);
+        net::executor::spawn(&format!("shard-{}", id.0), cpu, move || async move {
+            match Ring::new() {
+                Ok(ring) => {
+                    run_core(id, shared, ring, &waker, listeners, || _ = report.send(Ok(())))
+                }
+                Err(error) => _ = report.send(Err(error)),
+            }
+        })?;
+    }
+    reports.iter().take(shards).collect::<Result<(), _>>()?;
+    tracing::info!("Headrace {} runs {shards} shard(s)", env!("CARGO_PKG_VERSION"));
+    shared.run_on(ShardId(0), hooks::all_started);
+    loop {
+        let signal = signals.wait();
+        shared.run_on(ShardId(0), move |core| core.on_signal(signal));
+    }
+}
+
+fn share(settings: Settings, config_file: Option<PathBuf>, wakers: &[Waker]) -> &'static Shared {
+    let limits =
+        log::Limits { memory: settings.repl_backlog_size, disk: settings.repl_backlog_disk_size };
+    let (writer, log) = log::create(Offset(0), limits);
+    let wakes = wakers.iter().cloned().map(|waker| Box::new(move || waker.wake()) as Wake);
+    // It lives as long as the process, and saying so spares every user a reference count.
+    Box::leak(Box::new(Shared {
+        engine: Arc::new(Engine::new(wakes.collect(), writer, Arc::new(Rules::new(settings)))),
+        commands: Registry::default(),
+        log,
+        safe: Default::default(),
+        config_file,
+        started: Instant::now(),
+        connected_clients: 0.into(),
+        next_client_id: 1.into(),
+        core_stats: wakers.iter().map(|_| Default::default()).collect(),
+    }))
+}
+
+fn run_core(
+    id: ShardId,
+    shared: &'static Shared,
+    mut ring: Ring,
+    waker: &Waker,
+    listeners: Vec<Listener>,
+    started: impl FnOnce(),
+) -> ! {
+    ring.watch(waker);
+    for listener in listeners {
+        ring.listen(listener);
+    }
+    let mut core = Core::new(id, shared, ring);
+    hooks::start(&mut core);
+    started();
+    loop {
+        core.turn();
+    }
+}

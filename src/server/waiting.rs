@@ -1,0 +1,125 @@
+//! Clients that wait: for keys, for an answer, or for a pause to end.
+
+use std::sync::Arc;
+
+use super::Core;
+use super::client::{Client, Wait};
+use super::rules::KeyFilter;
+use crate::command::ClientId;
+use crate::command::blocking::{Cancel, Waiter};
+use crate::engine::Hold;
+use crate::resp::Reply;
+use crate::store::KeyHash;
+
+impl Core {
+    pub(super) fn block(&mut self, client: &mut Client, waiter: Arc<Waiter>) {
+        client.deadline = waiter.deadline();
+        self.deadlines.extend(client.deadline.map(|deadline| (deadline, client.id())));
+        client.wait = Some(Wait::Keys(waiter));
+    }
+
+    /// Answers a client that is in [`Wait::Answer`], and lets it go on.
+    pub fn resume(&mut self, id: ClientId, answer: impl FnOnce(&mut Reply)) {
+        self.with_client(id, |core, client| {
+            if matches!(client.wait, Some(Wait::Answer)) {
+                answer(&mut client.reply);
+                core.wake(client);
+            }
+        });
+    }
+
+    /// Ends a client's wait for keys with `answer`. Returns false if it was not waiting, or has
+    /// just been served.
+    pub fn unblock(&mut self, client: &mut Client, answer: impl FnOnce(&mut Reply)) -> bool {
+        let cancelled = matches!(&client.wait, Some(Wait::Keys(waiter)) if self.abandon(waiter));
+        if cancelled {
+            answer(&mut client.reply);
+            self.clear_deadline(client);
+            self.wake(client);
+        }
+        cancelled
+    }
+
+    /// Returns whether the waiter was cancelled before a shard served it.
+    pub(super) fn abandon(&self, waiter: &Waiter) -> bool {
+        loop {
+            match waiter.cancel() {
+                Cancel::Cancelled => return true,
+                Cancel::TooLate => return false,
+                // For the length of one command, which waits for nothing.
+                Cancel::Undecided => std::thread::yield_now(),
+            }
+        }
+    }
+
+    pub(super) fn stop_waiting(&mut self, client: &mut Client) {
+        if let Some(Wait::Keys(waiter)) = &client.wait {
+            self.abandon(waiter);
+        }
+        self.clear_deadline(client);
+    }
+
+    pub(super) fn clear_deadline(&mut self, client: &mut Client) {
+        if let Some(deadline) = client.deadline.take() {
+            self.deadlines.remove(&(deadline, client.id()));
+        }
+    }
+
+    pub(super) fn time_out_waiters(&mut self) {
+        while let Some(&(_, id)) =
+            self.deadlines.first().filter(|(deadline, _)| *deadline < self.now)
+        {
+            self.deadlines.pop_first();
+            self.with_client(id, |core, client| core.unblock(client, Reply::null_array));
+        }
+    }
+
+    /// Lets the clients that the old rules postponed try the new ones.
+    pub(super) fn retry_postponed(&mut self) {
+        for socket in std::mem::take(&mut self.postponed) {
+            self.with_socket(socket, Self::wake);
+        }
+    }
+
+    pub(super) fn end_due_pauses(&mut self) {
+        if self.rules.pauses.iter().flatten().any(|pause| pause.until <= self.now) {
+            self.exclusively(|core, hold| {
+                core.change_rules(hold, |rules| {
+                    rules
+                        .pauses
+                        .iter_mut()
+                        .for_each(|it| _ = it.take_if(|pause| pause.until <= hold.now));
+                });
+            });
+        }
+    }
+
+    /// Adds the keys of a waiter that spans shards to [`super::Rules::spanned`].
+    pub(super) fn note_spanning(&mut self, hold: &Hold, waiter: &Waiter) {
+        let hashes = || waiter.keys_across_shards().map(KeyHash::of);
+        let is_known = |hash| self.rules.spanned.as_ref().is_some_and(|keys| keys.contains(hash));
+        if !hashes().all(is_known) {
+            self.change_rules(hold, |rules| {
+                let keys = Arc::make_mut(rules.spanned.get_or_insert_default());
+                hashes().for_each(|hash| keys.insert(hash));
+            });
+        }
+    }
+
+    /// Lets the keys that nobody waits for any more back on the fast path.
+    pub(super) fn review_spanned_keys(&mut self) {
+        if self.rules.spanned.is_none() {
+            return;
+        }
+        self.exclusively(|core, hold| {
+            let mut keys = None::<KeyFilter>;
+            let waiters = hold.shards.iter().flat_map(|shard| shard.waiters.iter());
+            for key in waiters.flat_map(Waiter::keys_across_shards) {
+                keys.get_or_insert_default().insert(KeyHash::of(key));
+            }
+            if core.rules.spanned.as_deref() != keys.as_ref() {
+                core.change_rules(hold, |rules| rules.spanned = keys.map(Arc::new));
+            }
+        });
+    }
+}
