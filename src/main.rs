@@ -18,8 +18,7 @@ fn run() -> Result<(), Box<dyn std::error::Error>> {
         Invocation::Help => print!("{}", config::help()),
         Invocation::Version => println!("Headrace server v={}", env!("CARGO_PKG_VERSION")),
         Invocation::Serve { settings, file, notices } => {
-            notices.iter().for_each(|notice| tracing::info!("{notice}"));
-            match server::serve(settings, file)? {}
+            match server::serve(*settings, file, &notices)? {}
         }
     }
     Ok(())

@@ -8,6 +8,7 @@ mod access;
 pub mod arg;
 pub mod blocking;
 mod context;
+pub mod digest;
 mod effects;
 mod error;
 pub mod eviction;
@@ -22,6 +23,7 @@ pub mod watch;
 
 // The families.
 mod connection;
+mod dump;
 pub mod pubsub;
 mod string;
 
@@ -39,6 +41,7 @@ pub use table::{Command, CommandId, Table};
 
 const FAMILIES: &[(Group, &[Spec])] = &[
     (Group::Connection, connection::COMMANDS),
+    (Group::Generic, dump::COMMANDS),
     (Group::PubSub, pubsub::COMMANDS),
     (Group::Server, connection::SERVER_COMMANDS),
     (Group::String, string::COMMANDS),

@@ -12,6 +12,7 @@ mod mailbox;
 pub mod order;
 mod round;
 mod sequencer;
+pub mod snapshot;
 mod worker;
 
 /// The atomics of `order`, which its loom test swaps for loom's.

@@ -61,6 +61,9 @@ impl Core {
             return Err(Error::new("NOAUTH Authentication required.").into());
         }
         let rules = &*self.rules;
+        if rules.starting {
+            return Err(Denial::Postponed);
+        }
         if demands.any.contains(F::WRITE) {
             rules.accept_write()?;
         }

@@ -9,6 +9,7 @@ use super::upstream::Skim;
 use crate::command::blocking::Waiter;
 use crate::command::watch::Watch;
 use crate::command::{Caller, ClientId, Command};
+use crate::config::Permission;
 use crate::log::Offset;
 use crate::net::{Address, SocketId};
 use crate::resp::{Parser, Reply};
@@ -139,6 +140,10 @@ impl Client {
     #[inline]
     pub fn id(&self) -> ClientId {
         self.caller.id
+    }
+
+    pub fn has(&self, permission: Permission) -> bool {
+        permission == Permission::Yes || permission == Permission::Local && self.address.is_local()
     }
 
     #[inline]

@@ -42,6 +42,7 @@ pub struct Core {
     pub upstream_events: Vec<UpstreamEvent>,
     /// Whether a transaction or a script is running.
     pub in_atomic: bool,
+    pub(super) walker: super::snapshot::Walker,
     pub(super) ready: VecDeque<SocketId>,
     /// By seat: the members of the rounds in flight.
     pub(super) flights: [Vec<Member>; SEATS_PER_CORE],
@@ -77,6 +78,7 @@ impl Core {
             clients: Clients::default(),
             upstream_events: Vec::new(),
             in_atomic: false,
+            walker: Default::default(),
             ready: VecDeque::new(),
             flights: Default::default(),
             holds: Holds::default(),

@@ -1,30 +1,74 @@
 //! Where the server's services meet the event loop. Each line here calls one of them.
 
-use super::Core;
 use super::client::Client;
+use super::commands::config::failure;
+use super::{Core, logging, snapshot};
+use crate::command::Result;
+use crate::config::Settings;
+use crate::engine::Hold;
+use crate::engine::snapshot::Loaded;
 use crate::net::Event;
 
 /// On each core, before its first turn.
 pub fn start(_core: &mut Core) {}
 
 /// On the first core, once all cores run.
-pub fn all_started(_core: &mut Core) {
+pub fn all_started(core: &mut Core) {
+    snapshot::load_at_start(core);
+}
+
+/// Once, under the full hold in which the server begins to serve.
+pub fn data_loaded(_core: &mut Core, _hold: &mut Hold, _dump_file: Option<&Loaded>) {
     tracing::info!("Ready to accept connections tcp");
 }
 
 /// At the end of each turn, before replies are sent. Keep it cheap when there is nothing to do.
 pub fn turn(core: &mut Core) {
+    snapshot::turn(core);
     core.upstream_events.clear();
 }
 
 /// Ten times a second, on each core.
-pub fn tick(_core: &mut Core) {}
+pub fn tick(core: &mut Core) {
+    if core.is_first() {
+        snapshot::tick(core);
+    }
+}
 
 /// Once a second, on each core.
 pub fn second(_core: &mut Core) {}
 
 /// On each core, once it has taken over new rules, which include the settings.
-pub fn rules_changed(_core: &mut Core) {}
+pub fn rules_changed(core: &mut Core) {
+    logging::follow(core.rules.settings());
+}
+
+/// Under the full hold of a `CONFIG SET`, before `new` takes effect. An error refuses it.
+pub fn settings_changing(core: &mut Core, _hold: &mut Hold, new: &Settings) -> Result<()> {
+    if new.dir != core.rules.settings().dir {
+        std::env::set_current_dir(&new.dir).map_err(|error| failure("dir", error))?;
+    }
+    Ok(())
+}
+
+/// What the dump file says of its place in the replication stream.
+pub fn dump_file_aux(_core: &mut Core, _hold: &mut Hold) -> Vec<(&'static str, String)> {
+    Vec::new()
+}
+
+/// The source of each function library, for a snapshot.
+pub fn function_sources(_core: &Core) -> Vec<Vec<u8>> {
+    Vec::new()
+}
+
+/// Replaces all function libraries by a snapshot's, or none if one is unsound.
+pub fn replace_functions(
+    _core: &mut Core,
+    _hold: &mut Hold,
+    sources: &[Vec<u8>],
+) -> std::result::Result<(), String> {
+    if sources.is_empty() { Ok(()) } else { Err("function libraries are not supported".into()) }
+}
 
 /// For a socket that is no client's.
 pub fn socket_event(_core: &mut Core, _event: Event) {}

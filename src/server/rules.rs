@@ -10,6 +10,13 @@ use crate::command::{ClientId, Environment, Error};
 use crate::config::Settings;
 use crate::store::KeyHash;
 
+const SAVE_FAILED: Error = Error::new(
+    "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to disk. \
+     Commands that may modify the data set are disabled, because this instance is configured to report \
+     errors during writes if RDB snapshotting fails (stop-writes-on-bgsave-error option). Please check \
+     the Redis logs for details about the RDB error.",
+);
+
 #[derive(Clone, Debug)]
 pub struct Rules {
     pub env: Environment,
@@ -18,6 +25,9 @@ pub struct Rules {
     pub upstream: Option<ClientId>,
     /// A snapshot is being loaded, and there is no data to serve meanwhile.
     pub loading: bool,
+    /// The server has only just started: commands wait for the data instead of being refused.
+    pub starting: bool,
+    pub last_save_failed: bool,
     /// A script has run too long. This is the answer to everybody else.
     pub busy: Option<Error>,
     /// By [`Refusal`]: why writes are refused.
@@ -89,7 +99,9 @@ impl Rules {
             env: Environment { logs: false, ..Environment::new(Arc::new(settings)) },
             role,
             upstream: None,
-            loading: false,
+            loading: true,
+            starting: true,
+            last_save_failed: false,
             busy: None,
             refusals: Default::default(),
             pauses: Default::default(),
@@ -114,6 +126,10 @@ impl Rules {
     pub fn derive(&mut self) {
         self.env.expires = self.role == Role::Primary && !self.is_paused() && !self.loading;
         self.env.logs &= self.role == Role::Primary;
+        let settings = self.settings();
+        let stops = settings.stop_writes_on_bgsave_error && !settings.save.is_empty();
+        self.refusals[Refusal::SnapshotFailed as usize] =
+            (self.last_save_failed && stops).then_some(SAVE_FAILED);
     }
 }
 

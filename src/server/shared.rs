@@ -23,6 +23,7 @@ pub struct Shared {
     pub commands: Registry,
     pub log: Log,
     pub safe: SafeOffsets,
+    pub snapshots: super::snapshot::Snapshots,
     pub config_file: Option<PathBuf>,
     pub started: Instant,
     pub connected_clients: AtomicUsize,

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use super::commands::Registry;
 use super::shared::Shared;
-use super::{Core, Rules, hooks, listen, signals};
+use super::{Core, Rules, hooks, listen, logging, signals};
 use crate::config::Settings;
 use crate::engine::{Engine, Wake};
 use crate::log::{self, Offset};
@@ -33,19 +33,22 @@ impl StartError {
 
 /// Runs the server until it is shut down, which ends the process. Returns only if it cannot start.
 pub fn serve(
-    mut settings: Settings,
+    settings: Settings,
     config_file: Option<PathBuf>,
+    notices: &[String],
 ) -> Result<std::convert::Infallible, StartError> {
     // Before any thread exists, so that all of them inherit the mask.
     let signals = signals::block();
+    let entering = StartError::trying(format!("enter {}", settings.dir.display()));
+    std::env::set_current_dir(&settings.dir).map_err(entering)?;
+    logging::start(&settings).map_err(StartError::trying("open the log file"))?;
+    notices.iter().for_each(|notice| tracing::info!("{notice}"));
     net::probe()?;
     let cpus = net::executor::allowed_cpus();
-    if settings.shards == 0 {
-        // This respects a container's CPU quota too.
-        let usable = std::thread::available_parallelism().map_or(cpus.len(), usize::from);
-        settings.shards = usable.min(ShardId::LIMIT);
-    }
-    let (shards, pins) = (settings.shards, settings.pin_shards);
+    // This respects a container's CPU quota too.
+    let usable = std::thread::available_parallelism().map_or(cpus.len(), usize::from);
+    let shards = if settings.shards == 0 { usable } else { settings.shards }.min(ShardId::LIMIT);
+    let pins = settings.pin_shards;
     let mut listeners = listen::bind(&settings)?;
     let wakers = (0..shards).map(|_| Waker::new()).collect::<io::Result<Vec<_>>>();
     let wakers = wakers.map_err(StartError::trying("create an eventfd"))?;
@@ -84,6 +87,7 @@ fn share(settings: Settings, config_file: Option<PathBuf>, wakers: &[Waker]) -> 
         commands: Registry::default(),
         log,
         safe: Default::default(),
+        snapshots: Default::default(),
         config_file,
         started: Instant::now(),
         connected_clients: 0.into(),

@@ -51,6 +51,12 @@ impl Keyspace {
         DbIndex::all(self.databases.len()).map(|db| (db, self.table(db)))
     }
 
+    /// Whether a field of any hash has an expiry.
+    pub fn has_field_expiry(&self) -> bool {
+        let mut entries = self.tables().flat_map(|(_, table)| table.iter());
+        entries.any(|entry| entry.get::<super::Hash>().is_some_and(|it| it.next_expiry().is_some()))
+    }
+
     /// The entry, to be changed.
     #[inline]
     pub fn entry_mut(&mut self, db: DbIndex, place: Place) -> &mut Entry {

@@ -11,9 +11,11 @@ mod table;
 mod value;
 
 // What values are built from.
+pub mod deadlines;
 pub mod dict;
 pub mod map;
 pub mod packed;
+pub mod text;
 pub mod thin;
 
 // The value types.
@@ -25,7 +27,7 @@ pub mod stream;
 
 pub use dict::{Dict, Keyed};
 pub use entry::Entry;
-pub use hash::Hash;
+pub use hash::{Field, Hash};
 pub use key::{DbIndex, Key, KeyHash, ShardId, ShardSet};
 pub use keyspace::{Keyspace, Recorder};
 pub use list::List;
@@ -35,5 +37,6 @@ pub use set::Set;
 pub use sorted_set::SortedSet;
 pub use stream::Stream;
 pub use table::{Cursor, Place, Table};
+pub use text::Text;
 pub use thin::{Compact, Form};
 pub use value::{Buffer, Kind, Payload, Value, ValueRef};

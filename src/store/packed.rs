@@ -8,6 +8,9 @@ use std::ops::Range;
 
 use super::thin::ThinBytes;
 
+/// A collection of more bytes than this takes its large form, whatever the settings say.
+pub const MAX_SMALL_BYTES: usize = 64 << 20;
+
 const MORE: u8 = 0x80;
 
 /// One word, which allocates nothing while it is empty. It holds under 4 GB.

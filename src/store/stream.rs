@@ -8,6 +8,10 @@ impl Stream {
         self.0.len()
     }
 
+    pub fn heap_bytes(&self) -> usize {
+        self.0.len()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

@@ -178,6 +178,16 @@ pub enum Form<Small, Large> {
     Large(Large),
 }
 
+impl<Small, Large> Form<Small, Large> {
+    pub fn small(self) -> Option<Small> {
+        if let Self::Small(small) = self { Some(small) } else { None }
+    }
+
+    pub fn large(self) -> Option<Large> {
+        if let Self::Large(large) = self { Some(large) } else { None }
+    }
+}
+
 impl<T> Compact<T> {
     pub fn small(packed: Packed) -> Self {
         // SAFETY: a `Packed` is a transparent `ThinBytes`, which is a transparent pointer.
@@ -210,6 +220,15 @@ impl<T> Compact<T> {
                 None => Form::Small(&mut *ptr::from_mut(&mut self.0).cast()),
             }
         }
+    }
+
+    /// The large form, which `convert` makes from the small one if need be.
+    #[inline]
+    pub fn enlarge(&mut self, convert: impl FnOnce(&Packed) -> T) -> &mut T {
+        if let Form::Small(packed) = self.form() {
+            *self = Self::large(convert(packed));
+        }
+        self.form_mut().large().expect("it was just made large")
     }
 
     #[inline]

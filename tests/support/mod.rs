@@ -12,6 +12,7 @@
 
 #![allow(dead_code, unused_imports, reason = "each test binary uses its own part of this module")]
 
+mod certificates;
 mod client;
 mod peers;
 mod port;
@@ -22,6 +23,7 @@ mod value;
 mod wait;
 mod writer;
 
+pub use certificates::Certificates;
 pub use client::{Client, Info, encode, words};
 pub use peers::{peers_dir, valkey_server};
 pub use port::Port;

@@ -3,10 +3,12 @@
 use std::time::Duration;
 
 use super::{Run, ServerCommand};
+use crate::command::digest::Digest;
 use crate::command::{Error, Expiry, Flags as F, Result, Spec, arg};
 use crate::engine::Hold;
-use crate::server::Core;
 use crate::server::client::Client;
+use crate::server::{Core, snapshot};
+use crate::store::Key;
 
 pub const COMMANDS: &[ServerCommand] = &[(
     Spec::server("debug", -2).flags(&[F::ADMIN, F::NOSCRIPT, F::LOADING, F::STALE]).doc(
@@ -18,7 +20,28 @@ pub const COMMANDS: &[ServerCommand] = &[(
 )];
 
 fn debug(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) -> Result<()> {
+    if !client.has(core.rules.settings().enable_debug_command) {
+        return Err(Error::new(
+            "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", \
+             you can run it from a local connection, otherwise you need to set this option in the \
+             configuration file, and then restart the server.",
+        ));
+    }
     match (arg::keyword(args[1]).as_str(), &args[2..]) {
+        ("DIGEST", []) => {
+            let digest = Digest::of_dataset(&hold.shards, core.rules.settings().databases);
+            client.reply.simple(&digest.to_string());
+            return Ok(());
+        }
+        ("DIGEST-VALUE", keys) => {
+            client.reply.array(keys.len());
+            for key in keys.iter().map(|key| Key::new(key)) {
+                let entry = hold.shards.of(key).keyspace.table(client.db).get(key);
+                client.reply.simple(&entry.map(Digest::of_value).unwrap_or_default().to_string());
+            }
+            return Ok(());
+        }
+        ("RELOAD", options) => snapshot::debug_reload(core, hold, options)?,
         ("POPULATE", [count, options @ ..]) if options.len() <= 2 => {
             populate(core, client, hold, count, options)?
         }

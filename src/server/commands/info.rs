@@ -2,9 +2,9 @@
 
 use std::fmt::{Display, Write};
 
-use super::session::REDIS_VERSION;
 use super::{Run, ServerCommand};
 use crate::command::{Flags as F, Result, Spec, arg};
+use crate::config::REDIS_VERSION;
 use crate::engine::Hold;
 use crate::server::Core;
 use crate::server::client::Client;
@@ -26,7 +26,7 @@ const SECTIONS: &[(&str, bool, &[Writer])] = &[
     ("Server", true, &[server]),
     ("Clients", true, &[]),
     ("Memory", true, &[]),
-    ("Persistence", true, &[]),
+    ("Persistence", true, &[crate::server::snapshot::info]),
     ("Stats", true, &[]),
     ("Replication", true, &[]),
     ("Keyspace", true, &[keyspace]),

@@ -1,5 +1,6 @@
 //! The commands that need more than data: a connection, the rules, or the server itself.
 
+pub mod config;
 mod debug;
 pub mod info;
 mod session;
@@ -16,7 +17,9 @@ use crate::store::ShardSet;
 const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Connection, session::COMMANDS),
     (Group::PubSub, subscribe::COMMANDS),
+    (Group::Server, config::COMMANDS),
     (Group::Server, debug::COMMANDS),
+    (Group::Server, super::snapshot::COMMANDS),
     (Group::Server, info::COMMANDS),
     (Group::Server, shutdown::COMMANDS),
     (Group::Transactions, transaction::COMMANDS),

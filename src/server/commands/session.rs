@@ -2,15 +2,13 @@
 
 use super::{Run, ServerCommand};
 use crate::command::{Error, Flags as F, Result, Spec};
+use crate::config::REDIS_VERSION;
 use crate::engine::Hold;
 use crate::resp::{Protocol, parse_int};
 use crate::server::Core;
 use crate::server::client::{Client, Peer};
 use crate::server::rules::Role;
 use crate::store::DbIndex;
-
-/// The version of Redis whose commands this server has, which is what clients ask for.
-pub const REDIS_VERSION: &str = "7.2.4";
 
 const ALWAYS: &[F] = &[F::NOSCRIPT, F::LOADING, F::STALE, F::FAST, F::NO_AUTH, F::ALLOW_BUSY];
 

@@ -1,0 +1,135 @@
+//! Moving a value between servers: `DUMP` and `RESTORE`.
+
+use super::{
+    Access, Context, Error, Flags as F, Keys, READS_KEY, Result, Spec, WRITES_KEY, arg, eviction,
+};
+use crate::config::EventClasses;
+use crate::rdb::payload::{self, Payload};
+use crate::rdb::{Cause, Usage, Version};
+use crate::resp::Reply;
+
+pub const COMMANDS: &[Spec] = &[
+    Spec::new("dump", 2, dump).flags(&[F::READONLY]).keys(READS_KEY).doc(
+        "2.6.0",
+        "key",
+        "Gives a key's value in the form that RESTORE takes.",
+    ),
+    Spec::new("restore", -4, restore)
+        .flags(&[F::WRITE, F::DENYOOM, F::DANGEROUS])
+        .keys(WRITES_KEY)
+        .doc("2.6.0", RESTORE_SYNTAX, "Makes a key from what DUMP gave."),
+    Spec::new("restore-asking", -4, restore)
+        .flags(&[F::WRITE, F::DENYOOM, F::DANGEROUS])
+        .keys(WRITES_KEY)
+        .doc("3.0.0", RESTORE_SYNTAX, "RESTORE, as the MIGRATE of a cluster's node sends it."),
+    Spec::new("migrate", -6, migrate)
+        .flags(&[F::WRITE, F::DANGEROUS])
+        .keys(&[Keys::at(3, Access::READ_WRITE)])
+        .doc(
+            "2.6.0",
+            "host port key destination-db timeout",
+            "Not supported: use DUMP and RESTORE.",
+        ),
+];
+
+const RESTORE_SYNTAX: &str =
+    "key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]";
+
+fn dump(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+    let settings = cx.settings;
+    reply.bulk_or_null(cx.lookup(args[1]).map(|entry| payload::of_value(entry.value(), settings)));
+    Ok(())
+}
+
+#[derive(Default)]
+struct RestoreOptions {
+    replace: bool,
+    absolute: bool,
+    usage: Usage,
+}
+
+impl RestoreOptions {
+    fn parse(args: &[&[u8]]) -> Result<Self> {
+        let (mut options, mut args) = (Self::default(), args.iter());
+        while let Some(option) = args.next() {
+            match (arg::keyword(option).as_str(), options.usage) {
+                ("REPLACE", _) => options.replace = true,
+                ("ABSTTL", _) => options.absolute = true,
+                ("IDLETIME", Usage::Unknown | Usage::IdleSeconds(_)) => {
+                    let seconds @ 0.. = arg::int(arg::next(&mut args)?)? else {
+                        return Err(Error::new("ERR Invalid IDLETIME value, must be >= 0"));
+                    };
+                    options.usage = Usage::IdleSeconds(seconds.try_into().unwrap_or(u32::MAX));
+                }
+                ("FREQ", Usage::Unknown | Usage::Frequency(_)) => {
+                    let frequency =
+                        u8::try_from(arg::int(arg::next(&mut args)?)?).map_err(|_| {
+                            Error::new("ERR Invalid FREQ value, must be >= 0 and <= 255")
+                        })?;
+                    options.usage = Usage::Frequency(frequency);
+                }
+                _ => return Err(Error::SYNTAX),
+            }
+        }
+        Ok(options)
+    }
+}
+
+fn restore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+    let (key, options) = (args[1], RestoreOptions::parse(&args[4..])?);
+    if !options.replace && cx.find(key).is_some() {
+        return Err(Error::new("BUSYKEY Target key name already exists."));
+    }
+    let expiry = match arg::int(args[2])? {
+        ..0 => return Err(Error::new("ERR Invalid TTL value, must be >= 0")),
+        0 => None,
+        time if options.absolute => Some(time),
+        ttl => Some(
+            cx.now
+                .checked_add(ttl)
+                .ok_or(Error::new("ERR invalid expire time in 'restore' command"))?,
+        ),
+    };
+    let opened = Payload::open(args[3])
+        .map_err(|_| Error::new("ERR DUMP payload version or checksum are wrong"))?;
+    let value = opened.value(cx.settings).map_err(|error| match error.cause {
+        Cause::Module(_) | Cause::Unsupported(_) => {
+            Error::owned(format!("ERR Bad data format: {error}"))
+        }
+        _ => Error::new("ERR Bad data format"),
+    })?;
+    reply.ok();
+
+    if expiry.is_some_and(|expiry| cx.has_passed(expiry)) {
+        if cx.delete(key) {
+            cx.changed(key, EventClasses::GENERIC, "del");
+            cx.log_as(&[b"DEL", key]);
+        }
+        return Ok(());
+    }
+    if cx.logs() {
+        // A replica may be older than the payload's maker, or of the other make.
+        let plainer =
+            (opened.version > Version::PLAIN).then(|| payload::of_value(value.view(), cx.settings));
+        let (mut logged, time) = (args.to_vec(), expiry.unwrap_or(0).to_string());
+        logged[2] = time.as_bytes();
+        logged[3] = plainer.as_deref().unwrap_or(args[3]);
+        if expiry.is_some() && !options.absolute {
+            logged.push(b"ABSTTL");
+        }
+        cx.log_as(&logged);
+    }
+    cx.delete(key);
+    cx.store(key, value, expiry);
+    let access = eviction::restored_access(options.usage, cx.settings, cx.now);
+    if let Some(entry) = cx.find_mut(key) {
+        entry.set_access(access);
+    }
+    cx.changed(key, EventClasses::GENERIC, "restore");
+    Ok(())
+}
+
+/// It would hold its shards, and with them the order of all writes, for a network round trip.
+fn migrate(_: &mut Context, _: &[&[u8]], _: &mut Reply) -> Result<()> {
+    Err(Error::new("ERR MIGRATE is not supported: use DUMP and RESTORE, or replication"))
+}

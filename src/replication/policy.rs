@@ -1,0 +1,55 @@
+//! The settings that the state machines obey.
+
+use std::fmt;
+use std::time::Duration;
+
+pub use crate::config::Endpoint;
+
+#[derive(Clone, Debug)]
+pub struct Policy {
+    /// How many former IDs are remembered.
+    pub id_history: usize,
+    /// How long a primary without replicas goes on recording its stream.
+    pub backlog_ttl: Option<Duration>,
+    /// Whether the stream is recorded even without replicas, as the append-only file needs.
+    pub always_record: bool,
+    pub wipe_guard: bool,
+    pub dual_channel: bool,
+    /// The silence after which either side gives a link up.
+    pub timeout: Duration,
+    pub ping_period: Duration,
+    pub credentials: Option<Credentials>,
+    /// The address under which the upstream lists this node.
+    pub announce_ip: Option<String>,
+    pub announce_port: u16,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            id_history: 16,
+            backlog_ttl: Some(Duration::from_secs(3600)),
+            always_record: false,
+            wipe_guard: true,
+            dual_channel: true,
+            timeout: Duration::from_secs(60),
+            ping_period: Duration::from_secs(10),
+            credentials: None,
+            announce_ip: None,
+            announce_port: 6379,
+        }
+    }
+}
+
+/// `masteruser` and `masterauth`.
+#[derive(Clone)]
+pub struct Credentials {
+    pub user: Option<Vec<u8>>,
+    pub password: Vec<u8>,
+}
+
+impl fmt::Debug for Credentials {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Credentials").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,113 @@
+//! Loading the dump file at the start, and swapping in the data of any load.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::ErrorKind;
+use std::path::Path;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use super::file;
+use crate::engine::Hold;
+use crate::engine::snapshot::{Loaded, Progress, load};
+use crate::server::shared::lock;
+use crate::server::{Core, hooks};
+use crate::store::{DbIndex, ShardId, background};
+
+/// For this long after the start, commands wait for the data instead of being refused.
+const GRACE: Duration = Duration::from_millis(500);
+
+#[derive(Default)]
+pub(super) struct Loads {
+    pub latest: Option<Load>,
+    /// The keys of the last snapshot that was installed.
+    pub keys_loaded: u64,
+}
+
+pub(super) struct Load {
+    /// The load is over once nobody else keeps this.
+    pub progress: Weak<Progress>,
+    pub total_bytes: Option<u64>,
+    pub started: Instant,
+    /// The same in Unix milliseconds.
+    pub started_at: i64,
+}
+
+/// Has `INFO` report a load, for as long as the caller keeps `progress`.
+pub fn begin_loading(core: &Core, progress: &Arc<Progress>, total_bytes: Option<u64>) {
+    let load = Load {
+        progress: Arc::downgrade(progress),
+        total_bytes,
+        started: Instant::now(),
+        started_at: core.now,
+    };
+    lock(&core.shared.snapshots.loads).latest = Some(load);
+}
+
+/// Replaces all the data, under a full hold. If a function library in it is unsound, nothing
+/// changes. `loaded` keeps its aux fields.
+pub fn install(core: &mut Core, hold: &mut Hold, loaded: &mut Loaded) -> Result<(), String> {
+    hooks::replace_functions(core, hold, &loaded.functions)?;
+    let signal = |hold: &mut Hold| {
+        let mut cx = hold.context(&core.rules.env);
+        DbIndex::all(cx.settings.databases).for_each(|db| cx.signal_database(db));
+    };
+    signal(hold);
+    loaded.move_into(&mut hold.shards);
+    signal(hold);
+    lock(&core.shared.snapshots.loads).keys_loaded = loaded.keys;
+    Ok(())
+}
+
+/// Loads the dump file if there is one, and then calls [`finish_start`]. A file that cannot be
+/// loaded ends the process, so that nothing is ever saved over it.
+pub fn load_at_start(core: &mut Core) {
+    let (shared, settings) = (core.shared, core.rules.env.settings.clone());
+    let path = file::path(&settings);
+    let source = match File::open(&path) {
+        Ok(source) => source,
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            return core.exclusively(|core, hold| finish_start(core, hold, None));
+        }
+        Err(error) => refuse_start(&path, error),
+    };
+    let (progress, started, shown) = (Arc::default(), Instant::now(), path.clone());
+    begin_loading(core, &progress, source.metadata().ok().map(|metadata| metadata.len()));
+    let loader = background::spawn("load", move || {
+        let loaded = load(source, &settings, shared.core_count(), &progress);
+        let mut loaded = loaded.unwrap_or_else(|error| refuse_start(&path, error));
+        let swap_in = move |core: &mut Core, hold: &mut Hold| {
+            install(core, hold, &mut loaded).unwrap_or_else(|error| refuse_start(&path, error));
+            drop(progress);
+            tracing::info!(
+                "Done loading RDB format {}, keys loaded: {}.",
+                loaded.version.number(),
+                loaded.keys
+            );
+            tracing::info!("DB loaded from disk: {:.3} seconds", started.elapsed().as_secs_f64());
+            finish_start(core, hold, Some(&loaded));
+        };
+        shared.run_on(ShardId(0), |core| core.exclusively(swap_in));
+    });
+    if let Err(error) = loader {
+        refuse_start(&shown, error);
+    }
+}
+
+/// Begins to serve. `dump_file` is what the data came from, if it came from that.
+pub fn finish_start(core: &mut Core, hold: &mut Hold, dump_file: Option<&Loaded>) {
+    lock(&core.shared.snapshots.file).changes_saved = file::changes(hold);
+    core.change_rules(hold, |rules| (rules.loading, rules.starting) = (false, false));
+    hooks::data_loaded(core, hold, dump_file);
+}
+
+pub(super) fn end_grace(core: &mut Core) {
+    if core.rules.starting && core.shared.started.elapsed() >= GRACE {
+        core.exclusively(|core, hold| core.change_rules(hold, |rules| rules.starting = false));
+    }
+}
+
+fn refuse_start(path: &Path, error: impl Display) -> ! {
+    tracing::error!("Cannot load {}: {error}. The file is left as it is. Exiting.", path.display());
+    std::process::exit(1)
+}

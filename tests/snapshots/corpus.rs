@@ -1,0 +1,92 @@
+//! Files that servers of many versions wrote, if `../shared/rdb` is there.
+
+use std::fs;
+use std::path::Path;
+
+use serde_json::{Value as Json, json};
+
+use crate::FILE;
+use crate::support::{Client, Server, Value};
+
+fn latin1(value: &Value) -> Json {
+    match value.as_items() {
+        Some(items) => items.iter().map(latin1).collect(),
+        None => value.bytes().iter().copied().map(char::from).collect::<String>().into(),
+    }
+}
+
+fn sorted(mut rows: Vec<Json>, name: fn(&Json) -> &Json) -> Json {
+    rows.sort_by_key(|row| name(row).as_str().unwrap().to_owned());
+    rows.into()
+}
+
+fn value_of(client: &mut Client, key: &str, kind: &str) -> Json {
+    let pairs = |reply: Value, second: fn(&Value) -> Json| {
+        sorted(reply.pairs().iter().map(|(a, b)| json!([latin1(a), second(b)])).collect(), |row| {
+            &row[0]
+        })
+    };
+    match kind {
+        "string" => latin1(&client.call(["GET", key])),
+        "list" => latin1(&client.call(["LRANGE", key, "0", "-1"])),
+        "set" => {
+            sorted(client.call(["SMEMBERS", key]).items().iter().map(latin1).collect(), |row| row)
+        }
+        "hash" => pairs(client.call(["HGETALL", key]), latin1),
+        "zset" => pairs(client.call(["ZRANGE", key, "0", "-1", "WITHSCORES"]), |it| {
+            it.text().parse::<f64>().unwrap().into()
+        }),
+        _ => latin1(&client.call(["XRANGE", key, "-", "+"])),
+    }
+}
+
+fn rows(client: &mut Client) -> Vec<Json> {
+    let mut rows = Vec::new();
+    for db in 0..16 {
+        client.ok(format!("SELECT {db}"));
+        let mut keys = client.run("KEYS *").texts();
+        keys.sort();
+        for key in keys {
+            let (kind, expiry) =
+                (client.call(["TYPE", &key]).text(), client.call(["PEXPIRETIME", &key]).int());
+            rows.push(json!([db, key, kind, expiry, value_of(client, &key, &kind)]));
+        }
+    }
+    client.ok("SELECT 0");
+    rows
+}
+
+#[test]
+fn every_file_loads_as_a_real_server_reads_it_and_survives_a_reload() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/rdb");
+    let Ok(expected) = fs::read(folder.join("expected.json")) else {
+        return println!("no files to read: {} is absent", folder.display());
+    };
+    let expected: serde_json::Map<String, Json> = serde_json::from_slice(&expected).unwrap();
+    for (index, (name, expected)) in expected.iter().enumerate() {
+        let server = Server::headrace(1 + index % 3)
+            .file(FILE, fs::read(folder.join(name)).unwrap())
+            .start();
+        let client = &mut server.client();
+        for _ in 0..2 {
+            assert_eq!(&rows(client), expected.as_array().unwrap(), "{name}");
+            if name.contains("field-expiry") {
+                for read in
+                    ["HPEXPIRETIME few FIELDS 3 a b c", "HPEXPIRETIME many FIELDS 3 f1 f2 f3"]
+                {
+                    let times: Vec<_> = client.run(read).items().iter().map(Value::int).collect();
+                    assert_eq!(times, [4_102_444_800_000, 4_102_444_805_000, -1], "{name}");
+                }
+            }
+            if name.contains("all-types") {
+                assert_eq!(client.run("XPENDING stream g - + 10 c1").items().len(), 3, "{name}");
+                assert_eq!(
+                    client.run("FUNCTION LIST").items()[0].field("library_name"),
+                    "lib",
+                    "{name}"
+                );
+            }
+            client.ok("DEBUG RELOAD");
+        }
+    }
+}
