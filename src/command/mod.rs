@@ -12,6 +12,7 @@ pub mod digest;
 mod effects;
 mod error;
 pub mod eviction;
+mod sample;
 mod shard;
 mod spec;
 pub mod stats;
@@ -24,7 +25,11 @@ pub mod watch;
 // The families.
 mod connection;
 mod dump;
+mod hash;
+mod hash_access;
+mod hash_expiry;
 pub mod pubsub;
+mod set;
 mod string;
 
 pub use access::Expiry;
@@ -42,7 +47,10 @@ pub use table::{Command, CommandId, Table};
 const FAMILIES: &[(Group, &[Spec])] = &[
     (Group::Connection, connection::COMMANDS),
     (Group::Generic, dump::COMMANDS),
+    (Group::Hash, hash::COMMANDS),
+    (Group::Hash, hash_expiry::COMMANDS),
     (Group::PubSub, pubsub::COMMANDS),
     (Group::Server, connection::SERVER_COMMANDS),
+    (Group::Set, set::COMMANDS),
     (Group::String, string::COMMANDS),
 ];

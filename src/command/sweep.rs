@@ -1,4 +1,4 @@
-//! Active expiry: deleting keys that have expired and that nobody asks for.
+//! Active expiry: deleting keys and hash fields that have expired and that nobody asks for.
 
 use std::time::Instant;
 
@@ -19,6 +19,9 @@ impl Context<'_> {
             let table = self.shards.get(id).keyspace.table(db);
             let segments = if table.expiring() > 0 { table.segment_count() } else { 0 };
             self.db = db;
+            if self.sweep_fields(id, deadline) {
+                return true;
+            }
             for _ in 0..segments {
                 let shard = self.shards.get_mut(id);
                 let cursor = &mut shard.expiry_cursors[db.index()];

@@ -7,7 +7,7 @@
 use std::any::Any;
 use std::fmt::Debug;
 
-use super::{Cursor, DbIndex, Entry, Key, KeyHash, Place, Table, reclaim};
+use super::{Cursor, DbIndex, Entry, Hash, Key, KeyHash, Place, Table, VolatileHashes, reclaim};
 
 /// Receives each entry as it was at a snapshot's cut.
 pub trait Recorder: Any + Debug + Send {
@@ -17,6 +17,7 @@ pub trait Recorder: Any + Debug + Send {
 #[derive(Debug, Default)]
 struct Database {
     table: Table,
+    volatile_hashes: VolatileHashes,
     generation: bool,
     walk: Option<Walk>,
 }
@@ -53,8 +54,19 @@ impl Keyspace {
 
     /// Whether a field of any hash has an expiry.
     pub fn has_field_expiry(&self) -> bool {
-        let mut entries = self.tables().flat_map(|(_, table)| table.iter());
-        entries.any(|entry| entry.get::<super::Hash>().is_some_and(|it| it.next_expiry().is_some()))
+        self.databases.iter().any(|database| !database.volatile_hashes.is_empty())
+    }
+
+    /// Follows entries as they come and go.
+    #[inline]
+    pub fn volatile_hashes(&self, db: DbIndex) -> &VolatileHashes {
+        &self.databases[db.index()].volatile_hashes
+    }
+
+    /// For whoever changes a hash in place.
+    #[inline]
+    pub fn volatile_hashes_mut(&mut self, db: DbIndex) -> &mut VolatileHashes {
+        &mut self.databases[db.index()].volatile_hashes
     }
 
     /// The entry, to be changed.
@@ -74,6 +86,9 @@ impl Keyspace {
     pub fn insert(&mut self, db: DbIndex, hash: KeyHash, mut entry: Entry) -> Place {
         let database = &mut self.databases[db.index()];
         entry.set_generation(database.generation);
+        if let time @ Some(_) = next_field_expiry(&entry) {
+            database.volatile_hashes.update(entry.key(), time);
+        }
         database.table.insert(hash, entry)
     }
 
@@ -90,6 +105,7 @@ impl Keyspace {
     #[inline]
     pub fn replace(&mut self, db: DbIndex, place: Place, mut entry: Entry) -> Entry {
         entry.set_generation(self.databases[db.index()].generation);
+        self.volatile_hashes_mut(db).update(entry.key(), next_field_expiry(&entry));
         self.before_write(db, place).replace(place, entry)
     }
 
@@ -99,7 +115,9 @@ impl Keyspace {
     }
 
     pub fn remove(&mut self, db: DbIndex, place: Place) -> Entry {
-        self.before_write(db, place).remove(place)
+        let entry = self.before_write(db, place).remove(place);
+        self.volatile_hashes_mut(db).update(entry.key(), None);
+        entry
     }
 
     /// See [`Table::expired_in`].
@@ -178,6 +196,11 @@ impl Keyspace {
             reclaim::later(database);
         }
     }
+}
+
+#[inline]
+fn next_field_expiry(entry: &Entry) -> Option<i64> {
+    entry.get::<Hash>()?.next_expiry()
 }
 
 impl Database {

@@ -1,0 +1,459 @@
+//! The commands of hash field expiry, with Valkey's options and replies.
+//!
+//! They are logged as `HSET`, `HDEL`, `HPEXPIREAT` and `HPERSIST` alone, which Redis 7.4 and
+//! Valkey 9 both read. One that involves no expiry needs only the first two, as Redis 7.0 does.
+
+use super::hash_access::Written;
+use super::{
+    Context, Error, Expiry, Flags as F, READS_KEY, Result, Spec, UPDATES_KEY, WRITES_KEY, arg,
+};
+use crate::resp::Reply;
+use crate::store::{Hash, Text};
+
+pub const COMMANDS: &[Spec] = &[
+    Spec::new("hexpire", -6, |cx, args, reply| expire(cx, args, reply, EX))
+        .flags(&[F::WRITE, F::FAST])
+        .keys(WRITES_KEY)
+        .doc("7.4.0", "key seconds [NX|XX|GT|LT] FIELDS numfields field [field ...]", "Has fields expire after some seconds."),
+    Spec::new("hpexpire", -6, |cx, args, reply| expire(cx, args, reply, PX))
+        .flags(&[F::WRITE, F::FAST])
+        .keys(WRITES_KEY)
+        .doc("7.4.0", "key milliseconds [NX|XX|GT|LT] FIELDS numfields field [field ...]", "Has fields expire after some milliseconds."),
+    Spec::new("hexpireat", -6, |cx, args, reply| expire(cx, args, reply, EXAT))
+        .flags(&[F::WRITE, F::FAST])
+        .keys(WRITES_KEY)
+        .doc("7.4.0", "key unix-time-seconds [NX|XX|GT|LT] FIELDS numfields field [field ...]", "Has fields expire at a Unix time in seconds."),
+    Spec::new("hpexpireat", -6, |cx, args, reply| expire(cx, args, reply, PXAT))
+        .flags(&[F::WRITE, F::FAST])
+        .keys(WRITES_KEY)
+        .doc("7.4.0", "key unix-time-milliseconds [NX|XX|GT|LT] FIELDS numfields field [field ...]", "Has fields expire at a Unix time in milliseconds."),
+    Spec::new("hpersist", -5, hpersist)
+        .flags(&[F::WRITE, F::FAST])
+        .keys(WRITES_KEY)
+        .doc("7.4.0", "key FIELDS numfields field [field ...]", "Keeps fields from expiring."),
+    Spec::new("httl", -5, |cx, args, reply| ttl(cx, args, reply, EX))
+        .flags(&[F::READONLY, F::FAST])
+        .keys(READS_KEY)
+        .doc("7.4.0", "key FIELDS numfields field [field ...]", "Gives the seconds that fields have left."),
+    Spec::new("hpttl", -5, |cx, args, reply| ttl(cx, args, reply, PX))
+        .flags(&[F::READONLY, F::FAST])
+        .keys(READS_KEY)
+        .doc("7.4.0", "key FIELDS numfields field [field ...]", "Gives the milliseconds that fields have left."),
+    Spec::new("hexpiretime", -5, |cx, args, reply| ttl(cx, args, reply, EXAT))
+        .flags(&[F::READONLY, F::FAST])
+        .keys(READS_KEY)
+        .doc("7.4.0", "key FIELDS numfields field [field ...]", "Gives when fields expire, in Unix seconds."),
+    Spec::new("hpexpiretime", -5, |cx, args, reply| ttl(cx, args, reply, PXAT))
+        .flags(&[F::READONLY, F::FAST])
+        .keys(READS_KEY)
+        .doc("7.4.0", "key FIELDS numfields field [field ...]", "Gives when fields expire, in Unix milliseconds."),
+    Spec::new("hgetex", -5, hgetex)
+        .flags(&[F::WRITE, F::FAST])
+        .keys(UPDATES_KEY)
+        .doc(
+            "8.0.0",
+            "key [EX seconds|PX milliseconds|EXAT unix-time-seconds|PXAT unix-time-milliseconds|PERSIST] \
+             FIELDS numfields field [field ...]",
+            "Gives the values of fields, and changes their expiry.",
+        ),
+    Spec::new("hsetex", -6, hsetex)
+        .flags(&[F::WRITE, F::DENYOOM, F::FAST])
+        .keys(WRITES_KEY)
+        .doc(
+            "8.0.0",
+            "key [NX|XX] [FNX|FXX] \
+             [EX seconds|PX milliseconds|EXAT unix-time-seconds|PXAT unix-time-milliseconds|KEEPTTL] \
+             FIELDS numfields field value [field value ...]",
+            "Sets fields together with their expiry.",
+        ),
+    Spec::new("hgetdel", -5, hgetdel)
+        .flags(&[F::WRITE, F::FAST])
+        .keys(UPDATES_KEY)
+        .doc("8.0.0", "key FIELDS numfields field [field ...]", "Removes fields and gives their values."),
+];
+
+// What a reply says about each field.
+const NO_FIELD: i64 = -2;
+const NO_EXPIRY: i64 = -1;
+const UNCHANGED: i64 = 0;
+const CHANGED: i64 = 1;
+const DELETED: i64 = 2;
+
+const BAD_COUNT: Error =
+    Error::new("ERR numfields should be greater than 0 and match the provided number of fields");
+
+type Args<'a> = &'a [&'a [u8]];
+
+/// How a command writes a time.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Scale {
+    millis: i64,
+    from_now: bool,
+}
+
+const EX: Scale = Scale { millis: 1000, from_now: true };
+const PX: Scale = Scale { millis: 1, from_now: true };
+const EXAT: Scale = Scale { millis: 1000, from_now: false };
+const PXAT: Scale = Scale { millis: 1, from_now: false };
+
+impl Scale {
+    fn read(self, time: &[u8], now: i64, command: &[u8]) -> Result<i64> {
+        let millis = arg::int(time)?.checked_mul(self.millis).filter(|&millis| millis >= 0);
+        millis.and_then(|millis| millis.checked_add(self.origin(now))).ok_or_else(|| {
+            Error::quoting(
+                "ERR invalid expire time in '",
+                &command.to_ascii_lowercase(),
+                "' command",
+            )
+        })
+    }
+
+    /// Rounds to the nearest unit.
+    fn write(self, expiry: i64, now: i64) -> i64 {
+        let millis = expiry.saturating_sub(self.origin(now)).max(0);
+        millis / self.millis + i64::from(2 * (millis % self.millis) >= self.millis)
+    }
+
+    fn origin(self, now: i64) -> i64 {
+        if self.from_now { now } else { 0 }
+    }
+}
+
+/// Reads `options.. FIELDS count fields..`, in which a field takes `width` arguments.
+fn options_and_fields<'a, T>(
+    args: Args<'a>,
+    width: usize,
+    parse: impl FnOnce(Args<'a>) -> Result<T>,
+) -> Result<(T, Args<'a>)> {
+    let at =
+        args[..args.len() - 1].iter().position(|arg| arg::is(arg, "FIELDS")).ok_or(BAD_COUNT)?;
+    let options = parse(&args[..at])?;
+    Ok((options, counted_fields(&args[at..], width, BAD_COUNT)?))
+}
+
+/// Reads `FIELDS count fields..`.
+fn counted_fields<'a>(args: Args<'a>, width: usize, miscounted: Error) -> Result<Args<'a>> {
+    if !arg::is(args[0], "FIELDS") {
+        return Err(Error::SYNTAX);
+    }
+    let (count, fields) = (arg::int(args[1])?, &args[2..]);
+    let matches = count > 0 && (count as usize).checked_mul(width) == Some(fields.len());
+    if matches { Ok(fields) } else { Err(miscounted) }
+}
+
+/// The options of `HEXPIRE`.
+#[derive(Clone, Copy, Default)]
+struct Condition {
+    nx: bool,
+    xx: bool,
+    gt: bool,
+    lt: bool,
+}
+
+impl Condition {
+    fn parse(options: Args) -> Result<Self> {
+        let mut it = Self::default();
+        for option in options {
+            match arg::keyword(option).as_str() {
+                "NX" => it.nx = true,
+                "XX" => it.xx = true,
+                "GT" => it.gt = true,
+                "LT" => it.lt = true,
+                _ => return Err(Error::quoting("ERR Unsupported option ", option, "")),
+            }
+        }
+        if it.nx && (it.xx || it.gt || it.lt) {
+            Err(Error::new("ERR NX and XX, GT or LT options at the same time are not compatible"))
+        } else if it.gt && it.lt {
+            Err(Error::new("ERR GT and LT options at the same time are not compatible"))
+        } else {
+            Ok(it)
+        }
+    }
+
+    /// No expiry counts as later than any.
+    fn allows(self, old: Option<i64>, new: i64) -> bool {
+        match old {
+            None => !self.xx && !self.gt,
+            Some(old) => !self.nx && (!self.gt || new > old) && (!self.lt || new < old),
+        }
+    }
+}
+
+/// The options of `HSETEX` and `HGETEX`.
+#[derive(Default)]
+struct Options<'a> {
+    key_exists: Option<bool>,
+    fields_exist: Option<bool>,
+    lifetime: Option<Lifetime<'a>>,
+}
+
+#[derive(Clone, Copy)]
+enum Lifetime<'a> {
+    Keep,
+    Persist,
+    Until(Scale, &'a [u8]),
+}
+
+impl<'a> Options<'a> {
+    /// An option may be repeated, but not contradicted. The exception is a replay: given
+    /// `EX 1 EX 2`, Valkey logs `EX 1 PXAT time`, and the last is what it meant.
+    fn parse(options: Args<'a>, sets: bool, replays: bool) -> Result<Self> {
+        let (mut parsed, mut options) = (Self::default(), options.iter());
+        while let Some(option) = options.next() {
+            let mut until =
+                |scale| arg::next(&mut options).map(|time| Lifetime::Until(scale, time));
+            let lifetime = match arg::keyword(option).as_str() {
+                word @ ("NX" | "XX" | "FNX" | "FXX") if sets => {
+                    let of_fields = word.starts_with('F');
+                    let exists =
+                        if of_fields { &mut parsed.fields_exist } else { &mut parsed.key_exists };
+                    if exists.replace(word.ends_with("XX")).is_some_and(|old| Some(old) != *exists)
+                    {
+                        return Err(Error::SYNTAX);
+                    }
+                    continue;
+                }
+                "KEEPTTL" if sets => Lifetime::Keep,
+                "PERSIST" if !sets => Lifetime::Persist,
+                "EX" => until(EX)?,
+                "PX" => until(PX)?,
+                "EXAT" => until(EXAT)?,
+                "PXAT" => until(PXAT)?,
+                _ => return Err(Error::SYNTAX),
+            };
+            match (parsed.lifetime.replace(lifetime), lifetime) {
+                (None, _)
+                | (Some(Lifetime::Keep), Lifetime::Keep)
+                | (Some(Lifetime::Persist), Lifetime::Persist) => {}
+                (Some(Lifetime::Until(old, _)), Lifetime::Until(new, _))
+                    if old == new || replays => {}
+                _ => return Err(Error::SYNTAX),
+            }
+        }
+        Ok(parsed)
+    }
+
+    fn expiry(&self, now: i64, command: &[u8]) -> Result<Option<Expiry>> {
+        let expiry = self.lifetime.map(|lifetime| match lifetime {
+            Lifetime::Keep => Ok(Expiry::Keep),
+            Lifetime::Persist => Ok(Expiry::Never),
+            Lifetime::Until(scale, time) => scale.read(time, now, command).map(Expiry::At),
+        });
+        expiry.transpose()
+    }
+}
+
+/// What a command does to the fields that it picks.
+#[derive(Clone, Copy)]
+enum Change {
+    ExpireAt(i64),
+    /// The time has passed already.
+    ExpireNow,
+    Persist,
+    Delete,
+}
+
+impl Change {
+    fn expire_at(cx: &Context, time: i64) -> Self {
+        if cx.has_passed(time) { Self::ExpireNow } else { Self::ExpireAt(time) }
+    }
+
+    /// Applies the change to each named field that `pick` agrees to, and logs and reports it.
+    /// `pick` sees the field's value and expiry if it exists, and writes its part of the reply.
+    fn apply(
+        self,
+        cx: &mut Context,
+        key: &[u8],
+        names: Args,
+        mut pick: impl FnMut(Option<(&[u8], Option<i64>)>) -> bool,
+    ) -> Result<()> {
+        cx.expire_fields(key, names.iter().copied());
+        let mut absent = Hash::default();
+        let hash = cx.write(key)?.unwrap_or(&mut absent);
+        let mut picked = Vec::new();
+        for &name in names {
+            if pick(hash.get(name).as_ref().map(|field| (&*field.value, field.expiry))) {
+                match self {
+                    Self::ExpireAt(time) => hash.set_expiry(name, Some(time)),
+                    Self::Persist => hash.set_expiry(name, None),
+                    Self::ExpireNow | Self::Delete => _ = hash.remove(name),
+                }
+                picked.push(name);
+            }
+        }
+        if !picked.is_empty() {
+            let written = Written::of(hash);
+            self.log(cx, key, &picked);
+            cx.hash_changed(key, written, &[self.event()]);
+        }
+        Ok(())
+    }
+
+    fn log(self, cx: &mut Context, key: &[u8], names: Args) {
+        match self {
+            Self::ExpireAt(time) => log_expiry(cx, key, time, names),
+            Self::Persist => log_with_fields(cx, &[b"HPERSIST", key], names),
+            Self::ExpireNow | Self::Delete => cx.log_as(&[&[b"HDEL", key], names].concat()),
+        }
+        if let Self::ExpireNow = self {
+            cx.shards.stats().expired_fields += names.len() as u64;
+        }
+    }
+
+    fn event(self) -> &'static str {
+        match self {
+            Self::ExpireAt(_) => "hexpire",
+            Self::ExpireNow => "hexpired",
+            Self::Persist => "hpersist",
+            Self::Delete => "hdel",
+        }
+    }
+}
+
+pub(super) fn log_expiry(cx: &mut Context, key: &[u8], time: i64, names: Args) {
+    log_with_fields(cx, &[b"HPEXPIREAT", key, &Text::from_int(time)], names);
+}
+
+fn log_with_fields(cx: &mut Context, head: Args, names: Args) {
+    if cx.logs() {
+        cx.log_as(&[head, &[b"FIELDS", &Text::from_int(names.len())], names].concat());
+    }
+}
+
+fn expire(cx: &mut Context, args: &[&[u8]], reply: &mut Reply, scale: Scale) -> Result<()> {
+    let (condition, names) = options_and_fields(&args[3..], 1, Condition::parse)?;
+    let time = scale.read(args[2], cx.now, args[0])?;
+    let change = Change::expire_at(cx, time);
+    reply.array(names.len());
+    change.apply(cx, args[1], names, |field| {
+        let outcome = match (field, change) {
+            (None, _) => NO_FIELD,
+            (Some((_, old)), _) if !condition.allows(old, time) => UNCHANGED,
+            (_, Change::ExpireNow) => DELETED,
+            _ => CHANGED,
+        };
+        reply.int(outcome);
+        outcome >= CHANGED
+    })
+}
+
+fn hpersist(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+    let names = counted_fields(&args[2..], 1, BAD_COUNT)?;
+    reply.array(names.len());
+    Change::Persist.apply(cx, args[1], names, |field| {
+        let outcome = field.map_or(NO_FIELD, |(_, expiry)| expiry.map_or(NO_EXPIRY, |_| CHANGED));
+        reply.int(outcome);
+        outcome == CHANGED
+    })
+}
+
+fn ttl(cx: &mut Context, args: &[&[u8]], reply: &mut Reply, scale: Scale) -> Result<()> {
+    let (names, now) = (counted_fields(&args[2..], 1, Error::SYNTAX)?, cx.now);
+    let fields = cx.read_hash(args[1])?;
+    reply.array(names.len());
+    for name in names {
+        let expiry = fields.get(name).map(|field| field.expiry);
+        reply
+            .int(expiry.map_or(NO_FIELD, |it| it.map_or(NO_EXPIRY, |time| scale.write(time, now))));
+    }
+    Ok(())
+}
+
+fn hgetdel(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+    let names = counted_fields(&args[2..], 1, BAD_COUNT)?;
+    reply.array(names.len());
+    Change::Delete.apply(cx, args[1], names, |field| {
+        reply.bulk_or_null(field.map(|(value, _)| value));
+        field.is_some()
+    })
+}
+
+fn hgetex(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+    let (key, replays) = (args[1], cx.caller.replays);
+    let (options, names) =
+        options_and_fields(&args[2..], 1, |it| Options::parse(it, false, replays))?;
+    cx.read::<Hash>(key)?;
+    let expiry = options.expiry(cx.now, args[0])?.unwrap_or(Expiry::Keep);
+    let change =
+        if let Expiry::At(time) = expiry { Change::expire_at(cx, time) } else { Change::Persist };
+    reply.array(names.len());
+    change.apply(cx, key, names, |field| {
+        reply.bulk_or_null(field.map(|(value, _)| value));
+        field.is_some_and(|(_, old)| match expiry {
+            Expiry::Keep => false,
+            Expiry::Never => old.is_some(),
+            Expiry::At(_) => true,
+        })
+    })
+}
+
+fn hsetex(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+    let (key, replays) = (args[1], cx.caller.replays);
+    let (options, fields) =
+        options_and_fields(&args[2..], 2, |it| Options::parse(it, true, replays))?;
+    let names: Vec<_> = fields.iter().copied().step_by(2).collect();
+    cx.expire_fields(key, names.iter().copied());
+    let now = cx.now;
+    let hash = cx.find_as::<Hash>(key)?;
+    if options.key_exists.is_some_and(|wanted| wanted != hash.is_some()) {
+        reply.int(UNCHANGED);
+        return Ok(());
+    }
+    let expiry = options.expiry(now, args[0])?.unwrap_or(Expiry::Never);
+    let exists = |name: &&[u8]| hash.is_some_and(|hash| hash.get(name).is_some());
+    if options.fields_exist.is_some_and(|wanted| names.iter().any(|name| exists(name) != wanted)) {
+        reply.int(UNCHANGED);
+        return Ok(());
+    }
+    reply.int(CHANGED);
+    match expiry {
+        Expiry::At(time) if cx.has_passed(time) => set_expired(cx, key, &names),
+        _ => set_with_expiry(cx, key, fields, &names, expiry),
+    }
+}
+
+/// Setting fields that have already expired comes down to deleting them.
+fn set_expired(cx: &mut Context, key: &[u8], names: Args) -> Result<()> {
+    let hash = cx.write_or_create::<Hash>(key)?;
+    names.iter().for_each(|name| _ = hash.remove(name));
+    let written = Written::of(hash);
+    Change::ExpireNow.log(cx, key, names);
+    cx.hash_changed(key, written, &["hset", "hexpire", "hexpired"]);
+    Ok(())
+}
+
+fn set_with_expiry(
+    cx: &mut Context,
+    key: &[u8],
+    fields: Args,
+    names: Args,
+    expiry: Expiry,
+) -> Result<()> {
+    let (settings, mut kept) = (cx.settings, Vec::new());
+    let hash = cx.write_or_create::<Hash>(key)?;
+    for &[name, value] in fields.as_chunks().0 {
+        let time = match expiry {
+            Expiry::Never => None,
+            Expiry::Keep => {
+                hash.get(name).and_then(|it| it.expiry).inspect(|&time| kept.push((name, time)))
+            }
+            Expiry::At(time) => Some(time),
+        };
+        hash.insert(name, value, settings);
+        hash.set_expiry(name, time);
+    }
+    let written = Written::of(hash);
+    cx.log_as(&[&[b"HSET", key], fields].concat());
+    kept.into_iter().for_each(|(name, time)| log_expiry(cx, key, time, &[name]));
+    if let Expiry::At(time) = expiry {
+        log_expiry(cx, key, time, names);
+        cx.hash_changed(key, written, &["hset", "hexpire"]);
+    } else {
+        cx.hash_changed(key, written, &["hset"]);
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests;
