@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use super::commands::transaction::Transaction;
+use super::modes::Modes;
 use super::output::HeldReply;
 use super::upstream::Skim;
 use crate::command::blocking::Waiter;
@@ -53,6 +54,13 @@ pub struct Client {
     pub socket: SocketId,
     pub address: Address,
     pub peer: Peer,
+    /// Empty unless it has given one, as are the next two.
+    pub name: Box<str>,
+    pub library_name: Box<str>,
+    pub library_version: Box<str>,
+    /// Unix milliseconds.
+    pub connected_at: i64,
+    pub modes: Modes,
     pub input: Input,
     pub parser: Parser,
     pub reply: Reply,
@@ -110,6 +118,11 @@ impl Client {
             socket,
             address,
             peer: Peer::Normal,
+            name: Box::default(),
+            library_name: Box::default(),
+            library_version: Box::default(),
+            connected_at: now,
+            modes: Modes::default(),
             input: Input::default(),
             parser: Parser::default(),
             reply: Reply::default(),
@@ -151,6 +164,11 @@ impl Client {
         self.wait.is_none() && !self.closing
     }
 
+    /// Whether a command of its own has not been answered yet.
+    pub fn is_blocked(&self) -> bool {
+        self.wait.as_ref().is_some_and(|wait| !matches!(wait, Wait::Reader))
+    }
+
     #[inline]
     pub fn is_subscribed(&self) -> bool {
         self.subscriptions.iter().any(|names| !names.is_empty())
@@ -164,7 +182,7 @@ impl Client {
 
     /// Whether its data commands need nothing but their shards, and so can join a round.
     pub fn can_spread(&self) -> bool {
-        self.transaction.is_none() && !self.only_listens()
+        self.transaction.is_none() && !self.only_listens() && !self.modes.need_attention()
     }
 }
 

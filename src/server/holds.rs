@@ -88,6 +88,26 @@ impl Core {
         self.rules = Rc::new(rules);
     }
 
+    /// Runs `question` on every core, and waits for the answers. The running client is not among
+    /// this core's clients meanwhile.
+    ///
+    /// The full hold makes the wait short and free of deadlock: no other core can be running a
+    /// script, or asking too. Each has by then dealt with all the rounds before this hold.
+    pub fn ask_all<T: Send + 'static>(
+        &mut self,
+        hold: &Hold,
+        question: impl FnOnce(&mut Self) -> T + Clone + Send + 'static,
+    ) -> Vec<T> {
+        assert!(hold.is_full(), "only a full hold may wait for other cores");
+        let (answer, answers) = crossbeam::channel::bounded(self.shared.core_count());
+        for other in self.all_shards().iter().filter(|other| *other != self.id) {
+            let (answer, question) = (answer.clone(), question.clone());
+            self.shared.run_on(other, move |core| _ = answer.send(question(core)));
+        }
+        drop(answer);
+        std::iter::once(question(self)).chain(answers).collect()
+    }
+
     /// Puts what a full hold has done in the log, and returns the log's end. Inside a transaction
     /// or script it can only do the latter.
     pub fn commit(&mut self, hold: &mut Hold) -> Offset {

@@ -85,7 +85,15 @@ impl Core {
         for (index, frame) in batch.frames.iter().enumerate() {
             let request = batch.request(frame, input);
             request.args_into(&mut args);
+            if client.modes.need_attention() {
+                self.deliver_pending(client, hold.as_deref_mut());
+            }
+            let mark = client.reply.mark();
             match self.step(client, hold.as_deref_mut(), frame, request, &args) {
+                Ok(()) if client.modes.need_attention() => {
+                    client.after_command(frame.command, mark);
+                    consumed = frame.end;
+                }
                 Ok(()) => consumed = frame.end,
                 Err(Stop::Needs(shards)) => {
                     // One rendezvous can serve the rest of the pipeline too.

@@ -22,6 +22,7 @@ mod hooks;
 mod inline;
 mod listen;
 mod logging;
+mod modes;
 mod output;
 pub mod rules;
 mod shared;

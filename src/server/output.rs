@@ -90,7 +90,7 @@ impl Core {
                 client.reply.raw(&body);
             }
             Parcel::Unblocked(reply) => {
-                client.reply.raw(&reply);
+                client.answer(|answer| answer.raw(&reply));
                 client.last_write = end;
                 self.clear_deadline(client);
                 self.wake(client);

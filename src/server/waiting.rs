@@ -22,7 +22,7 @@ impl Core {
     pub fn resume(&mut self, id: ClientId, answer: impl FnOnce(&mut Reply)) {
         self.with_client(id, |core, client| {
             if matches!(client.wait, Some(Wait::Answer)) {
-                answer(&mut client.reply);
+                client.answer(answer);
                 core.wake(client);
             }
         });
@@ -33,7 +33,7 @@ impl Core {
     pub fn unblock(&mut self, client: &mut Client, answer: impl FnOnce(&mut Reply)) -> bool {
         let cancelled = matches!(&client.wait, Some(Wait::Keys(waiter)) if self.abandon(waiter));
         if cancelled {
-            answer(&mut client.reply);
+            client.answer(answer);
             self.clear_deadline(client);
             self.wake(client);
         }

@@ -83,6 +83,11 @@ impl Ring {
         Ok(id)
     }
 
+    /// A connection's file descriptor, for display.
+    pub fn descriptor(&self, id: SocketId) -> Option<i32> {
+        self.sockets.connection(id).map(|connection| connection.fd())
+    }
+
     /// This end of the socket.
     pub fn local_address(&self, id: SocketId) -> Option<Address> {
         match self.sockets.get(id)? {

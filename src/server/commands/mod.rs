@@ -1,6 +1,8 @@
 //! The commands that need more than data: a connection, the rules, or the server itself.
 
 pub mod config;
+mod client;
+mod client_list;
 mod debug;
 pub mod info;
 mod session;
@@ -15,6 +17,8 @@ use crate::engine::Hold;
 use crate::store::ShardSet;
 
 const FAMILIES: &[(Group, &[ServerCommand])] = &[
+    (Group::Connection, client::COMMANDS),
+    (Group::Connection, client_list::COMMANDS),
     (Group::Connection, session::COMMANDS),
     (Group::PubSub, subscribe::COMMANDS),
     (Group::Server, config::COMMANDS),

@@ -67,12 +67,13 @@ fn quit(_: &mut Core, client: &mut Client, _: &[&[u8]]) -> Result<()> {
     Ok(())
 }
 
-fn reset(core: &mut Core, client: &mut Client, _: &mut Hold, _: &[&[u8]]) -> Result<()> {
+fn reset(core: &mut Core, client: &mut Client, hold: &mut Hold, _: &[&[u8]]) -> Result<()> {
     if client.peer != Peer::Normal {
         return Err(Error::new("ERR can only reset normal client connections"));
     }
     client.end_transaction();
     core.unsubscribe_all(client);
+    core.reset_modes(client, hold);
     (client.db, client.reply.protocol, client.caller.no_touch) =
         (DbIndex(0), Protocol::Resp2, false);
     client.reply.simple("RESET");

@@ -1,0 +1,209 @@
+//! `CLIENT`: what a connection says about itself, and pausing all of them.
+
+use super::{Run, ServerCommand};
+use crate::command::{Error, Flags as F, Result, Spec, arg};
+use crate::engine::Hold;
+use crate::server::Core;
+use crate::server::client::Client;
+use crate::server::modes::Replies;
+use crate::server::rules::{Pause, PauseCause};
+
+pub(super) const OWN: &[F] = &[F::NOSCRIPT, F::LOADING, F::STALE];
+pub(super) const ADMIN: &[F] = &[F::ADMIN, F::NOSCRIPT, F::LOADING, F::STALE];
+
+pub const COMMANDS: &[ServerCommand] = &[
+    (
+        Spec::server("client|id", 2).flags(OWN).doc("5.0.0", "", "Gives the connection's ID."),
+        Run::Local(id),
+    ),
+    (
+        Spec::server("client|getname", 2).flags(OWN).doc(
+            "2.6.9",
+            "",
+            "Gives the connection's name.",
+        ),
+        Run::Local(getname),
+    ),
+    (
+        Spec::server("client|setname", 3).flags(OWN).doc(
+            "2.6.9",
+            "connection-name",
+            "Names the connection.",
+        ),
+        Run::Local(setname),
+    ),
+    (
+        Spec::server("client|setinfo", 4).flags(OWN).doc(
+            "7.2.0",
+            "LIB-NAME libname|LIB-VER libver",
+            "Says which client library the connection belongs to.",
+        ),
+        Run::Local(setinfo),
+    ),
+    (
+        Spec::server("client|reply", 3).flags(OWN).doc(
+            "3.2.0",
+            "ON|OFF|SKIP",
+            "Turns replies on or off, or drops the next one.",
+        ),
+        Run::Local(reply),
+    ),
+    (
+        Spec::server("client|no-evict", 3).flags(ADMIN).doc(
+            "7.0.0",
+            "ON|OFF",
+            "Exempts the connection from being closed to free memory.",
+        ),
+        Run::Local(no_evict),
+    ),
+    (
+        Spec::server("client|no-touch", 3).flags(OWN).doc(
+            "7.2.0",
+            "ON|OFF",
+            "Keeps the connection's commands out of the keys' access history.",
+        ),
+        Run::Local(no_touch),
+    ),
+    (
+        Spec::server("client|pause", -3).flags(ADMIN).doc(
+            "3.0.0",
+            "timeout [WRITE|ALL]",
+            "Makes all commands, or all writes, wait for so many milliseconds.",
+        ),
+        Run::Full(pause),
+    ),
+    (
+        Spec::server("client|unpause", 2).flags(ADMIN).doc("6.2.0", "", "Ends a pause early."),
+        Run::Full(unpause),
+    ),
+    (
+        Spec::server("client|help", 2).flags(&[F::LOADING, F::STALE]).doc(
+            "5.0.0",
+            "",
+            "Lists the subcommands.",
+        ),
+        Run::Local(help),
+    ),
+];
+
+impl Core {
+    /// An empty name takes the name away.
+    pub fn name_client(&self, client: &mut Client, name: &[u8]) -> Result<()> {
+        let error = "ERR Client names cannot contain spaces, newlines or special characters.";
+        client.name = label(name).ok_or(Error::new(error))?.into();
+        Ok(())
+    }
+}
+
+/// Text that is safe as one field of a `CLIENT LIST` line.
+fn label(text: &[u8]) -> Option<&str> {
+    str::from_utf8(text).ok().filter(|_| text.iter().all(u8::is_ascii_graphic))
+}
+
+pub(super) fn switch(arg: &[u8], on: &str, off: &str) -> Result<bool> {
+    if arg::is(arg, on) || arg::is(arg, off) { Ok(arg::is(arg, on)) } else { Err(Error::SYNTAX) }
+}
+
+fn id(_: &mut Core, client: &mut Client, _: &[&[u8]]) -> Result<()> {
+    client.reply.int(client.id().0 as i64);
+    Ok(())
+}
+
+fn getname(_: &mut Core, client: &mut Client, _: &[&[u8]]) -> Result<()> {
+    client.reply.bulk_or_null(Some(&*client.name).filter(|name| !name.is_empty()));
+    Ok(())
+}
+
+fn setname(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
+    core.name_client(client, args[2])?;
+    client.reply.ok();
+    Ok(())
+}
+
+fn setinfo(_: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
+    let field = match arg::keyword(args[2]).as_str() {
+        "LIB-NAME" => &mut client.library_name,
+        "LIB-VER" => &mut client.library_version,
+        _ => return Err(Error::quoting("ERR Unrecognized option '", args[2], "'")),
+    };
+    let complaint = " cannot contain spaces, newlines or special characters.";
+    *field = label(args[3]).ok_or_else(|| Error::quoting("ERR ", args[2], complaint))?.into();
+    client.reply.ok();
+    Ok(())
+}
+
+fn reply(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
+    let replies = match arg::keyword(args[2]).as_str() {
+        "ON" => Replies::On,
+        "SKIP" if client.modes.replies != Replies::Off => Replies::SkipNext,
+        "OFF" | "SKIP" => Replies::Off,
+        _ => return Err(Error::SYNTAX),
+    };
+    client.modes.replies = replies;
+    // The reply of `EXEC` has a place for each of its commands.
+    if replies == Replies::On || core.in_atomic {
+        client.reply.ok();
+    }
+    Ok(())
+}
+
+fn no_evict(_: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
+    client.modes.no_evict = switch(args[2], "on", "off")?;
+    client.reply.ok();
+    Ok(())
+}
+
+fn no_touch(_: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
+    client.caller.no_touch = switch(args[2], "on", "off")?;
+    client.reply.ok();
+    Ok(())
+}
+
+fn pause(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) -> Result<()> {
+    let all = match &args[3..] {
+        [] => true,
+        [mode] => switch(mode, "all", "write")
+            .map_err(|_| Error::new("ERR CLIENT PAUSE mode must be WRITE or ALL"))?,
+        _ => return Err(misuse("CLIENT", args[1])),
+    };
+    if let Some(until) = arg::deadline_in_millis(args[2], hold.now)? {
+        core.change_rules(hold, |rules| {
+            // A second pause can only make the first longer or stricter.
+            let pause =
+                rules.pauses[PauseCause::Client as usize].get_or_insert(Pause { all, until });
+            *pause = Pause { all: pause.all || all, until: pause.until.max(until) };
+        });
+    }
+    client.reply.ok();
+    Ok(())
+}
+
+fn unpause(core: &mut Core, client: &mut Client, hold: &mut Hold, _: &[&[u8]]) -> Result<()> {
+    core.change_rules(hold, |rules| rules.pauses[PauseCause::Client as usize] = None);
+    client.reply.ok();
+    Ok(())
+}
+
+/// The error for a subcommand with arguments that fit none of its forms.
+pub(super) fn misuse(container: &str, subcommand: &[u8]) -> Error {
+    let before = "ERR unknown subcommand or wrong number of arguments for '";
+    Error::quoting(before, subcommand, &format!("'. Try {container} HELP."))
+}
+
+/// `HELP` for any container, from the command table.
+pub(super) fn help(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
+    let table = &core.shared.commands.table;
+    let container = table.named(args[0]).ok_or(Error::SYNTAX)?;
+    let reply = &mut client.reply;
+    reply.array(1 + 2 * container.subcommands.len());
+    reply.simple(format!(
+        "{} <subcommand> [<arg> ...]. Subcommands are:",
+        container.name.to_uppercase()
+    ));
+    for command in container.subcommands.iter().map(|&id| table.get(id)) {
+        reply
+            .simple(format!("{} {}", command.own_name().to_uppercase(), command.syntax).trim_end());
+        reply.simple(format!("    {}", command.summary));
+    }
+    Ok(())
+}
