@@ -1,8 +1,8 @@
 //! The commands that need more than data: a connection, the rules, or the server itself.
 
-pub mod config;
 mod client;
 mod client_list;
+pub mod config;
 mod debug;
 pub mod info;
 mod session;
