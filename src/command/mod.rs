@@ -13,6 +13,7 @@ mod effects;
 mod error;
 pub mod eviction;
 mod sample;
+pub mod long_double;
 mod shard;
 mod spec;
 pub mod stats;
@@ -28,9 +29,15 @@ mod dump;
 mod hash;
 mod hash_access;
 mod hash_expiry;
+mod counter;
+mod database;
+mod expiry;
+mod keys;
+mod lcs;
 pub mod pubsub;
 mod set;
 mod string;
+mod substring;
 
 pub use access::Expiry;
 pub use blocking::Block;
@@ -52,5 +59,12 @@ const FAMILIES: &[(Group, &[Spec])] = &[
     (Group::PubSub, pubsub::COMMANDS),
     (Group::Server, connection::SERVER_COMMANDS),
     (Group::Set, set::COMMANDS),
+    (Group::Generic, database::COMMANDS),
+    (Group::Generic, expiry::COMMANDS),
+    (Group::Generic, keys::COMMANDS),
+    (Group::Server, database::SERVER_COMMANDS),
+    (Group::String, counter::COMMANDS),
+    (Group::String, lcs::COMMANDS),
     (Group::String, string::COMMANDS),
+    (Group::String, substring::COMMANDS),
 ];

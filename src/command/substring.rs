@@ -1,0 +1,123 @@
+//! Parts of strings.
+
+use super::{
+    Context, Error, Expiry, Flags as F, INSPECTS_KEY, READS_KEY, Result, Spec, WRITES_KEY, arg,
+};
+use crate::config::EventClasses;
+use crate::resp::Reply;
+
+pub const COMMANDS: &[Spec] = &[
+    Spec::new("strlen", 2, strlen).flags(&[F::READONLY, F::FAST]).keys(INSPECTS_KEY).doc(
+        "2.2.0",
+        "key",
+        "Counts the bytes of a string.",
+    ),
+    Spec::new("getrange", 4, getrange).flags(&[F::READONLY]).keys(READS_KEY).doc(
+        "2.4.0",
+        "key start end",
+        "Gives a part of a string.",
+    ),
+    Spec::new("substr", 4, getrange).flags(&[F::READONLY]).keys(READS_KEY).doc(
+        "1.0.0",
+        "key start end",
+        "Gives a part of a string, as GETRANGE does.",
+    ),
+    Spec::new("setrange", 4, setrange).flags(&[F::WRITE, F::DENYOOM]).keys(WRITES_KEY).doc(
+        "2.2.0",
+        "key offset value",
+        "Overwrites a part of a string, padding it with zeros if need be.",
+    ),
+    Spec::new("append", 3, append).flags(&[F::WRITE, F::DENYOOM, F::FAST]).keys(WRITES_KEY).doc(
+        "2.0.0",
+        "key value",
+        "Adds to the end of a string.",
+    ),
+];
+
+fn strlen(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+    reply.count(cx.read_string(args[1])?.map_or(0, <[u8]>::len));
+    Ok(())
+}
+
+fn getrange(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+    let (start, end) = (arg::int(args[2])?, arg::int(args[3])?);
+    let string = cx.read_string(args[1])?.unwrap_or_default();
+    // Unlike in a list, an end that lies before the first byte stands for that byte.
+    let end_inside = end.max(-(string.len() as i64));
+    let reversed = start < 0 && start > end;
+    let range = if reversed { 0..0 } else { arg::index_range(start, end_inside, string.len()) };
+    reply.bulk(&string[range]);
+    Ok(())
+}
+
+fn setrange(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+    let (key, patch) = (args[1], args[3]);
+    let offset =
+        usize::try_from(arg::int(args[2])?).or(Err(Error::new("ERR offset is out of range")))?;
+    let mut len = cx.find_string(key)?.map_or(0, <[u8]>::len);
+    if !patch.is_empty() {
+        let end = allowed_len(cx, offset + patch.len())?;
+        len = len.max(end);
+        let string = cx.write_string(key)?;
+        string.resize(len, 0);
+        string[offset..end].copy_from_slice(patch);
+        cx.changed(key, EventClasses::STRING, "setrange");
+    }
+    reply.count(len);
+    Ok(())
+}
+
+fn append(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+    let (key, tail) = (args[1], args[2]);
+    let old_len = cx.peek(key).map(|it| it.string().map(<[u8]>::len).ok_or(Error::WRONG_TYPE));
+    if let Some(old_len) = old_len {
+        reply.count(allowed_len(cx, old_len? + tail.len())?);
+        cx.write_string(key)?.extend_from_slice(tail);
+    } else {
+        reply.count(tail.len());
+        cx.set_string(key, tail, Expiry::Never);
+    }
+    cx.changed(key, EventClasses::STRING, "append");
+    Ok(())
+}
+
+fn allowed_len(cx: &Context, len: usize) -> Result<usize> {
+    // A primary's limit may be higher than this server's.
+    let replayed = cx.caller.replays && u32::try_from(len).is_ok();
+    if replayed || len <= cx.settings.proto_max_bulk_len {
+        Ok(len)
+    } else {
+        Err(Error::new("ERR string exceeds maximum allowed size (proto-max-bulk-len)"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::command::testing::Bench;
+
+    #[test]
+    fn ranges_are_clamped_as_in_redis() {
+        let mut bench = Bench::default();
+        bench.run("APPEND k abc");
+        bench.run("APPEND k def");
+        for (range, part) in [
+            ("0 -1", "$6 abcdef"),
+            ("-2 99", "$2 ef"),
+            ("0 -99", "$1 a"),
+            ("-50 -99", "$0"),
+            ("4 2", "$0"),
+            ("6 9", "$0"),
+        ] {
+            assert_eq!(bench.run(&format!("GETRANGE k {range}")), part, "{range}");
+        }
+    }
+
+    #[test]
+    fn setrange_pads_and_is_bounded() {
+        let mut bench = Bench::default();
+        assert_eq!(bench.run("SETRANGE k 2 ab"), ":4");
+        assert_eq!(bench.run("GET k"), "$4 \0\0ab");
+        assert!(bench.run("SETRANGE big 9223372036854775807 x").starts_with("-ERR string exceeds"));
+        assert_eq!(bench.run("EXISTS big"), ":0");
+    }
+}
