@@ -12,8 +12,8 @@ pub mod digest;
 mod effects;
 mod error;
 pub mod eviction;
-mod sample;
 pub mod long_double;
+mod sample;
 mod shard;
 mod spec;
 pub mod stats;
@@ -25,13 +25,13 @@ pub mod watch;
 
 // The families.
 mod connection;
+mod counter;
+mod database;
 mod dump;
+mod expiry;
 mod hash;
 mod hash_access;
 mod hash_expiry;
-mod counter;
-mod database;
-mod expiry;
 mod keys;
 mod lcs;
 pub mod pubsub;
