@@ -34,6 +34,7 @@ mod hash_access;
 mod hash_expiry;
 mod keys;
 mod lcs;
+mod list;
 pub mod pubsub;
 mod set;
 mod string;
@@ -56,6 +57,7 @@ const FAMILIES: &[(Group, &[Spec])] = &[
     (Group::Generic, dump::COMMANDS),
     (Group::Hash, hash::COMMANDS),
     (Group::Hash, hash_expiry::COMMANDS),
+    (Group::List, list::COMMANDS),
     (Group::PubSub, pubsub::COMMANDS),
     (Group::Server, connection::SERVER_COMMANDS),
     (Group::Set, set::COMMANDS),
