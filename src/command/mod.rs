@@ -7,6 +7,7 @@
 mod access;
 pub mod arg;
 pub mod blocking;
+mod category;
 mod context;
 pub mod digest;
 mod effects;
@@ -42,6 +43,7 @@ mod substring;
 
 pub use access::Expiry;
 pub use blocking::Block;
+pub use category::Categories;
 pub use context::{Caller, ClientId, Context, Environment, Outcome};
 pub use effects::{Atomic, Delivery, Effects, Parcel, Piece, Selection, encode_select};
 pub use error::{Error, Result};

@@ -36,7 +36,7 @@ pub(super) struct Loader {
 
 impl Loader {
     pub fn file(&mut self, path: &Path) -> Result<(), ConfigError> {
-        let text = read(path).map_err(|error| ConfigError {
+        let text = read_text(path).map_err(|error| ConfigError {
             place: path.display().to_string(),
             problem: format!("cannot read the config file: {error}"),
         })?;
@@ -104,7 +104,7 @@ impl Loader {
 }
 
 /// A file's text as 8-bit bytes, without a byte-order mark.
-pub(super) fn read(path: &Path) -> io::Result<Vec<u8>> {
+pub fn read_text(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let source: Box<dyn Read> = if path == Path::new("-") {
         Box::new(io::stdin())
@@ -127,7 +127,7 @@ pub(super) fn read(path: &Path) -> io::Result<Vec<u8>> {
 }
 
 /// A line ends with LF, CRLF or CR.
-pub(super) fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     let text = text.strip_suffix(b"\n").unwrap_or(text);
     let lines =
         text.split(|byte| *byte == b'\n').map(|line| line.strip_suffix(b"\r").unwrap_or(line));

@@ -24,10 +24,10 @@ mod tests;
 mod types;
 mod words;
 
-pub use file::ConfigError;
+pub use file::{ConfigError, lines, read_text};
 pub use invocation::Invocation;
 pub use reference::{help, markdown};
-pub use rewrite::rewrite;
+pub use rewrite::{replace_file, rewrite};
 pub use setting::{Effect, SetError, Setting, Traits};
 pub use table::Settings;
 pub use types::*;

@@ -48,7 +48,7 @@ impl Demands {
 
 impl Core {
     #[inline]
-    pub fn admit(&self, client: &Client, command: &Command, _args: &[&[u8]]) -> Result<(), Denial> {
+    pub fn admit(&self, client: &Client, command: &Command, args: &[&[u8]]) -> Result<(), Denial> {
         let mut demands = Demands::of(command);
         if let Some(transaction) = &client.transaction {
             if command.id == self.shared.commands.exec {
@@ -57,8 +57,8 @@ impl Core {
                 return Err(Error::new("ERR Command not allowed inside a transaction").into());
             }
         }
-        if !client.authenticated && !command.is(F::NO_AUTH) {
-            return Err(Error::new("NOAUTH Authentication required.").into());
+        if !self.is_unrestricted(client) {
+            self.check_access(client, command, args)?;
         }
         let rules = &*self.rules;
         if rules.starting {

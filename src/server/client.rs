@@ -70,6 +70,7 @@ pub struct Client {
     /// When its wait for keys ends, in Unix milliseconds.
     pub deadline: Option<i64>,
     pub authenticated: bool,
+    pub user: super::access::UserId,
     pub transaction: Option<Box<Transaction>>,
     pub watches: Vec<Watch>,
     /// By [`crate::command::pubsub::Audience`].
@@ -131,6 +132,7 @@ impl Client {
             wait: None,
             deadline: None,
             authenticated: true,
+            user: super::access::UserId::DEFAULT,
             transaction: None,
             watches: Vec::new(),
             subscriptions: Default::default(),

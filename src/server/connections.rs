@@ -8,13 +8,13 @@ use super::client::{Client, Peer, Stage, Wait};
 use super::inline::Stop;
 use super::{Core, hooks};
 use crate::command::ClientId;
-use crate::net::{Accepted, Chunk, SocketId};
+use crate::net::{Chunk, SocketId};
 
 /// With this much input that it has not got round to, a core stops reading from a client.
 const INPUT_HIGH_WATER: usize = 4 << 20;
 
-/// What may be buffered for a client that has not authenticated.
-const UNAUTHENTICATED_INPUT: usize = 1 << 20;
+/// What may be buffered for a client that has not authenticated, in each direction.
+pub(super) const UNAUTHENTICATED_BUFFER: usize = 1 << 20;
 
 #[derive(Default)]
 enum Slot {
@@ -101,23 +101,6 @@ impl Clients {
 }
 
 impl Core {
-    /// Deals a new connection to a core.
-    pub(super) fn accept(&mut self, accepted: Accepted) {
-        if self.shared.connected_clients.fetch_add(1, Relaxed)
-            >= self.rules.settings().maxclients as usize
-        {
-            self.shared.connected_clients.fetch_sub(1, Relaxed);
-            return accepted.refuse(b"-ERR max number of clients reached\r\n");
-        }
-        let id = self.shared.new_client_id();
-        self.shared.run_on(id.core(self.shared.core_count()), move |core| {
-            let address = accepted.peer.clone();
-            let socket =
-                core.ring.adopt(accepted, None, core.rules.settings().tcp_keepalive as u32);
-            core.add_client(Client::new(id, socket, address, core.now));
-        });
-    }
-
     /// The caller has counted it among `Shared::connected_clients`.
     pub(super) fn add_client(&mut self, mut client: Box<Client>) {
         let slots = &mut self.clients.slots;
@@ -167,7 +150,7 @@ impl Core {
             client.stage = Stage::Ready;
             self.ready.push_back(socket);
         }
-        if client.input.unread().len() > UNAUTHENTICATED_INPUT {
+        if client.input.unread().len() > UNAUTHENTICATED_BUFFER {
             self.limit_input(socket);
         }
         true
@@ -177,9 +160,12 @@ impl Core {
         let Some(client) = self.clients.get_mut(socket) else { return };
         let queued = client.transaction.as_ref().map_or(0, |transaction| transaction.size());
         let unread = client.input.unread().len();
+        let is_stranger = !client.authenticated && !self.rules.users.is_open();
+        let high_water = if is_stranger { UNAUTHENTICATED_BUFFER } else { INPUT_HIGH_WATER };
         let limit = match client.peer {
             Peer::Upstream => usize::MAX,
-            _ if !client.authenticated => UNAUTHENTICATED_INPUT,
+            // One that is about to run may have `AUTH` at the head of its input.
+            _ if is_stranger && client.stage == Stage::Idle => UNAUTHENTICATED_BUFFER,
             _ => self.rules.settings().client_query_buffer_limit,
         };
         if unread + queued > limit {
@@ -189,8 +175,7 @@ impl Core {
                 client.address
             );
             self.close(socket);
-        } else if unread > INPUT_HIGH_WATER && client.stage != Stage::Idle && !client.receive_paused
-        {
+        } else if unread > high_water && client.stage != Stage::Idle && !client.receive_paused {
             // One that waits is still read from: it may not read replies until it has sent all.
             client.receive_paused = true;
             self.ring.pause_receive(socket);
@@ -289,6 +274,12 @@ impl Core {
         let mut idle = Vec::new();
         for slot in &mut self.clients.slots {
             let Slot::Here(client) = slot else { continue };
+            // A soft limit runs out whether or not more output comes.
+            if client.over_soft_limit_since.is_some()
+                && !std::mem::replace(&mut client.flush_queued, true)
+            {
+                self.to_flush.push(client.socket);
+            }
             let quiet = self.now - client.last_heard;
             if quiet > 2000 {
                 client.input.trim();

@@ -43,6 +43,10 @@ pub struct Core {
     /// Whether a transaction or a script is running.
     pub in_atomic: bool,
     pub(super) walker: super::snapshot::Walker,
+    /// On the first core only.
+    pub(super) listeners: Vec<(SocketId, super::listen::Transport)>,
+    /// The version of the users that its clients were last checked against.
+    pub(super) reviewed_users: u64,
     pub(super) ready: VecDeque<SocketId>,
     /// By seat: the members of the rounds in flight.
     pub(super) flights: [Vec<Member>; SEATS_PER_CORE],
@@ -79,6 +83,8 @@ impl Core {
             upstream_events: Vec::new(),
             in_atomic: false,
             walker: Default::default(),
+            listeners: Vec::new(),
+            reviewed_users: 0,
             ready: VecDeque::new(),
             flights: Default::default(),
             holds: Holds::default(),
@@ -163,7 +169,7 @@ impl Core {
         self.now = unix_millis();
         while let Some(event) = self.ring.next_event() {
             match event {
-                Event::Accepted(_, accepted) => self.accept(accepted),
+                Event::Accepted(listener, accepted) => self.accept(listener, accepted),
                 Event::Received(socket, ref chunk) if self.receive(socket, chunk) => {}
                 Event::Closed(socket, ref error) if self.end_of_input(socket, error.is_some()) => {}
                 Event::Drained(socket) if self.drained(socket) => {}

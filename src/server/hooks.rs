@@ -18,8 +18,8 @@ pub fn all_started(core: &mut Core) {
 }
 
 /// Once, under the full hold in which the server begins to serve.
-pub fn data_loaded(_core: &mut Core, _hold: &mut Hold, _dump_file: Option<&Loaded>) {
-    tracing::info!("Ready to accept connections tcp");
+pub fn data_loaded(core: &mut Core, _hold: &mut Hold, _dump_file: Option<&Loaded>) {
+    super::process::announce_ready(core.rules.settings());
 }
 
 /// At the end of each turn, before replies are sent. Keep it cheap when there is nothing to do.
@@ -41,6 +41,7 @@ pub fn second(_core: &mut Core) {}
 /// On each core, once it has taken over new rules, which include the settings.
 pub fn rules_changed(core: &mut Core) {
     logging::follow(core.rules.settings());
+    core.review_users();
 }
 
 /// Under the full hold of a `CONFIG SET`, before `new` takes effect. An error refuses it.

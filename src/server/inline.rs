@@ -29,7 +29,7 @@ impl Core {
     pub(super) fn reading(&self, client: &Client) -> Reading {
         let limits = match client.peer {
             Peer::Upstream => Limits::TRUSTED,
-            _ if !client.authenticated => Limits::UNAUTHENTICATED,
+            _ if self.needs_authentication(client) => Limits::UNAUTHENTICATED,
             _ => Limits::with_max_bulk(self.rules.settings().proto_max_bulk_len),
         };
         let (table, shards) = (&self.shared.commands.table, self.shared.core_count());
@@ -132,6 +132,7 @@ impl Core {
         match self.admit(client, command, args) {
             Ok(()) => {}
             Err(Denial::Refused(error)) => {
+                self.note_refusal(client, command, args);
                 self.refuse(client, Some(command), error);
                 return Ok(());
             }

@@ -1,34 +1,68 @@
-//! Opening the sockets that the settings name.
+//! Opening the sockets that the settings name, and letting connections in.
 
 use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::StartError;
+use super::client::Client;
+use super::{Core, Rules, StartError};
 use crate::config::Settings;
-use crate::net::Listener;
+use crate::net::{Accepted, Address, Listener, SocketId};
 
-pub fn bind(settings: &Settings) -> Result<Vec<Listener>, StartError> {
+const PROTECTED: &str = "DENIED Redis is running in protected mode because protected mode is \
+    enabled and no password is set for the default user. Only loopback and Unix socket clients \
+    are accepted. To let others in, connect from the server's own host and set a password with \
+    'CONFIG SET requirepass <password>', or, on a network that you trust, run \
+    'CONFIG SET protected-mode no'. 'CONFIG REWRITE' makes either permanent.";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
+    Tcp,
+    Tls,
+    Unix,
+}
+
+pub type Listeners = Vec<(Listener, Transport)>;
+
+pub fn bind(settings: &Settings) -> Result<Listeners, StartError> {
+    let mut listeners = bind_ports(settings)?;
+    if let Some(path) = &settings.unixsocket {
+        let listener = Listener::unix(path, settings.unixsocketperm, settings.tcp_backlog);
+        let listener =
+            listener.map_err(StartError::trying(format!("listen on {}", path.display())))?;
+        listeners.push((listener, Transport::Unix));
+    }
+    Ok(listeners)
+}
+
+fn bind_ports(settings: &Settings) -> Result<Listeners, StartError> {
     let mut listeners = Vec::new();
-    for name in settings.bind.iter().filter(|_| settings.port != 0) {
-        // A leading dash marks an address that the host need not have.
-        let (optional, host) =
-            name.strip_prefix('-').map_or((false, name.as_str()), |host| (true, host));
-        match resolve(host, settings.port)
-            .and_then(|it| Listener::tcp(it, settings.tcp_backlog as u32))
-        {
-            Ok(listener) => listeners.push(listener),
-            Err(error) if optional && error.kind() != io::ErrorKind::AddrInUse => {}
-            Err(error) => {
-                return Err(StartError::trying(format!("listen on {host}:{}", settings.port))(
-                    error,
-                ));
+    for (port, transport) in [(settings.port, Transport::Tcp), (settings.tls_port, Transport::Tls)]
+    {
+        for name in settings.bind.iter().filter(|_| port != 0) {
+            // A leading dash marks an address that the host need not have.
+            let (optional, host) =
+                name.strip_prefix('-').map_or((false, name.as_str()), |host| (true, host));
+            match resolve(host, port).and_then(|it| Listener::tcp(it, settings.tcp_backlog)) {
+                Ok(listener) => listeners.push((listener, transport)),
+                Err(error) if optional && is_absent(&error) => {
+                    tracing::debug!("Not listening on {host}:{port}: {error}");
+                }
+                Err(error) => {
+                    return Err(StartError::trying(format!("listen on {host}:{port}"))(error));
+                }
             }
         }
     }
-    if listeners.is_empty() {
-        return Err(StartError::Settings("Configured to not listen anywhere, exiting.".into()));
+    if listeners.is_empty() && settings.unixsocket.is_none() {
+        return Err(StartError::Settings("Configured to not listen anywhere".into()));
     }
     Ok(listeners)
+}
+
+/// Whether the host lacks the address or its whole family, as opposed to refusing it.
+fn is_absent(error: &io::Error) -> bool {
+    !matches!(error.kind(), io::ErrorKind::AddrInUse | io::ErrorKind::PermissionDenied)
 }
 
 fn resolve(host: &str, port: u16) -> io::Result<SocketAddr> {
@@ -37,5 +71,92 @@ fn resolve(host: &str, port: u16) -> io::Result<SocketAddr> {
         "::*" => "::",
         host => host,
     };
-    (host, port).to_socket_addrs()?.next().ok_or_else(|| io::ErrorKind::AddrNotAvailable.into())
+    // As in Redis, a name such as `localhost` means its IPv4 address.
+    let found = (host, port).to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6);
+    found.ok_or_else(|| io::ErrorKind::AddrNotAvailable.into())
+}
+
+impl Rules {
+    /// Whether protected mode turns this peer away.
+    fn shuts_out(&self, peer: &Address) -> bool {
+        self.settings().protected_mode
+            && self.users.default_user().needs_no_password
+            && !peer.is_local()
+    }
+}
+
+impl Core {
+    pub(super) fn start_listening(&mut self, listeners: Listeners) {
+        for (listener, transport) in listeners {
+            self.listeners.push((self.ring.listen(listener), transport));
+        }
+    }
+
+    /// On the first core: listens where `settings` say. If it cannot, it listens as before.
+    pub(super) fn move_listeners(&mut self, settings: &Settings) -> Result<(), StartError> {
+        // The new addresses may overlap with the old, so those go first.
+        for (socket, _) in self.listeners.extract_if(.., |it| it.1 != Transport::Unix) {
+            self.ring.close(socket);
+        }
+        let moved = bind_ports(settings).map(|listeners| self.start_listening(listeners));
+        if moved.is_err() {
+            match bind_ports(self.rules.settings()) {
+                Ok(listeners) => self.start_listening(listeners),
+                Err(error) => tracing::warn!("The former address is lost too: {error}"),
+            }
+        }
+        moved
+    }
+
+    /// Deals a new connection to a core.
+    pub(super) fn accept(&mut self, listener: SocketId, accepted: Accepted) {
+        let Some(&(_, transport)) = self.listeners.iter().find(|it| it.0 == listener) else {
+            return;
+        };
+        // This core's copy may be older than a `CONFIG SET` that the peer has seen succeed.
+        let rules = self.worker.rules().1.clone();
+        let tls = rules.tls.acceptor.clone().filter(|_| transport == Transport::Tls);
+        if transport == Transport::Tls && tls.is_none() {
+            // The command that opens or closes this port has not finished.
+            return;
+        }
+        if self.shared.connected_clients.fetch_add(1, Relaxed) >= rules.settings().maxclients {
+            self.shared.connected_clients.fetch_sub(1, Relaxed);
+            return accepted.refuse(b"-ERR max number of clients reached\r\n");
+        }
+        let id = self.shared.new_client_id();
+        self.shared.run_on(id.core(self.shared.core_count()), move |core| {
+            let address = accepted.peer.clone();
+            let socket = core.ring.adopt(accepted, tls.as_ref(), rules.settings().tcp_keepalive);
+            let mut client = Client::new(id, socket, address, core.now);
+            client.authenticated = rules.users.is_open();
+            if rules.shuts_out(&client.address) {
+                client.reply.error(PROTECTED);
+                client.closing = true;
+            }
+            core.add_client(client);
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::server::access::User;
+
+    #[test]
+    fn protected_mode_shuts_out_other_hosts_until_there_is_a_password() {
+        let peer = |text: &str| Address::Tcp(text.parse().unwrap());
+        let (mut rules, remote) = (Rules::new(Settings::default()), peer("192.0.2.1:1"));
+        assert!(rules.shuts_out(&remote) && rules.shuts_out(&peer("[2001:db8::1]:1")));
+        for local in ["127.0.0.1:1", "[::1]:1", "[::ffff:127.0.0.1]:1"] {
+            assert!(!rules.shuts_out(&peer(local)));
+        }
+        rules.users.put(User::open_default().with_only_password(b"secret"));
+        assert!(!rules.shuts_out(&remote));
+
+        let mut unprotected = Settings::default();
+        unprotected.protected_mode = false;
+        assert!(!Rules::new(unprotected).shuts_out(&remote));
+    }
 }

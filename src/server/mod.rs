@@ -11,6 +11,7 @@
 //! | `holds`, `inline` | the core takes hold of the shards and runs them itself |
 //! | `output` | replies leave, once what they reveal is safe |
 
+mod access;
 mod admission;
 mod batch;
 mod client;
@@ -23,13 +24,16 @@ mod inline;
 mod listen;
 mod logging;
 mod modes;
+mod open_files;
 mod output;
+mod process;
 pub mod rules;
 mod shared;
 mod signals;
 mod snapshot;
 mod spread;
 mod start;
+mod tls;
 mod upstream;
 mod waiting;
 

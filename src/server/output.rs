@@ -4,9 +4,11 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use super::Core;
 use super::client::{Client, Peer, Stage, Unsettled, Wait};
+use super::connections::UNAUTHENTICATED_BUFFER;
 use super::rules::Gate;
 use super::shared::Shared;
 use crate::command::{Delivery, Parcel};
+use crate::config::Limit;
 use crate::log::Offset;
 use crate::net::SocketId;
 use crate::store::ShardId;
@@ -196,6 +198,9 @@ impl Core {
         let limit = match client.peer {
             // A replica's output is the log, which has limits of its own.
             Peer::Replica | Peer::Upstream => return false,
+            Peer::Normal if self.needs_authentication(client) => {
+                &Limit { hard: UNAUTHENTICATED_BUFFER as u64, soft: 0, soft_seconds: 0 }
+            }
             Peer::Normal if client.is_subscribed() => &limits.pubsub,
             Peer::Normal => &limits.normal,
         };

@@ -20,6 +20,8 @@ const SAVE_FAILED: Error = Error::new(
 #[derive(Clone, Debug)]
 pub struct Rules {
     pub env: Environment,
+    pub users: super::access::Users,
+    pub tls: super::tls::Tls,
     pub role: Role,
     /// The one connection whose stream is applied.
     pub upstream: Option<ClientId>,
@@ -97,6 +99,8 @@ impl Rules {
         let role = if settings.replicaof.is_some() { Role::Replica } else { Role::Primary };
         let mut rules = Self {
             env: Environment { logs: false, ..Environment::new(Arc::new(settings)) },
+            users: Default::default(),
+            tls: Default::default(),
             role,
             upstream: None,
             loading: true,

@@ -24,6 +24,7 @@ pub struct Shared {
     pub log: Log,
     pub safe: SafeOffsets,
     pub snapshots: super::snapshot::Snapshots,
+    pub denials: Mutex<super::access::DenialLog>,
     pub config_file: Option<PathBuf>,
     pub started: Instant,
     pub connected_clients: AtomicUsize,

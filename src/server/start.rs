@@ -8,17 +8,20 @@ use std::time::Instant;
 
 use super::commands::Registry;
 use super::shared::Shared;
-use super::{Core, Rules, hooks, listen, logging, signals};
+use super::tls::Tls;
+use super::{Core, Rules, access, hooks, listen, logging, open_files, process, signals};
 use crate::config::Settings;
 use crate::engine::{Engine, Wake};
 use crate::log::{self, Offset};
-use crate::net::{self, Listener, Ring, SetupError, Waker};
+use crate::net::{self, Ring, SetupError, TlsError, Waker};
 use crate::store::ShardId;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
     #[error(transparent)]
     Setup(#[from] SetupError),
+    #[error(transparent)]
+    Tls(#[from] TlsError),
     #[error("Cannot {action}: {source}")]
     Io { action: String, source: io::Error },
     #[error("{0}")]
@@ -43,16 +46,35 @@ pub fn serve(
     std::env::set_current_dir(&settings.dir).map_err(entering)?;
     logging::start(&settings).map_err(StartError::trying("open the log file"))?;
     notices.iter().for_each(|notice| tracing::info!("{notice}"));
+    // The caller reports the error on the terminal, which a service does not have.
+    let has_log_file = settings.logfile.is_some();
+    run(settings, config_file, &signals).inspect_err(|error| {
+        if has_log_file {
+            tracing::error!("{error}");
+        }
+    })
+}
+
+fn run(
+    mut settings: Settings,
+    config_file: Option<PathBuf>,
+    signals: &signals::Signals,
+) -> Result<std::convert::Infallible, StartError> {
     net::probe()?;
     let cpus = net::executor::allowed_cpus();
     // This respects a container's CPU quota too.
     let usable = std::thread::available_parallelism().map_or(cpus.len(), usize::from);
     let shards = if settings.shards == 0 { usable } else { settings.shards }.min(ShardId::LIMIT);
     let pins = settings.pin_shards;
-    let mut listeners = listen::bind(&settings)?;
+    open_files::fit(&mut settings, shards).map_err(StartError::Settings)?;
+    let commands = Registry::default();
+    let rules = first_rules(settings, &commands)?;
+    let mut listeners = listen::bind(rules.settings())?;
+    // Only now, so that whoever starts a daemon sees its mistakes and gets its exit status.
+    process::settle_in(rules.settings()).map_err(StartError::trying("run in the background"))?;
     let wakers = (0..shards).map(|_| Waker::new()).collect::<io::Result<Vec<_>>>();
     let wakers = wakers.map_err(StartError::trying("create an eventfd"))?;
-    let shared = share(settings, config_file, &wakers);
+    let shared = share(rules, commands, config_file, &wakers);
 
     let (report, reports) = channel();
     for (id, waker) in ShardId::all(shards).zip(wakers) {
@@ -76,15 +98,34 @@ pub fn serve(
     }
 }
 
-fn share(settings: Settings, config_file: Option<PathBuf>, wakers: &[Waker]) -> &'static Shared {
+fn first_rules(settings: Settings, commands: &Registry) -> Result<Rules, StartError> {
+    let vocabulary = access::Vocabulary::new(&commands.table, &settings);
+    let users =
+        access::file::configured_users(vocabulary, &settings).map_err(StartError::Settings)?;
+    let mut rules = Rules { tls: Tls::load(&settings)?, ..Rules::new(settings) };
+    rules.users.replace_all(users);
+    if !rules.settings().requirepass.is_empty() && rules.users.is_open() {
+        tracing::warn!("requirepass has no effect: the default user is declared with nopass");
+    }
+    Ok(rules)
+}
+
+fn share(
+    rules: Rules,
+    commands: Registry,
+    config_file: Option<PathBuf>,
+    wakers: &[Waker],
+) -> &'static Shared {
+    let settings = rules.settings();
     let limits =
         log::Limits { memory: settings.repl_backlog_size, disk: settings.repl_backlog_disk_size };
     let (writer, log) = log::create(Offset(0), limits);
     let wakes = wakers.iter().cloned().map(|waker| Box::new(move || waker.wake()) as Wake);
     // It lives as long as the process, and saying so spares every user a reference count.
     Box::leak(Box::new(Shared {
-        engine: Arc::new(Engine::new(wakes.collect(), writer, Arc::new(Rules::new(settings)))),
-        commands: Registry::default(),
+        engine: Arc::new(Engine::new(wakes.collect(), writer, Arc::new(rules))),
+        commands,
+        denials: Default::default(),
         log,
         safe: Default::default(),
         snapshots: Default::default(),
@@ -101,14 +142,12 @@ fn run_core(
     shared: &'static Shared,
     mut ring: Ring,
     waker: &Waker,
-    listeners: Vec<Listener>,
+    listeners: listen::Listeners,
     started: impl FnOnce(),
 ) -> ! {
     ring.watch(waker);
-    for listener in listeners {
-        ring.listen(listener);
-    }
     let mut core = Core::new(id, shared, ring);
+    core.start_listening(listeners);
     hooks::start(&mut core);
     started();
     loop {

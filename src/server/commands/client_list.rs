@@ -89,7 +89,7 @@ impl Filter {
         self.ids.as_ref().is_none_or(|ids| ids.binary_search(&client.id()).is_ok())
             && self.kind.is_none_or(|kind| kind == Kind::of(client))
             && self.connected_by.is_none_or(|time| client.connected_at <= time)
-            && self.user.as_ref().is_none_or(|user| user == b"default")
+            && self.user.as_ref().is_none_or(|user| user == core.user_name(client))
             && self.address.as_ref().is_none_or(|wanted| is(wanted, &client.address))
             && self.local_address.as_ref().is_none_or(|wanted| {
                 core.ring.local_address(client.socket).is_some_and(|local| is(wanted, &local))
@@ -132,7 +132,7 @@ impl Core {
             if client.receive_paused { "" } else { "r" },
             if unsent > 0 { "w" } else { "" },
             client.last_command.map_or("NULL", |command| command.name),
-            "default",
+            String::from_utf8_lossy(self.user_name(client)),
             -1,
             if client.reply.is_resp3() { 3 } else { 2 },
             client.library_name,
@@ -216,7 +216,7 @@ fn kill_options(core: &Core, options: &[&[u8]]) -> Result<(Filter, bool)> {
             "TYPE" => filter.kind = Some(Kind::parse(value)?),
             "ADDR" => filter.address = Some(value.into()),
             "LADDR" => filter.local_address = Some(value.into()),
-            "USER" if value == b"default" => filter.user = Some(value.into()),
+            "USER" if core.rules.users.id_of(value).is_some() => filter.user = Some(value.into()),
             "USER" => return Err(Error::quoting("ERR No such user '", value, "'")),
             "MAXAGE" => match parse_int(value) {
                 Some(age @ 1..) => {

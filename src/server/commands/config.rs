@@ -8,7 +8,8 @@ use crate::command::{Error, Flags as F, Result, Spec};
 use crate::config::{self, Effect, Setting, Settings, Traits, glob};
 use crate::engine::Hold;
 use crate::server::client::Client;
-use crate::server::{Core, hooks};
+use crate::server::tls::Tls;
+use crate::server::{Core, StartError, access, hooks, open_files};
 
 const FLAGS: &[F] = &[F::ADMIN, F::NOSCRIPT, F::LOADING, F::STALE];
 
@@ -35,7 +36,15 @@ pub const COMMANDS: &[ServerCommand] = &[
             "",
             "Saves the settings to the config file.",
         ),
-        Run::Local(rewrite),
+        Run::Full(rewrite),
+    ),
+    (
+        Spec::server("config|help", 2).flags(&[F::LOADING, F::STALE]).doc(
+            "5.0.0",
+            "",
+            "Lists the subcommands.",
+        ),
+        Run::Local(super::client::help),
     ),
 ];
 
@@ -79,8 +88,7 @@ fn set(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) ->
             return Err(failure(&name, "duplicate parameter"));
         }
     }
-    hooks::settings_changing(core, hold, &settings)?;
-    core.change_rules(hold, |rules| rules.env.settings = Arc::new(settings));
+    apply(core, hold, settings, &Vec::from_iter(effects.keys().map(String::as_str)))?;
     for (name, _) in effects.iter().filter(|(_, effect)| **effect == Effect::None) {
         tracing::info!("The setting {name} has no effect in Headrace");
     }
@@ -88,13 +96,66 @@ fn set(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) ->
     Ok(())
 }
 
-fn rewrite(core: &mut Core, client: &mut Client, _: &[&[u8]]) -> Result<()> {
+/// Puts `new` into effect, or nothing of it. `named` are the settings that the command gave.
+fn apply(core: &mut Core, hold: &mut Hold, new: Settings, named: &[&str]) -> Result<()> {
+    let (old, new) = (core.rules.env.settings.clone(), Arc::new(new));
+    // Giving a file's name again, unchanged, is how a renewed certificate is taken up.
+    let tls = match named.iter().find(|name| name.starts_with("tls-")) {
+        Some(name) => Tls::load(&new).map_err(|error| failure(name, error))?,
+        None => core.rules.tls.clone(),
+    };
+    if new.maxclients > old.maxclients {
+        let room = open_files::make_room(new.maxclients, core.shared.core_count());
+        if room < new.maxclients {
+            let cause =
+                "The operating system is not able to handle the specified number of clients";
+            return Err(failure("maxclients", format!("{cause}, try with {room}")));
+        }
+    }
+    let moves = (new.port, new.tls_port, &new.bind) != (old.port, old.tls_port, &old.bind);
+    if moves {
+        let name = named.iter().find(|name| matches!(**name, "port" | "tls-port" | "bind"));
+        listen_as(core, hold, &new).map_err(|error| failure(name.unwrap_or(&"port"), error))?;
+    }
+    if let Err(error) = hooks::settings_changing(core, hold, &new) {
+        if moves && let Err(error) = listen_as(core, hold, &old) {
+            tracing::warn!("{error}");
+        }
+        return Err(error);
+    }
+    core.change_rules(hold, |rules| {
+        if named.contains(&"requirepass") {
+            let default = rules.users.default_user().clone();
+            rules.users.put(default.with_only_password(&new.requirepass));
+        }
+        (rules.env.settings, rules.tls) = (new, tls);
+    });
+    Ok(())
+}
+
+fn listen_as(
+    core: &mut Core,
+    hold: &Hold,
+    settings: &Arc<Settings>,
+) -> std::result::Result<(), StartError> {
+    let settings = settings.clone();
+    let moved = core.ask_all(hold, move |core| match core.is_first() {
+        true => core.move_listeners(&settings),
+        false => Ok(()),
+    });
+    moved.into_iter().collect()
+}
+
+/// The full hold keeps two rewrites from overtaking each other.
+fn rewrite(core: &mut Core, client: &mut Client, _: &mut Hold, _: &[&[u8]]) -> Result<()> {
     let path = core
         .shared
         .config_file
         .as_ref()
         .ok_or(Error::new("ERR The server is running without a config file"))?;
-    config::rewrite(path, core.rules.settings()).map_err(|error| {
+    let mut settings = core.rules.settings().clone();
+    settings.users = access::file::config_lines(&core.rules.users, &settings);
+    config::rewrite(path, &settings).map_err(|error| {
         tracing::warn!("CONFIG REWRITE failed: {error}");
         Error::owned(format!("ERR Rewriting config file: {error}"))
     })?;

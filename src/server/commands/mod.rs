@@ -2,6 +2,7 @@
 
 mod client;
 mod client_list;
+mod acl;
 pub mod config;
 mod debug;
 pub mod info;
@@ -21,6 +22,7 @@ const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Connection, client_list::COMMANDS),
     (Group::Connection, session::COMMANDS),
     (Group::PubSub, subscribe::COMMANDS),
+    (Group::Server, acl::COMMANDS),
     (Group::Server, config::COMMANDS),
     (Group::Server, debug::COMMANDS),
     (Group::Server, super::snapshot::COMMANDS),

@@ -1,11 +1,12 @@
 //! Beginning, resetting and ending a connection's session.
 
 use super::{Run, ServerCommand};
-use crate::command::{Error, Flags as F, Result, Spec};
+use crate::command::{Error, Flags as F, Result, Spec, arg};
 use crate::config::REDIS_VERSION;
 use crate::engine::Hold;
 use crate::resp::{Protocol, parse_int};
 use crate::server::Core;
+use crate::server::access::User;
 use crate::server::client::{Client, Peer};
 use crate::server::rules::Role;
 use crate::store::DbIndex;
@@ -13,6 +14,10 @@ use crate::store::DbIndex;
 const ALWAYS: &[F] = &[F::NOSCRIPT, F::LOADING, F::STALE, F::FAST, F::NO_AUTH, F::ALLOW_BUSY];
 
 pub const COMMANDS: &[ServerCommand] = &[
+    (
+        Spec::server("auth", -2).flags(ALWAYS).doc("1.0.0", "[username] password", "Logs in."),
+        Run::Local(auth),
+    ),
     (
         Spec::server("hello", -1).flags(ALWAYS).doc(
             "6.0.0",
@@ -31,6 +36,49 @@ pub const COMMANDS: &[ServerCommand] = &[
     ),
 ];
 
+fn auth(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
+    match *args {
+        [_, _] if core.rules.users.default_user().needs_no_password => {
+            return Err(Error::new(
+                "ERR AUTH <password> called without any password configured for the default user. \
+                 Are you sure your configuration is correct?",
+            ));
+        }
+        [command, password] => core.log_in(client, User::DEFAULT_NAME, password, command)?,
+        [command, name, password] => core.log_in(client, name, password, command)?,
+        _ => return Err(Error::SYNTAX),
+    }
+    client.reply.ok();
+    Ok(())
+}
+
+/// Applies the options of `HELLO`: all of them, or none.
+fn introduce(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
+    let (mut options, mut credentials, mut name) = (args.get(2..).unwrap_or_default(), None, None);
+    while let [option, rest @ ..] = options {
+        match (arg::keyword(option).as_str(), rest) {
+            ("AUTH", [user, password, rest @ ..]) => {
+                (credentials, options) = (Some((user, password)), rest)
+            }
+            ("SETNAME", [new, rest @ ..]) => (name, options) = (Some(new), rest),
+            _ => return Err(Error::quoting("ERR Syntax error in HELLO option '", option, "'")),
+        }
+    }
+    let before = (client.user, client.authenticated);
+    if let Some((user, password)) = credentials {
+        core.log_in(client, user, password, args[0])?;
+    }
+    if core.needs_authentication(client) {
+        return Err(Error::new(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the \
+             HELLO <proto> AUTH <user> <pass> option can be used to authenticate the client and \
+             select the RESP protocol version at the same time",
+        ));
+    }
+    let named = name.map_or(Ok(()), |name| core.name_client(client, name));
+    named.inspect_err(|_| (client.user, client.authenticated) = before)
+}
+
 fn hello(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
     let protocol = match args.get(1).map(|version| parse_int(version)) {
         None => client.reply.protocol,
@@ -41,9 +89,7 @@ fn hello(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
             return Err(Error::new("ERR Protocol version is not an integer or out of range"));
         }
     };
-    if let Some(option) = args.get(2) {
-        return Err(Error::quoting("ERR Syntax error in HELLO option '", option, "'"));
-    }
+    introduce(core, client, args)?;
     let (id, reply) = (client.id(), &mut client.reply);
     reply.protocol = protocol;
     reply.map(7);
@@ -71,6 +117,7 @@ fn reset(core: &mut Core, client: &mut Client, hold: &mut Hold, _: &[&[u8]]) -> 
     if client.peer != Peer::Normal {
         return Err(Error::new("ERR can only reset normal client connections"));
     }
+    core.log_out(client);
     client.end_transaction();
     core.unsubscribe_all(client);
     core.reset_modes(client, hold);

@@ -28,6 +28,7 @@ impl Core {
         self.flush();
         self.ring.turn(None);
         tracing::warn!("Headrace is now ready to exit, bye bye...");
+        crate::server::process::leave(self.rules.settings());
         std::process::exit(0)
     }
 }

@@ -7,6 +7,7 @@ use crate::command::{Access, Command, Error, Flags as F, Keys, Result, Spec};
 use crate::engine::Hold;
 use crate::resp::{Args, Request, Span};
 use crate::server::Core;
+use crate::server::access::Origin;
 use crate::server::admission::Demands;
 use crate::server::client::Client;
 use crate::store::{Key, ShardSet};
@@ -163,7 +164,10 @@ fn exec(core: &mut Core, client: &mut Client, hold: &mut Hold, _: &[&[u8]]) -> R
         let mut args = Args::new();
         for (command, request) in transaction.commands() {
             request.args_into(&mut args);
-            core.execute(client, hold, command, &args, Some(request.wire), None);
+            match core.enforce_access(client, command, &args, Origin::Transaction) {
+                Ok(()) => _ = core.execute(client, hold, command, &args, Some(request.wire), None),
+                Err(error) => client.reply.error(error),
+            }
         }
     });
     Ok(())

@@ -1,0 +1,53 @@
+//! Keeping `maxclients` within the limit on open files, so that clients never take the descriptors
+//! that snapshots and the log need.
+
+use crate::config::Settings;
+
+/// For listeners, files and links.
+const RESERVED: usize = 32;
+/// For a core's rings, timers and wakers.
+const RESERVED_PER_SHARD: usize = 8;
+
+fn reserved(shards: usize) -> usize {
+    RESERVED + RESERVED_PER_SHARD * shards
+}
+
+/// Raises the limit towards what `clients` need. Returns how many of them then fit.
+pub fn make_room(clients: usize, shards: usize) -> usize {
+    let needed = (clients + reserved(shards)) as u64;
+    (raise_limit(needed).min(needed) as usize).saturating_sub(reserved(shards))
+}
+
+/// At start: lowers `maxclients` if the limit cannot be raised enough.
+pub fn fit(settings: &mut Settings, shards: usize) -> Result<(), String> {
+    let (wanted, room) = (settings.maxclients, make_room(settings.maxclients, shards));
+    let remedy = format!(
+        "Raise the limit on open files to {} with `ulimit -n` or systemd's LimitNOFILE=",
+        wanted + reserved(shards)
+    );
+    if room == 0 {
+        return Err(format!("No file descriptor would be left for a client. {remedy}"));
+    }
+    if room < wanted {
+        tracing::warn!("maxclients has been reduced from {wanted} to {room}. {remedy}");
+        settings.maxclients = room;
+    }
+    Ok(())
+}
+
+/// Returns the limit that is in force afterwards.
+fn raise_limit(needed: u64) -> u64 {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: the call only writes `limit`.
+    unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) };
+    if limit.rlim_cur >= needed {
+        return limit.rlim_cur;
+    }
+    // Only a privileged process can go past the hard limit.
+    let accepted = [needed, needed.min(limit.rlim_max)].into_iter().find(|&files| {
+        let raised = libc::rlimit { rlim_cur: files, rlim_max: files.max(limit.rlim_max) };
+        // SAFETY: the call only reads `raised`.
+        unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &raised) == 0 }
+    });
+    accepted.unwrap_or(limit.rlim_cur)
+}
