@@ -1,8 +1,8 @@
 //! The commands that need more than data: a connection, the rules, or the server itself.
 
+mod acl;
 mod client;
 mod client_list;
-mod acl;
 pub mod config;
 mod debug;
 pub mod info;
