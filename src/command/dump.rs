@@ -1,8 +1,6 @@
 //! Moving a value between servers: `DUMP` and `RESTORE`.
 
-use super::{
-    Access, Context, Error, Flags as F, Keys, READS_KEY, Result, Spec, WRITES_KEY, arg, eviction,
-};
+use super::{Context, Error, Flags as F, READS_KEY, Result, Spec, WRITES_KEY, arg, eviction};
 use crate::config::EventClasses;
 use crate::rdb::payload::{self, Payload};
 use crate::rdb::{Cause, Usage, Version};
@@ -22,14 +20,6 @@ pub const COMMANDS: &[Spec] = &[
         .flags(&[F::WRITE, F::DENYOOM, F::DANGEROUS])
         .keys(WRITES_KEY)
         .doc("3.0.0", RESTORE_SYNTAX, "RESTORE, as the MIGRATE of a cluster's node sends it."),
-    Spec::new("migrate", -6, migrate)
-        .flags(&[F::WRITE, F::DANGEROUS])
-        .keys(&[Keys::at(3, Access::READ_WRITE)])
-        .doc(
-            "2.6.0",
-            "host port key destination-db timeout",
-            "Not supported: use DUMP and RESTORE.",
-        ),
 ];
 
 const RESTORE_SYNTAX: &str =
@@ -127,9 +117,4 @@ fn restore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     }
     cx.changed(key, EventClasses::GENERIC, "restore");
     Ok(())
-}
-
-/// It would hold its shards, and with them the order of all writes, for a network round trip.
-fn migrate(_: &mut Context, _: &[&[u8]], _: &mut Reply) -> Result<()> {
-    Err(Error::new("ERR MIGRATE is not supported: use DUMP and RESTORE, or replication"))
 }

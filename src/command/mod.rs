@@ -13,12 +13,14 @@ pub mod digest;
 mod effects;
 mod error;
 pub mod eviction;
+pub mod help;
 pub mod long_double;
 mod sample;
 mod shard;
 mod spec;
 pub mod stats;
 mod sweep;
+pub mod syntax;
 mod table;
 #[cfg(test)]
 pub(crate) mod testing;
@@ -36,8 +38,11 @@ mod hash_expiry;
 mod keys;
 mod lcs;
 mod list;
+mod lolwut;
+mod migrate;
 pub mod pubsub;
 mod set;
+mod standalone;
 mod string;
 mod substring;
 
@@ -55,6 +60,10 @@ pub use spec::{
 pub use table::{Command, CommandId, Table};
 
 const FAMILIES: &[(Group, &[Spec])] = &[
+    (Group::Cluster, standalone::CLUSTER_COMMANDS),
+    (Group::Generic, migrate::COMMANDS),
+    (Group::Server, lolwut::COMMANDS),
+    (Group::Server, standalone::MODULE_COMMANDS),
     (Group::Connection, connection::COMMANDS),
     (Group::Generic, dump::COMMANDS),
     (Group::Hash, hash::COMMANDS),

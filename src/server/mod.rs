@@ -38,5 +38,6 @@ mod upstream;
 mod waiting;
 
 pub use self::core::Core;
+pub use commands::Registry;
 pub use rules::Rules;
 pub use start::{StartError, serve};

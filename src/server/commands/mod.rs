@@ -3,6 +3,7 @@
 mod acl;
 mod client;
 mod client_list;
+mod command;
 pub mod config;
 mod debug;
 pub mod info;
@@ -23,6 +24,7 @@ const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Connection, session::COMMANDS),
     (Group::PubSub, subscribe::COMMANDS),
     (Group::Server, acl::COMMANDS),
+    (Group::Server, command::COMMANDS),
     (Group::Server, config::COMMANDS),
     (Group::Server, debug::COMMANDS),
     (Group::Server, super::snapshot::COMMANDS),

@@ -1,0 +1,189 @@
+//! `COMMAND`: what the command table says, for clients and tools.
+
+mod docs;
+mod info;
+
+use super::{Run, ServerCommand};
+use crate::command::{Categories, Command, Error, Flags as F, Positions, Result, Spec, Table, arg};
+use crate::config::glob;
+use crate::resp::{Reply, parse_int};
+use crate::server::Core;
+use crate::server::client::Client;
+
+const ANY_TIME: &[F] = &[F::LOADING, F::STALE];
+
+pub const COMMANDS: &[ServerCommand] = &[
+    (
+        Spec::server("command", -1).flags(ANY_TIME).doc(
+            "2.8.13",
+            "",
+            "Gives the arity, flags and keys of every command.",
+        ),
+        Run::Local(info),
+    ),
+    (
+        Spec::server("command|info", -2).flags(ANY_TIME).doc(
+            "2.8.13",
+            "[command-name ...]",
+            "Gives the arity, flags and keys of commands.",
+        ),
+        Run::Local(info),
+    ),
+    (
+        Spec::server("command|docs", -2).flags(ANY_TIME).doc(
+            "7.0.0",
+            "[command-name ...]",
+            "Gives the summaries and arguments of commands.",
+        ),
+        Run::Local(docs),
+    ),
+    (
+        Spec::server("command|count", 2).flags(ANY_TIME).doc("2.8.13", "", "Counts the commands."),
+        Run::Local(count),
+    ),
+    (
+        Spec::server("command|list", -2).flags(ANY_TIME).doc(
+            "7.0.0",
+            "[FILTERBY <MODULE module-name|ACLCAT category|PATTERN pattern>]",
+            "Names the commands and subcommands.",
+        ),
+        Run::Local(list),
+    ),
+    (
+        Spec::server("command|getkeys", -3).flags(ANY_TIME).doc(
+            "2.8.13",
+            "command [arg ...]",
+            "Picks out the keys of a request.",
+        ),
+        Run::Local(|core, client, args| keys(core, client, args, false)),
+    ),
+    (
+        Spec::server("command|getkeysandflags", -3).flags(ANY_TIME).doc(
+            "7.0.0",
+            "command [arg ...]",
+            "Picks out the keys of a request, and says how each is used.",
+        ),
+        Run::Local(|core, client, args| keys(core, client, args, true)),
+    ),
+    (
+        Spec::server("command|help", 2).flags(ANY_TIME).doc(
+            "5.0.0",
+            "",
+            "Describes the subcommands.",
+        ),
+        Run::Local(help),
+    ),
+];
+
+fn top_level(table: &Table) -> impl Iterator<Item = &Command> {
+    table.commands().iter().filter(|command| command.parent.is_none())
+}
+
+/// The commands named after the subcommand, or all if none is.
+fn asked_for<'a>(table: &'a Table, args: &[&[u8]]) -> Vec<Option<&'a Command>> {
+    match args {
+        [_, _, names @ ..] if !names.is_empty() => {
+            names.iter().map(|name| table.named(name)).collect()
+        }
+        _ => top_level(table).map(Some).collect(),
+    }
+}
+
+fn info(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
+    let table = &core.shared.commands.table;
+    let commands = asked_for(table, args);
+    client.reply.array(commands.len());
+    for command in commands {
+        match command {
+            Some(command) => info::write(table, command, &mut client.reply),
+            None => client.reply.null(),
+        }
+    }
+    Ok(())
+}
+
+fn docs(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
+    let table = &core.shared.commands.table;
+    let commands: Vec<_> = asked_for(table, args).into_iter().flatten().collect();
+    docs::write_all(table, &commands, &mut client.reply);
+    Ok(())
+}
+
+fn count(core: &mut Core, client: &mut Client, _: &[&[u8]]) -> Result<()> {
+    client.reply.count(top_level(&core.shared.commands.table).count());
+    Ok(())
+}
+
+fn list(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
+    let mut commands: Vec<_> = core.shared.commands.table.commands().iter().collect();
+    match args[2..] {
+        [] => {}
+        [word, filter, value] if arg::is(word, "FILTERBY") => match arg::keyword(filter).as_str() {
+            "MODULE" => commands.clear(),
+            "ACLCAT" => {
+                let category = Categories::named(value).unwrap_or(Categories::empty());
+                commands.retain(|it| it.categories().intersects(category));
+            }
+            "PATTERN" => commands.retain(|it| glob::matches(value, it.name.as_bytes(), true)),
+            _ => return Err(Error::SYNTAX),
+        },
+        _ => return Err(Error::SYNTAX),
+    }
+    client.reply.bulks(commands.iter().map(|command| command.name));
+    Ok(())
+}
+
+fn keys(core: &mut Core, client: &mut Client, args: &[&[u8]], with_flags: bool) -> Result<()> {
+    let (request, reply) = (&args[2..], &mut client.reply);
+    let command = core.shared.commands.table.find(request[0], request.get(1).copied());
+    let command = command.ok_or(Error::new("ERR Invalid command specified"))?;
+    if command.keys.is_empty() {
+        return Err(Error::new("ERR The command has no key arguments"));
+    }
+    if !command.accepts_count(request.len()) {
+        return Err(Error::new("ERR Invalid number of arguments specified for command"));
+    }
+    let mut keys: Vec<_> = command.keys_in(request).collect();
+    if !counts_its_keys_rightly(command, request) {
+        keys.clear();
+    }
+    if keys.is_empty() && !command.is(F::NO_MANDATORY_KEYS) {
+        return Err(Error::new("ERR Invalid arguments specified for command"));
+    }
+    reply.array(keys.len());
+    for (key, access) in keys {
+        if with_flags {
+            reply.array(2);
+            reply.bulk(key);
+            write_words(reply, info::key_flags(command, access));
+        } else {
+            reply.bulk(key);
+        }
+    }
+    Ok(())
+}
+
+fn counts_its_keys_rightly(command: &Command, request: &[&[u8]]) -> bool {
+    command.keys.iter().all(|keys| match keys.positions {
+        Positions::Counted { at, .. } => {
+            let declared = request.get(at).and_then(|count| parse_int(count));
+            declared
+                .is_some_and(|count| count > 0 && count as usize == keys.indexes(request).count())
+        }
+        _ => true,
+    })
+}
+
+fn help(_: &mut Core, client: &mut Client, _: &[&[u8]]) -> Result<()> {
+    crate::command::help::write(
+        "command",
+        COMMANDS.iter().map(|(spec, _)| spec),
+        &mut client.reply,
+    );
+    Ok(())
+}
+
+fn write_words(reply: &mut Reply, words: &[impl AsRef<[u8]>]) {
+    reply.set(words.len());
+    words.iter().for_each(|word| reply.simple(word));
+}
