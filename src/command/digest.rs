@@ -47,7 +47,10 @@ impl Digest {
             ValueRef::Hash(hash) => {
                 hash.for_each(|field, value, _| self.add(&Self::of_chain([field, value]).0))
             }
-            ValueRef::Stream(_) => {}
+            ValueRef::Stream(stream) => stream.for_each(|entry| {
+                self.chain(format!("{}.{}", entry.id.millis, entry.id.sequence).as_bytes());
+                entry.fields().flat_map(<[_; 2]>::from).for_each(|string| self.chain(string));
+            }),
         }
         if entry.has_expiry() {
             self.add(b"!!expire!!");

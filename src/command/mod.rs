@@ -43,6 +43,7 @@ mod migrate;
 pub mod pubsub;
 mod set;
 mod standalone;
+mod stream;
 mod string;
 mod substring;
 
@@ -76,6 +77,7 @@ const FAMILIES: &[(Group, &[Spec])] = &[
     (Group::Generic, expiry::COMMANDS),
     (Group::Generic, keys::COMMANDS),
     (Group::Server, database::SERVER_COMMANDS),
+    (Group::Stream, stream::COMMANDS),
     (Group::String, counter::COMMANDS),
     (Group::String, lcs::COMMANDS),
     (Group::String, string::COMMANDS),

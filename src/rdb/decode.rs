@@ -57,7 +57,7 @@ pub(super) fn value(
     let value: Value = match layout {
         Layout::String => reader.owned_string()?.into(),
         Layout::Stream1 | Layout::Stream2 | Layout::Stream3 => {
-            return Ok(Some(stream::read(reader, layout, settings)?.into()));
+            return Ok(Some(stream::read(reader, layout)?.into()));
         }
         Layout::List | Layout::ListZiplist | Layout::ListOfZiplists | Layout::ListOfListpacks => {
             source.list()?.into()

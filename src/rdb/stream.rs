@@ -1,12 +1,28 @@
-//! Streams: listpacks of entries, then the consumer groups.
+//! Streams: nodes of entries, then the consumer groups. A node is a base ID and a listpack:
+//!
+//! ```text
+//! listpack:  live entries | deleted entries | names | name ... | 0 | entry ...
+//! entry:     flags | millis and sequence after the base | value ... | elements so far
+//!    or:     flags | millis and sequence after the base | fields | name, value ... | elements so far
+//! ```
+
+use std::collections::BTreeMap;
 
 use super::format::Layout;
-use super::{Cause, Reader, Result, Writer};
-use crate::config::Settings;
+use super::listpack::{self, Element};
+use super::{Reader, Result, Writer};
 use crate::store::Stream;
+use crate::store::stream::{Chunk, Entries, Group, Id, Pending};
 
 const ID_BYTES: u64 = 16;
 const TIME_BYTES: u64 = 8;
+
+/// The flags of an entry.
+const DELETED: i64 = 1;
+const SHARES_NAMES: i64 = 2;
+
+/// In place of a group's count of entries read.
+const UNKNOWN_COUNT: u64 = u64::MAX;
 
 /// Passes over a stream without decoding it.
 pub(super) fn skip(reader: &mut Reader<'_>, layout: Layout) -> Result<()> {
@@ -37,11 +53,224 @@ pub(super) fn skip(reader: &mut Reader<'_>, layout: Layout) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn read(reader: &mut Reader<'_>, _: Layout, _: &Settings) -> Result<Stream> {
-    Err(reader.fail(Cause::Unsupported("a stream")))
+pub(super) fn read(reader: &mut Reader<'_>, layout: Layout) -> Result<Stream> {
+    let mut stream = Stream::default();
+    read_entries(reader, layout, stream.entries_mut())?;
+    for _ in 0..reader.length()? {
+        let (start, name) = (reader.clone(), reader.owned_string()?);
+        let group = read_group(reader, layout, stream.entries())?;
+        if !stream.add_group(&name, group) {
+            return Err(start.corrupt("duplicate consumer group"));
+        }
+    }
+    Ok(stream)
+}
+
+fn read_entries(reader: &mut Reader<'_>, layout: Layout, entries: &mut Entries) -> Result<()> {
+    let mut scratch = Vec::new();
+    for _ in 0..reader.length()? {
+        let start = reader.clone();
+        let base = reader.string(&mut scratch)?.try_into().map(Id::from_be_bytes);
+        let base = base.map_err(|_| start.corrupt("a stream node whose key is not an ID"))?;
+        let elements = listpack::parse(reader.string(&mut scratch)?)
+            .ok_or(start.corrupt("malformed listpack"))?;
+        let chunk = parse_node(base, &elements, entries.last_id)
+            .ok_or(start.corrupt("malformed stream node"))?;
+        if let Some(chunk) = chunk {
+            entries.append_chunk(chunk);
+        }
+    }
+    let start = reader.clone();
+    if reader.length()? != entries.len() as u64 {
+        return Err(start.corrupt("a stream whose length is not that of its entries"));
+    }
+    let last_id = read_id(reader)?;
+    if last_id < entries.last_id {
+        return Err(start.corrupt("a stream with an entry past its last ID"));
+    }
+    entries.last_id = last_id;
+    if layout != Layout::Stream1 {
+        let _first_id = read_id(reader)?;
+        entries.max_deleted_id = read_id(reader)?;
+        entries.added = reader.length()?;
+    }
+    Ok(())
+}
+
+/// An element as the text that it stands for.
+#[derive(Clone, Copy)]
+enum Text<'a> {
+    Stored(&'a [u8]),
+    Spelt([u8; 20], usize),
+}
+
+impl<'a> Text<'a> {
+    fn of(element: &Element<'a>) -> Self {
+        match *element {
+            Element::Bytes(bytes) => Self::Stored(bytes),
+            Element::Int(number) => {
+                let (mut bytes, mut digits) = ([0; _], itoa::Buffer::new());
+                let digits = digits.format(number).as_bytes();
+                bytes[..digits.len()].copy_from_slice(digits);
+                Self::Spelt(bytes, digits.len())
+            }
+        }
+    }
+}
+
+impl AsRef<[u8]> for Text<'_> {
+    fn as_ref(&self) -> &[u8] {
+        match self {
+            Self::Stored(bytes) => bytes,
+            Self::Spelt(bytes, len) => &bytes[..*len],
+        }
+    }
+}
+
+/// The entries of a node, if any are left. They must come after `last`. `None` if it is malformed.
+///
+/// A node becomes one chunk whatever the settings say, so that its names are not repeated.
+fn parse_node(base: Id, mut rest: &[Element<'_>], mut last: Id) -> Option<Option<Chunk>> {
+    let int = |rest: &mut &[Element<'_>]| rest.split_off_first()?.int();
+    let count = |rest: &mut &[Element<'_>]| usize::try_from(int(rest)?).ok();
+    let (mut live, mut deleted, name_count) =
+        (count(&mut rest)?, count(&mut rest)?, count(&mut rest)?);
+    let names = rest.split_off(..name_count)?;
+    if int(&mut rest)? != 0 {
+        return None;
+    }
+    let mut chunk = None;
+    while !rest.is_empty() {
+        let (before, flags) = (rest.len(), int(&mut rest)?);
+        let millis = base.millis.wrapping_add_signed(int(&mut rest)?);
+        let id = Id::new(millis, base.sequence.wrapping_add_signed(int(&mut rest)?));
+        let shares_names = flags & SHARES_NAMES != 0;
+        let len = if shares_names { name_count } else { count(&mut rest)?.checked_mul(2)? };
+        let strings = rest.split_off(..len)?.iter().map(Text::of);
+        if before - rest.len() != count(&mut rest)? {
+            return None;
+        }
+        if flags & DELETED != 0 {
+            deleted = deleted.checked_sub(1)?;
+            continue;
+        }
+        if id <= last || len == 0 {
+            return None;
+        }
+        (live, last) = (live.checked_sub(1)?, id);
+        let chunk = chunk.get_or_insert_with(|| Chunk::new(id, names.iter().map(Text::of)));
+        if shares_names { chunk.push_values(id, strings) } else { chunk.push_fields(id, strings) }
+    }
+    (live == 0 && deleted == 0).then_some(chunk)
+}
+
+fn read_group(reader: &mut Reader<'_>, layout: Layout, entries: &Entries) -> Result<Group> {
+    let last_delivered = read_id(reader)?;
+    let entries_read = match layout {
+        Layout::Stream1 => entries.added_up_to(last_delivered),
+        _ => Some(reader.length()?).filter(|&read| read != UNKNOWN_COUNT),
+    };
+    let mut group = Group::new(last_delivered, entries_read);
+
+    // The group lists the deliveries, and each consumer then names those that are its own.
+    let mut unowned = BTreeMap::new();
+    for _ in 0..reader.length()? {
+        let (start, id) = (reader.clone(), Id::from_be_bytes(reader.array()?));
+        if unowned.insert(id, (reader.millis()?, reader.length()?)).is_some() {
+            return Err(start.corrupt("duplicate pending entry"));
+        }
+    }
+    for _ in 0..reader.length()? {
+        let (start, name, seen_at) = (reader.clone(), reader.owned_string()?, reader.millis()?);
+        let active_at = if layout == Layout::Stream3 { reader.millis()? } else { seen_at };
+        let (consumer, true) = group.meet(&name, seen_at) else {
+            return Err(start.corrupt("duplicate consumer"));
+        };
+        consumer.active_at = Some(active_at).filter(|&time| time != -1);
+        let owner = consumer.name().clone();
+        for _ in 0..reader.length()? {
+            let stray = reader.corrupt("a consumer's entry that is not pending, or is another's");
+            let id = Id::from_be_bytes(reader.array()?);
+            let (delivered_at, deliveries) = unowned.remove(&id).ok_or(stray)?;
+            group.assign(id, Pending { owner: owner.clone(), delivered_at, deliveries });
+        }
+    }
+    if !unowned.is_empty() {
+        return Err(reader.corrupt("a pending entry without a consumer"));
+    }
+    Ok(group)
+}
+
+fn read_id(reader: &mut Reader<'_>) -> Result<Id> {
+    Ok(Id::new(reader.length()?, reader.length()?))
 }
 
 /// Writes a stream as [`Layout::Stream2`].
-pub(super) fn write(writer: &mut Writer<'_>, _: &Stream) {
-    (0..10).for_each(|_| writer.length(0));
+pub(super) fn write(writer: &mut Writer<'_>, stream: &Stream) {
+    let entries = stream.entries();
+    writer.length(entries.chunks().len() as u64);
+    for (base, chunk) in entries.chunks().iter() {
+        writer.string(&base.to_be_bytes());
+        writer.string(&node(chunk));
+    }
+    writer.length(entries.len() as u64);
+    for id in [entries.last_id, entries.first_id(), entries.max_deleted_id] {
+        write_id(writer, id);
+    }
+    writer.length(entries.added);
+    writer.length(stream.groups().len() as u64);
+    for (name, group) in stream.groups() {
+        writer.string(name);
+        write_group(writer, group);
+    }
+}
+
+fn node(chunk: &Chunk) -> Vec<u8> {
+    let (mut node, base) = (listpack::Builder::default(), chunk.base());
+    for count in [chunk.len(), 0, chunk.names().len()] {
+        node.push_int(count as i64);
+    }
+    chunk.names().for_each(|name| node.push(name));
+    node.push_int(0);
+    for entry in chunk.iter() {
+        let (shares_names, fields) = (entry.shares_names(), entry.fields());
+        let count = fields.len() as i64;
+        node.push_int(if shares_names { SHARES_NAMES } else { 0 });
+        node.push_int(entry.id.millis.wrapping_sub(base.millis) as i64);
+        node.push_int(entry.id.sequence.wrapping_sub(base.sequence) as i64);
+        if !shares_names {
+            node.push_int(count);
+        }
+        for (name, value) in fields {
+            if !shares_names {
+                node.push(name);
+            }
+            node.push(value);
+        }
+        node.push_int(if shares_names { 3 + count } else { 4 + 2 * count });
+    }
+    node.finish()
+}
+
+fn write_group(writer: &mut Writer<'_>, group: &Group) {
+    write_id(writer, group.last_delivered);
+    writer.length(group.entries_read.unwrap_or(UNKNOWN_COUNT));
+    writer.length(group.pending().len() as u64);
+    for (id, pending) in group.pending().iter() {
+        writer.raw(&id.to_be_bytes());
+        writer.millis(pending.delivered_at);
+        writer.length(pending.deliveries);
+    }
+    writer.length(group.consumers().len() as u64);
+    for consumer in group.consumers() {
+        writer.string(consumer.name());
+        writer.millis(consumer.seen_at);
+        writer.length(consumer.pending().len() as u64);
+        consumer.pending().iter().for_each(|(id, ())| writer.raw(&id.to_be_bytes()));
+    }
+}
+
+fn write_id(writer: &mut Writer<'_>, id: Id) {
+    writer.length(id.millis);
+    writer.length(id.sequence);
 }
