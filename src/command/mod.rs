@@ -32,6 +32,7 @@ mod counter;
 mod database;
 mod dump;
 mod expiry;
+mod geo;
 mod hash;
 mod hash_access;
 mod hash_expiry;
@@ -42,6 +43,8 @@ mod lolwut;
 mod migrate;
 pub mod pubsub;
 mod set;
+mod sort;
+mod sorted_set;
 mod standalone;
 mod stream;
 mod string;
@@ -71,6 +74,9 @@ const FAMILIES: &[(Group, &[Spec])] = &[
     (Group::Hash, hash_expiry::COMMANDS),
     (Group::List, list::COMMANDS),
     (Group::PubSub, pubsub::COMMANDS),
+    (Group::SortedSet, sorted_set::COMMANDS),
+    (Group::Geo, geo::COMMANDS),
+    (Group::Generic, sort::COMMANDS),
     (Group::Server, connection::SERVER_COMMANDS),
     (Group::Set, set::COMMANDS),
     (Group::Generic, database::COMMANDS),

@@ -90,7 +90,17 @@ impl Reply {
     }
 
     pub fn double(&mut self, value: f64) {
-        let text = format_float(value);
+        // Most are whole, and need no allocation.
+        let whole = value as i64;
+        if (whole as f64).to_bits() == value.to_bits() && whole.unsigned_abs() < 1 << 53 {
+            self.double_text(itoa::Buffer::new().format(whole));
+        } else {
+            self.double_text(&format_float(value));
+        }
+    }
+
+    /// A double that is already spelt out.
+    pub fn double_text(&mut self, text: &str) {
         if self.is_resp3() { self.line(b',', text.as_bytes()) } else { self.bulk(text) }
     }
 
