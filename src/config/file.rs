@@ -5,6 +5,7 @@ use std::ffi::OsStr;
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use super::words::quote_if_needed;
 use super::{Effect, Setting, Settings, glob, split_arguments};
@@ -23,15 +24,26 @@ pub struct ConfigError {
 }
 
 /// Applies directives in order.
-#[derive(Default)]
 pub(super) struct Loader {
     pub settings: Settings,
     /// The settings that were given and have no effect.
     pub inert: BTreeSet<String>,
+    pub warnings: Vec<String>,
     /// The first `save` replaces the default, and later ones add to it.
     has_saves: bool,
     depth: usize,
     files: usize,
+}
+
+impl Default for Loader {
+    fn default() -> Self {
+        // A rewrite must read relative paths as the start did, before the server entered `dir`.
+        static FIRST_DIR: OnceLock<PathBuf> = OnceLock::new();
+        let mut settings = Settings::default();
+        settings.dir = FIRST_DIR.get_or_init(|| settings.dir.clone()).clone();
+        let (inert, warnings) = Default::default();
+        Self { settings, inert, warnings, has_saves: false, depth: 0, files: 0 }
+    }
 }
 
 impl Loader {
@@ -48,7 +60,14 @@ impl Loader {
             let place = || format!("{}, line {}", path.display(), index + 1);
             let words =
                 words_of(line).map_err(|problem| ConfigError { place: place(), problem })?;
-            self.directive(&words, place)?;
+            let oddity = oddity(line).filter(|_| !words.is_empty());
+            self.directive(&words, place).map_err(|mut error| {
+                if let Some(oddity) = oddity.filter(|_| error.place == place()) {
+                    error.problem += &format!(" ({oddity})");
+                }
+                error
+            })?;
+            self.warnings.extend(oddity.map(|oddity| format!("{}: {oddity}", place())));
         }
         Ok(())
     }
@@ -87,14 +106,18 @@ impl Loader {
         let setting = Setting::named(name).ok_or_else(|| {
             format!("unknown setting '{shown}'; did you mean '{}'?", Setting::nearest(name))
         })?;
+        let has_comment = values.iter().skip(1).any(|word| word.starts_with(b"#"));
+        let hint = if has_comment { "; a comment needs a line of its own" } else { "" };
         if values.is_empty() && name != b"save" || values.len() > 1 && !setting.splits() {
-            return Err(format!("{shown}: wrong number of arguments"));
+            return Err(format!("{shown}: wrong number of arguments{hint}"));
         }
         let mut value = values.join(&b' ');
         if name == b"save" && std::mem::replace(&mut self.has_saves, true) && !value.is_empty() {
             value = [setting.get(&self.settings), value].join(&b' ');
         }
-        if setting.set(&mut self.settings, &value).map_err(|error| format!("{shown}: {error}"))?
+        if setting
+            .set(&mut self.settings, &value)
+            .map_err(|error| format!("{shown}: {error}{hint}"))?
             == Effect::None
         {
             self.inert.insert(setting.name());
@@ -132,6 +155,23 @@ pub fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     let lines =
         text.split(|byte| *byte == b'\n').map(|line| line.strip_suffix(b"\r").unwrap_or(line));
     lines.flat_map(|line| line.split(|byte| *byte == b'\r'))
+}
+
+/// What an editor may have done to a line, so that it does not mean what it seems to.
+pub fn oddity(line: &[u8]) -> Option<&'static str> {
+    match str::from_utf8(line) {
+        Err(_) => Some(
+            "the line is not UTF-8, and its bytes are taken as they are; save the file as UTF-8 if \
+             clients send that",
+        ),
+        Ok(text) if text.contains('\u{a0}') => {
+            Some("the line has a no-break space, which does not separate words")
+        }
+        Ok(text) if text.contains(['\u{201c}', '\u{201d}', '\u{2018}', '\u{2019}']) => {
+            Some("the line has typographic quotes, which do not quote")
+        }
+        Ok(_) => None,
+    }
 }
 
 /// A comment has none.

@@ -56,7 +56,7 @@ impl Invocation {
             file: file
                 .filter(|file| file.as_os_str() != "-")
                 .and_then(|file| std::path::absolute(file).ok()),
-            notices: notice.into_iter().collect(),
+            notices: notice.into_iter().chain(loader.warnings).collect(),
         })
     }
 }

@@ -24,7 +24,7 @@ mod tests;
 mod types;
 mod words;
 
-pub use file::{ConfigError, lines, read_text};
+pub use file::{ConfigError, lines, oddity, read_text};
 pub use invocation::Invocation;
 pub use reference::{help, markdown};
 pub use rewrite::{replace_file, rewrite};

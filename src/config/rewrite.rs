@@ -39,7 +39,10 @@ pub fn rewrite(path: &Path, settings: &Settings) -> io::Result<()> {
     for user in settings.users.iter().filter(|user| included.get(&user[0]) != Some(user)) {
         missing += &line("user", user.iter().map(Vec::as_slice));
     }
-    for name in included.keys().filter(|name| !settings.users.iter().any(|it| it[0] == ***name)) {
+    let is_deleted = |name: &&&Vec<u8>| {
+        **name != b"default" && !settings.users.iter().any(|it| it[0] == ***name)
+    };
+    for name in included.keys().filter(is_deleted) {
         missing += &line("user", [name.as_slice(), b"off"]);
     }
     if !missing.is_empty() && !lines(&text).any(|line| line == MARKER) {

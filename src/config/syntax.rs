@@ -168,17 +168,19 @@ impl Syntax<Option<PathBuf>> for Path {
 }
 
 pub enum Place {
-    /// A directory that exists. It is made absolute.
+    /// A directory that exists. It is made absolute, from the one before it.
     Directory,
     /// A name within `dir`.
     FileName,
 }
 
 impl Syntax<PathBuf> for Place {
-    fn parse(&self, text: &[u8], _: &PathBuf) -> Result<PathBuf, Complaint> {
+    fn parse(&self, text: &[u8], old: &PathBuf) -> Result<PathBuf, Complaint> {
         let path = PathBuf::from(OsStr::from_bytes(text));
         match self {
-            Self::Directory => path.join(".").canonicalize().map_err(|error| error.to_string()),
+            Self::Directory => {
+                old.join(path).join(".").canonicalize().map_err(|error| error.to_string())
+            }
             Self::FileName if path.file_name() == Some(path.as_os_str()) && !text.contains(&0) => {
                 Ok(path)
             }

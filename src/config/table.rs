@@ -270,9 +270,9 @@ settings! {
         /// The keyspace events that are published.
         notify_keyspace_events: EventClasses = "", Words;
         /// Microseconds from which a command enters the slow log. -1 is never.
-        slowlog_log_slower_than: i64 = "10000", Int(-1, LONG);
+        slowlog_log_slower_than: i64 = "10000", Int(-1, LONG) => "commandlog-execution-slower-than";
         /// Entries that the slow log keeps.
-        slowlog_max_len: usize = "128", Int(0, LONG);
+        slowlog_max_len: usize = "128", Int(0, LONG) => "commandlog-slow-execution-max-len";
         /// Milliseconds from which `LATENCY` records an event. 0 is never.
         latency_monitor_threshold: u64 = "0", Int(0, LONG);
         /// Keeps a latency histogram for each command.

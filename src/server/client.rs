@@ -78,6 +78,10 @@ pub struct Client {
     pub last_command: Option<&'static Command>,
     /// When it last sent something, in Unix milliseconds.
     pub last_heard: i64,
+    /// When it was last seen waiting for a reply or reading a long one, which is not idling.
+    pub last_busy: i64,
+    /// How much it had left to read when that was last looked at.
+    pub last_unsent: usize,
     /// The stream's end after its last write, for `WAIT`.
     pub last_write: Offset,
     /// What its commands did since their place in the stream was last known.
@@ -138,6 +142,8 @@ impl Client {
             subscriptions: Default::default(),
             last_command: None,
             last_heard: now,
+            last_busy: now,
+            last_unsent: 0,
             last_write: Offset(0),
             unsettled: Unsettled::default(),
             reveals: None,

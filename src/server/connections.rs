@@ -183,12 +183,18 @@ impl Core {
     }
 
     /// Returns whether the socket is a client's.
-    pub(super) fn end_of_input(&mut self, socket: SocketId, broken: bool) -> bool {
+    pub(super) fn end_of_input(
+        &mut self,
+        socket: SocketId,
+        error: Option<&std::io::Error>,
+    ) -> bool {
         let Some(mut client) = self.clients.take(socket) else {
             return self.clients.missed(socket).map(|missed| missed.ended = true).is_some();
         };
         client.at_end = true;
-        client.closing |= broken && matches!(client.wait, Some(Wait::Reader));
+        // A failed TLS handshake, for one, shows nowhere else.
+        error.inspect(|error| tracing::debug!("Lost client {}: {error}", client.address));
+        client.closing |= error.is_some() && matches!(client.wait, Some(Wait::Reader));
         match client.stage {
             Stage::Idle => self.reschedule(client, Stop::Exhausted),
             _ => self.clients.put(client),
@@ -285,14 +291,16 @@ impl Core {
                 client.input.trim();
                 client.reply.bytes.shrink_to_fit();
             }
-            let expects =
-                client.wait.is_some() || client.is_subscribed() || client.stage != Stage::Idle;
-            if timeout > 0
-                && quiet > timeout
-                && client.peer == Peer::Normal
-                && !expects
-                && client.held.is_empty()
-            {
+            let expects = client.wait.is_some()
+                || client.is_subscribed()
+                || client.stage != Stage::Idle
+                || !client.held.is_empty();
+            let unsent = self.ring.unsent(client.socket);
+            if expects | (std::mem::replace(&mut client.last_unsent, unsent) != unsent) {
+                client.last_busy = self.now;
+            }
+            let is_idle = quiet.min(self.now - client.last_busy) > timeout;
+            if timeout > 0 && is_idle && client.peer == Peer::Normal {
                 idle.push(client.socket);
             }
         }

@@ -171,7 +171,7 @@ impl Core {
             match event {
                 Event::Accepted(listener, accepted) => self.accept(listener, accepted),
                 Event::Received(socket, ref chunk) if self.receive(socket, chunk) => {}
-                Event::Closed(socket, ref error) if self.end_of_input(socket, error.is_some()) => {}
+                Event::Closed(socket, ref error) if self.end_of_input(socket, error.as_ref()) => {}
                 Event::Drained(socket) if self.drained(socket) => {}
                 event => hooks::socket_event(self, event),
             }

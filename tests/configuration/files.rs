@@ -47,6 +47,14 @@ fn a_mistake_is_named_with_its_file_and_line() {
         ("cluster-enabled yes", "cluster-enabled: cluster mode is not supported"),
         ("loadmodule search.so", "loadmodule: modules are not supported"),
         ("requirepass \"open", "Unbalanced quotes"),
+        (
+            "timeout 5 # seconds",
+            "timeout: wrong number of arguments; a comment needs a line of its own",
+        ),
+        (
+            "requirepass “a b”",
+            "requirepass: wrong number of arguments (the line has typographic quotes",
+        ),
         ("include server.conf", "includes are nested too deeply"),
     ] {
         let said = refusal(Server::headrace(1).config_file(format!("# First\n{line}\n")));
@@ -106,6 +114,27 @@ fn config_rewrite_keeps_comments_and_permissions() {
     assert_eq!(server.config_path().metadata().unwrap().permissions().mode() & 0o777, 0o640);
     server.restart();
     assert_eq!(server.client().config("masterauth"), "a \"b\"");
+}
+
+#[test]
+fn a_value_in_a_legacy_encoding_keeps_its_bytes_and_is_pointed_out() {
+    let server = Server::headrace(1).config_file(b"# Caf\xe9\nmasteruser jos\xe9\n").start();
+    assert_eq!(server.run("CONFIG GET masteruser")[1].bytes(), b"jos\xe9");
+    assert!(
+        server.log().contains("line 2: the line is not UTF-8") && !server.log().contains("line 1")
+    );
+}
+
+#[test]
+fn config_rewrite_reads_relative_paths_as_the_start_did() {
+    let server = Server::headrace(1).config_file("include more.conf\ndir ./\n");
+    let server = server.file("more.conf", "timeout 77\n").file("data/keep", "");
+    let mut server = server.set("enable-protected-configs", "local").start();
+    server.ok("CONFIG SET dir data");
+    server.ok("CONFIG REWRITE");
+    server.restart();
+    assert!(server.client().config("dir").ends_with("/data"));
+    assert_eq!(server.client().config("timeout"), "77");
 }
 
 #[test]

@@ -56,6 +56,14 @@ fn an_idle_client_is_closed_and_a_subscriber_is_not() {
 }
 
 #[test]
+fn time_spent_blocked_is_not_idle_time() {
+    let server = Server::headrace(1).set("timeout", 3).start();
+    let mut worker = server.client();
+    assert!(worker.run("BLPOP jobs 3.5").is_nil());
+    assert!(worker.is_silent_for(std::time::Duration::from_millis(1200)));
+}
+
+#[test]
 fn too_much_input_costs_only_its_connection() {
     let server = Server::headrace(2).set("client-query-buffer-limit", "1mb");
     let server = server.set("proto-max-bulk-len", "4mb").start();

@@ -65,19 +65,26 @@ fn load(vocabulary: Vocabulary<'_>, path: &Path) -> Result<Declared, String> {
     })?;
     let mut users = Declared::new();
     for (index, line) in config::lines(&text).enumerate() {
-        let fail = |problem: &str| format!("{}:{}: {problem}", path.display(), index + 1);
+        let at = |problem: &str| format!("{}:{}: {problem}", path.display(), index + 1);
+        let oddity = config::oddity(line);
+        let fail =
+            |problem: &str| at(problem) + &oddity.map_or(String::new(), |it| format!(" ({it})"));
         let words: Vec<_> =
             line.split(u8::is_ascii_whitespace).filter(|it| !it.is_empty()).collect();
         match words[..] {
             [] | [[b'#', ..], ..] => {}
             [keyword, name, ref rules @ ..] if keyword.eq_ignore_ascii_case(b"user") => {
                 let user = declare(vocabulary, name, rules).map_err(|problem| fail(&problem))?;
+                oddity.inspect(|oddity| tracing::warn!("{}", at(oddity)));
                 if users.insert(name.into(), user).is_some() {
                     return Err(fail(&format!("Duplicate user '{}' found", name.escape_ascii())));
                 }
             }
             _ => return Err(fail("a line should start with 'user' and the user's name")),
         }
+    }
+    if users.is_empty() {
+        tracing::warn!("The ACL file {} declares no user", path.display());
     }
     Ok(users)
 }
@@ -95,7 +102,7 @@ fn declare(
     }
     let user = User::new(name, vocabulary.all_channels).with_rules(vocabulary, rules);
     user.map_err(|bad| {
-        format!("Error in the declaration of user '{shown}', in {}", bad.without_secrets())
+        format!("Error in the declaration of user '{shown}', in {}", bad.without_secrets(rules))
     })
 }
 

@@ -38,12 +38,19 @@ pub struct BadRule {
 
 impl BadRule {
     /// For a log. A word that is no known kind of rule may be a password that lacks its `>`.
-    pub fn without_secrets(&self) -> String {
+    pub fn without_secrets(&self, words: &[impl AsRef<[u8]>]) -> String {
         match self.rule.first() {
             Some(b'+' | b'-' | b'~' | b'%' | b'&') => {
                 format!("rule '{}': {}", self.rule.escape_ascii(), self.error)
             }
-            _ => format!("a rule (not shown, in case it is a password): {}", self.error),
+            _ => {
+                let first = self.rule.split(|byte| *byte == b' ').next();
+                let number = 1 + words.iter().take_while(|it| Some(it.as_ref()) != first).count();
+                format!(
+                    "rule number {number} (not shown, in case it is a password): {}",
+                    self.error
+                )
+            }
         }
     }
 }
