@@ -60,6 +60,63 @@ fn random_rules_are_accepted_and_enforced_as_in_valkey() {
 }
 
 #[test]
+fn every_key_of_every_command_needs_the_access_that_it_needs_in_valkey() {
+    const SHAPES: &[&str] = &[
+        "a",
+        "a b",
+        "a b x",
+        "a b x x",
+        "a b x x x",
+        "a x x x x x",
+        "x a b",
+        "1 a x",
+        "2 a b",
+        "a 1 b",
+        "x 1 a x",
+        "x 2 a b",
+        "a STORE b",
+        "a x x x x STORE b",
+        "a x x x STOREDIST b",
+        "a x x x x x x",
+        "a b x x x x x",
+        "STREAMS a x",
+        "GROUP x x STREAMS a x",
+        "x x a x x",
+        "x x '' x x KEYS a b",
+    ];
+    let servers = [Server::headrace(1).start(), Server::valkey().start()];
+    let [mut ours, mut theirs] = servers.each_ref().map(Server::client);
+    let users = ["~b", "%R~a ~b", "%W~a ~b", "~a", "~a %R~b", "~a %W~b"];
+    for (number, keys) in users.iter().enumerate() {
+        for client in [&mut ours, &mut theirs] {
+            client.ok(format!("ACL SETUSER u{number} +@all &* ~[^ab]* {keys}"));
+        }
+    }
+    let commands = [ours.run("ACL CAT fast").texts(), ours.run("ACL CAT slow").texts()].concat();
+    let (mut compared, mut differences) = (0, BTreeSet::new());
+    for command in commands.iter().map(|name| name.replace('|', " ")) {
+        let lookups = || SHAPES.iter().map(|shape| format!("COMMAND GETKEYS {command} {shape}"));
+        let (our_keys, their_keys) = (ours.pipeline(lookups()), theirs.pipeline(lookups()));
+        for ((shape, our_keys), their_keys) in SHAPES.iter().zip(our_keys).zip(their_keys) {
+            // Servers may disagree on the keys of a request that is malformed anyway.
+            if our_keys.as_items().is_none() || our_keys != their_keys {
+                continue;
+            }
+            let trials =
+                || (0..users.len()).map(|it| format!("ACL DRYRUN u{it} {command} {shape}"));
+            let [ours, theirs] = [&mut ours, &mut theirs].map(|client| {
+                Vec::from_iter(client.pipeline(trials()).iter().map(|it| *it == "OK"))
+            });
+            compared += 1;
+            if ours != theirs {
+                differences.insert(format!("{command} {shape}"));
+            }
+        }
+    }
+    assert!(differences.is_empty() && compared > 500, "of {compared}: {differences:?}");
+}
+
+#[test]
 fn a_user_is_described_as_redis_describes_it() {
     let server = Server::headrace(1).start();
     server.ok("ACL SETUSER u on >pw ~a* %R~b* &n* +@read -GET +config|get +get (+set %W~c)");
