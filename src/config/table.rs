@@ -23,7 +23,7 @@ macro_rules! settings {
             /// The words of each `user` line, which declare an ACL user.
             pub users: Vec<Vec<Vec<u8>>>,
             /// The values given to settings that have no effect here.
-            pub(super) inert: BTreeMap<&'static str, Vec<u8>>,
+            pub inert: BTreeMap<&'static str, Vec<u8>>,
         }
 
         impl Settings {

@@ -1,12 +1,28 @@
-//! Files that servers of many versions wrote, if `../shared/rdb` is there.
+//! Files that servers of many versions wrote, from `HEADRACE_RDB_CORPUS` or `../shared/rdb`.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde_json::{Value as Json, json};
 
 use crate::FILE;
 use crate::support::{Client, Server, Value};
+
+/// The name, bytes and expected rows of each file. None if the folder is absent.
+pub fn files() -> Vec<(String, Vec<u8>, Json)> {
+    let named = std::env::var_os("HEADRACE_RDB_CORPUS").map(PathBuf::from);
+    let folder = named
+        .clone()
+        .unwrap_or_else(|| Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/rdb"));
+    if named.is_none() && !folder.exists() {
+        println!("no files to read: {} is absent", folder.display());
+        return Vec::new();
+    }
+    let read = |name: &str| fs::read(folder.join(name)).unwrap();
+    let expected: serde_json::Map<String, Json> =
+        serde_json::from_slice(&read("expected.json")).unwrap();
+    expected.into_iter().map(|(name, rows)| (name.clone(), read(&name), rows)).collect()
+}
 
 fn latin1(value: &Value) -> Json {
     match value.as_items() {
@@ -58,15 +74,8 @@ fn rows(client: &mut Client) -> Vec<Json> {
 
 #[test]
 fn every_file_loads_as_a_real_server_reads_it_and_survives_a_reload() {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/rdb");
-    let Ok(expected) = fs::read(folder.join("expected.json")) else {
-        return println!("no files to read: {} is absent", folder.display());
-    };
-    let expected: serde_json::Map<String, Json> = serde_json::from_slice(&expected).unwrap();
-    for (index, (name, expected)) in expected.iter().enumerate() {
-        let server = Server::headrace(1 + index % 3)
-            .file(FILE, fs::read(folder.join(name)).unwrap())
-            .start();
+    for (index, (name, file, expected)) in files().into_iter().enumerate() {
+        let server = Server::headrace(1 + index % 3).file(FILE, file).start();
         let client = &mut server.client();
         for _ in 0..2 {
             assert_eq!(&rows(client), expected.as_array().unwrap(), "{name}");

@@ -4,6 +4,7 @@
 mod support;
 
 mod corpus;
+mod fuzz;
 mod interchange;
 mod saving;
 

@@ -1,7 +1,7 @@
 //! Managing consumer groups: `XGROUP`.
 
-use super::{bookkept, id, no_group, reply_help, subcommand_syntax};
-use crate::command::{Context, Error, Result, arg};
+use super::{bookkept, id, no_group, subcommand_syntax};
+use crate::command::{Context, Error, Result, arg, help};
 use crate::config::EventClasses;
 use crate::resp::Reply;
 use crate::store::stream::{Entries, Group, Id};
@@ -118,6 +118,6 @@ pub fn delete_consumer(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> R
 }
 
 pub fn help(_: &mut Context, _: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    reply_help(reply, "xgroup");
+    help::write("xgroup", super::COMMANDS, reply);
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! Describing a stream: `XINFO`.
 
-use super::{no_group, reply_counted, reply_entries, reply_entry, reply_help, subcommand_syntax};
-use crate::command::{Context, Error, Result, arg};
+use super::{no_group, reply_counted, reply_entries, reply_entry, subcommand_syntax};
+use crate::command::{Context, Error, Result, arg, help};
 use crate::resp::Reply;
 use crate::store::Stream;
 use crate::store::stream::{Consumer, Entries, Group, Id};
@@ -131,6 +131,6 @@ pub fn consumers(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<
 }
 
 pub fn help(_: &mut Context, _: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    reply_help(reply, "xinfo");
+    help::write("xinfo", super::COMMANDS, reply);
     Ok(())
 }

@@ -84,17 +84,6 @@ fn reply_counted<T>(
     reply.insert(mark, |reply| reply.array(count));
 }
 
-fn reply_help(reply: &mut Reply, container: &str) {
-    let title = format!("{} <subcommand> [<arg> ...]. Subcommands are:", container.to_uppercase());
-    let lines = COMMANDS.iter().filter_map(|spec| {
-        let name = spec.name.strip_prefix(container)?.strip_prefix('|')?.to_uppercase();
-        Some([format!("{name} {}", spec.syntax), format!("    {}", spec.summary)])
-    });
-    reply_counted(reply, [title].into_iter().chain(lines.flatten()), |reply, line| {
-        reply.simple(line.trim_end())
-    });
-}
-
 fn no_key_or_group(key: &[u8], group: &[u8], detail: &str) -> Error {
     Error::owned(
         [b"NOGROUP No such key '", key, b"' or consumer group '", group, b"'", detail.as_bytes()]
