@@ -3,11 +3,12 @@
 use super::arg::{self, ScanOptions};
 use super::hash_access::Written;
 use super::hash_expiry::log_expiry;
+use super::long_double::LongDouble;
 use super::sample::{self, Population};
 use super::{
     Context, Error, Flags as F, INSPECTS_KEY, READS_KEY, Result, Spec, UPDATES_KEY, WRITES_KEY,
 };
-use crate::resp::{Reply, parse_float, parse_int};
+use crate::resp::{Reply, parse_int};
 use crate::store::{Hash, Text};
 
 pub const COMMANDS: &[Spec] =
@@ -158,13 +159,13 @@ fn hincrby(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 }
 
 fn hincrbyfloat(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let increment = arg::float(args[3])?;
+    let increment = LongDouble::parse(args[3]).ok_or(Error::NOT_FLOAT)?;
     if !increment.is_finite() {
         return Err(Error::new("ERR value is NaN or Infinity"));
     }
     let (sum, expiry) = update(cx, args, "hincrbyfloat", |old| {
-        let old = parse_float(old).ok_or(Error::new("ERR hash value is not a float"))?;
-        let sum = Some(old + increment).filter(|sum| sum.is_finite());
+        let old = LongDouble::parse(old).ok_or(Error::new("ERR hash value is not a float"))?;
+        let sum = old.checked_add(increment);
         Ok(sum.ok_or(Error::new("ERR increment would produce NaN or Infinity"))?.to_string())
     })?;
     reply.bulk(&sum);

@@ -13,6 +13,7 @@ pub mod digest;
 mod effects;
 mod error;
 pub mod eviction;
+pub mod evictor;
 pub mod help;
 pub mod long_double;
 mod sample;
@@ -41,6 +42,7 @@ mod lcs;
 mod list;
 mod lolwut;
 mod migrate;
+pub mod object;
 pub mod pubsub;
 mod set;
 mod sort;
@@ -82,6 +84,8 @@ const FAMILIES: &[(Group, &[Spec])] = &[
     (Group::Generic, database::COMMANDS),
     (Group::Generic, expiry::COMMANDS),
     (Group::Generic, keys::COMMANDS),
+    (Group::Generic, object::COMMANDS),
+    (Group::Server, object::SERVER_COMMANDS),
     (Group::Server, database::SERVER_COMMANDS),
     (Group::Stream, stream::COMMANDS),
     (Group::String, counter::COMMANDS),

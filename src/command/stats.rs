@@ -15,6 +15,7 @@ pub struct Stats {
     pub keyspace_hits: u64,
     pub keyspace_misses: u64,
     pub expired_keys: u64,
+    pub evicted_keys: u64,
     pub expired_fields: u64,
     /// Changes to the data since the start. Never reset: save points compare it.
     pub changes: u64,

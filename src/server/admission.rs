@@ -13,6 +13,8 @@ pub enum Denial {
     Refused(Error),
     /// Until the rules change.
     Postponed,
+    /// Until room has been made for it, which takes a full hold.
+    Crowded,
 }
 
 impl From<Error> for Denial {
@@ -64,6 +66,7 @@ impl Core {
         if rules.starting {
             return Err(Denial::Postponed);
         }
+        self.admit_to_memory(demands)?;
         if demands.any.contains(F::WRITE) {
             rules.accept_write()?;
         }

@@ -47,6 +47,7 @@ pub struct Core {
     pub(super) listeners: Vec<(SocketId, super::listen::Transport)>,
     /// The version of the users that its clients were last checked against.
     pub(super) reviewed_users: u64,
+    pub(super) eviction: super::eviction::Eviction,
     pub(super) ready: VecDeque<SocketId>,
     /// By seat: the members of the rounds in flight.
     pub(super) flights: [Vec<Member>; SEATS_PER_CORE],
@@ -85,6 +86,7 @@ impl Core {
             walker: Default::default(),
             listeners: Vec::new(),
             reviewed_users: 0,
+            eviction: Default::default(),
             ready: VecDeque::new(),
             flights: Default::default(),
             holds: Holds::default(),

@@ -2,7 +2,7 @@
 
 use super::client::Client;
 use super::commands::config::failure;
-use super::{Core, logging, snapshot};
+use super::{Core, eviction, logging, snapshot};
 use crate::command::Result;
 use crate::config::Settings;
 use crate::engine::Hold;
@@ -14,6 +14,7 @@ pub fn start(_core: &mut Core) {}
 
 /// On the first core, once all cores run.
 pub fn all_started(core: &mut Core) {
+    crate::store::memory::note_startup();
     snapshot::load_at_start(core);
 }
 
@@ -25,6 +26,7 @@ pub fn data_loaded(core: &mut Core, _hold: &mut Hold, _dump_file: Option<&Loaded
 /// At the end of each turn, before replies are sent. Keep it cheap when there is nothing to do.
 pub fn turn(core: &mut Core) {
     snapshot::turn(core);
+    eviction::turn(core);
     core.upstream_events.clear();
 }
 
@@ -32,6 +34,7 @@ pub fn turn(core: &mut Core) {
 pub fn tick(core: &mut Core) {
     if core.is_first() {
         snapshot::tick(core);
+        core.evict_soon();
     }
 }
 
@@ -41,6 +44,7 @@ pub fn second(_core: &mut Core) {}
 /// On each core, once it has taken over new rules, which include the settings.
 pub fn rules_changed(core: &mut Core) {
     logging::follow(core.rules.settings());
+    core.evict_soon();
     core.review_users();
 }
 

@@ -120,7 +120,7 @@ impl Core {
     fn step(
         &mut self,
         client: &mut Client,
-        hold: Option<&mut Hold>,
+        mut hold: Option<&mut Hold>,
         frame: &Frame,
         request: Request<'_>,
         args: &[&[u8]],
@@ -129,8 +129,15 @@ impl Core {
             self.refuse_unknown(client, args);
             return Ok(());
         };
-        match self.admit(client, command, args) {
+        let mut admission = self.admit(client, command, args);
+        if let Err(Denial::Crowded) = admission
+            && let Some(hold) = hold.as_deref_mut().filter(|hold| hold.is_full())
+        {
+            admission = self.admit_after_evicting(client, hold, command, args);
+        }
+        match admission {
             Ok(()) => {}
+            Err(Denial::Crowded) => return Err(Stop::Needs(self.all_shards())),
             Err(Denial::Refused(error)) => {
                 self.note_refusal(client, command, args);
                 self.refuse(client, Some(command), error);

@@ -4,6 +4,7 @@
 //! rules than those at its ticket bounces. So a change of role, a pause or a new password takes
 //! effect at one exact place in the order, although every core admits commands by itself.
 
+use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use crate::command::{ClientId, Environment, Error};
@@ -41,6 +42,8 @@ pub struct Rules {
     /// every shard, to be able to serve that client on the spot.
     pub spanned: Option<Arc<KeyFilter>>,
     pub sweeps_expired: bool,
+    /// `maxmemory`, while it is enforced.
+    pub memory_limit: Option<NonZeroU64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -112,6 +115,7 @@ impl Rules {
             gate: Gate::default(),
             spanned: None,
             sweeps_expired: true,
+            memory_limit: None,
         };
         rules.derive();
         rules
@@ -130,6 +134,9 @@ impl Rules {
     pub fn derive(&mut self) {
         self.env.expires = self.role == Role::Primary && !self.is_paused() && !self.loading;
         self.env.logs &= self.role == Role::Primary;
+        let follows = self.role == Role::Replica && self.settings().replica_ignore_maxmemory;
+        let may_evict = !follows && !self.is_paused() && !self.loading && self.busy.is_none();
+        self.memory_limit = NonZeroU64::new(self.settings().maxmemory as u64).filter(|_| may_evict);
         let settings = self.settings();
         let stops = settings.stop_writes_on_bgsave_error && !settings.save.is_empty();
         self.refusals[Refusal::SnapshotFailed as usize] =

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
@@ -27,6 +27,8 @@ pub struct Shared {
     pub denials: Mutex<super::access::DenialLog>,
     pub config_file: Option<PathBuf>,
     pub started: Instant,
+    /// Whether the last attempt to get within `maxmemory` ran out of keys.
+    pub nothing_to_evict: AtomicBool,
     pub connected_clients: AtomicUsize,
     pub next_client_id: AtomicU64,
     /// For each core: the statistics of server commands, which may run without a shard.

@@ -131,6 +131,7 @@ fn share(
         snapshots: Default::default(),
         config_file,
         started: Instant::now(),
+        nothing_to_evict: false.into(),
         connected_clients: 0.into(),
         next_client_id: 1.into(),
         core_stats: wakers.iter().map(|_| Default::default()).collect(),

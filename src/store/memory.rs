@@ -2,7 +2,8 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
-use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
+use std::ffi::{CStr, c_char, c_void};
+use std::sync::atomic::{AtomicIsize, AtomicU64, Ordering::Relaxed};
 
 use mimalloc::MiMalloc;
 
@@ -10,6 +11,8 @@ use mimalloc::MiMalloc;
 const MAX_DRIFT: usize = 16 * 1024;
 
 static TOTAL: AtomicIsize = AtomicIsize::new(0);
+static PEAK: AtomicIsize = AtomicIsize::new(0);
+static AT_STARTUP: AtomicU64 = AtomicU64::new(0);
 
 thread_local! {
     static DRIFT: Cell<isize> = const { Cell::new(0) };
@@ -26,7 +29,50 @@ pub fn used() -> u64 {
 
 /// Adds this thread's count to the total. A thread calls it before it rests or ends.
 pub fn settle() {
-    TOTAL.fetch_add(DRIFT.replace(0), Relaxed);
+    let drift = DRIFT.replace(0);
+    let total = TOTAL.fetch_add(drift, Relaxed) + drift;
+    if total > PEAK.load(Relaxed) {
+        PEAK.fetch_max(total, Relaxed);
+    }
+}
+
+/// The most that has been in use.
+pub fn peak() -> u64 {
+    used().max(PEAK.load(Relaxed) as u64)
+}
+
+/// Notes that what is in use now is the server's own, and no data.
+pub fn note_startup() {
+    AT_STARTUP.store(used(), Relaxed);
+}
+
+pub fn at_startup() -> u64 {
+    AT_STARTUP.load(Relaxed)
+}
+
+/// The process's resident set, or 0 without `/proc`.
+pub fn resident() -> u64 {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let size = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
+    size.and_then(|size| size.trim_end_matches("kB").trim().parse().ok()).unwrap_or(0) * 1024
+}
+
+/// Gives the free pages of this thread's heap back to the system.
+pub fn purge() {
+    // SAFETY: any thread may call it at any time.
+    unsafe { libmimalloc_sys::mi_collect(true) }
+}
+
+/// mimalloc's own statistics, as text.
+pub fn allocator_report() -> Vec<u8> {
+    unsafe extern "C" fn append(text: *const c_char, report: *mut c_void) {
+        // SAFETY: mimalloc passes a C string, and the pointer that it was given below.
+        unsafe { (*report.cast::<Vec<u8>>()).extend(CStr::from_ptr(text).to_bytes()) }
+    }
+    let mut report = Vec::<u8>::with_capacity(16 * 1024);
+    // SAFETY: `append` is called only until this returns, and nothing else uses `report` meanwhile.
+    unsafe { libmimalloc_sys::mi_stats_print_out(Some(append), (&raw mut report).cast()) };
+    report
 }
 
 /// What a request for `size` bytes really takes: mimalloc has four size classes per doubling.

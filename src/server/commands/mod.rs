@@ -7,6 +7,7 @@ mod command;
 pub mod config;
 mod debug;
 pub mod info;
+mod memory;
 mod session;
 mod shutdown;
 mod subscribe;
@@ -27,6 +28,7 @@ const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Server, command::COMMANDS),
     (Group::Server, config::COMMANDS),
     (Group::Server, debug::COMMANDS),
+    (Group::Server, memory::COMMANDS),
     (Group::Server, super::snapshot::COMMANDS),
     (Group::Server, info::COMMANDS),
     (Group::Server, shutdown::COMMANDS),

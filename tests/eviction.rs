@@ -1,0 +1,171 @@
+//! `maxmemory`, on real processes with one shard and with four.
+
+mod support;
+
+use std::ops::Range;
+
+use support::{Client, Server, Value, wait_until};
+
+const SHARDS: [usize; 2] = [1, 4];
+const VALUE_BYTES: usize = 2000;
+/// What the tests allow on top of what is in use: about a thousand values.
+const ROOM: i64 = 2 << 20;
+/// Enough values to fill that twice.
+const FLOOD: Range<usize> = 0..2000;
+
+fn start(shards: usize, policy: &str) -> (Server, Client) {
+    let server = Server::headrace(shards).set("maxmemory-policy", policy).start();
+    let client = server.client();
+    (server, client)
+}
+
+fn used(client: &mut Client) -> i64 {
+    client.run("MEMORY STATS").field("total.allocated").int()
+}
+
+fn allow(client: &mut Client, room: i64) -> i64 {
+    let limit = used(client) + room;
+    client.ok(format!("CONFIG SET maxmemory {limit}"));
+    limit
+}
+
+/// Sets keys in short pipelines, and returns the replies.
+fn write(client: &mut Client, prefix: &str, numbers: Range<usize>, options: &str) -> Vec<Value> {
+    let value = "v".repeat(VALUE_BYTES);
+    let lines: Vec<_> = numbers
+        .map(|n| format!("SET {prefix}{n} {value} {options}").trim_end().to_owned())
+        .collect();
+    lines.chunks(10).flat_map(|lines| client.pipeline(lines)).collect()
+}
+
+#[track_caller]
+fn write_all(client: &mut Client, prefix: &str, numbers: Range<usize>, options: &str) {
+    let replies = write(client, prefix, numbers, options);
+    assert_eq!(replies.iter().find(|reply| reply.is_error("")), None);
+}
+
+fn count(client: &mut Client, prefix: &str) -> usize {
+    client.run(format!("KEYS {prefix}*")).items().len()
+}
+
+#[test]
+fn allkeys_policies_keep_within_the_limit_and_refuse_nothing() {
+    for shards in SHARDS {
+        for policy in ["allkeys-lru", "allkeys-lfu", "allkeys-random"] {
+            let (_server, mut client) = start(shards, policy);
+            let limit = allow(&mut client, ROOM);
+            write_all(&mut client, "key", FLOOD, "");
+            wait_until("memory is within the limit", || used(&mut client) <= limit);
+            let kept = count(&mut client, "key");
+            assert!((500..1100).contains(&kept), "{policy} kept {kept} on {shards} shards");
+        }
+    }
+}
+
+#[test]
+fn volatile_policies_spare_lasting_keys_and_refuse_when_only_those_are_left() {
+    for shards in SHARDS {
+        for policy in ["volatile-lru", "volatile-lfu", "volatile-random", "volatile-ttl"] {
+            let (_server, mut client) = start(shards, policy);
+            allow(&mut client, ROOM);
+            write_all(&mut client, "lasting", 0..200, "");
+            write_all(&mut client, "volatile", FLOOD, "EX 1000");
+            assert!(write(&mut client, "late", FLOOD, "").last().unwrap().is_error("OOM"));
+            assert_eq!(count(&mut client, "volatile"), 0, "{policy}");
+            assert_eq!(count(&mut client, "lasting"), 200, "{policy}");
+        }
+    }
+}
+
+#[test]
+fn each_ranking_keeps_the_keys_that_it_values() {
+    for shards in SHARDS {
+        for (policy, dear, cheap) in [
+            ("allkeys-lru", "0 IDLETIME 0", "0 IDLETIME 1000"),
+            ("volatile-lru", "900000 IDLETIME 0", "900000 IDLETIME 1000"),
+            ("allkeys-lfu", "0 FREQ 100", "0 FREQ 1"),
+            ("volatile-lfu", "900000 FREQ 100", "900000 FREQ 1"),
+            ("volatile-ttl", "900000", "100000"),
+        ] {
+            let (_server, mut client) = start(shards, policy);
+            write_all(&mut client, "model", 0..1, "");
+            let payload = client.run("DUMP model0");
+            allow(&mut client, ROOM);
+            for (prefix, numbers, history) in [("dear", 0..200, dear), ("cheap", FLOOD, cheap)] {
+                for n in numbers {
+                    let mut args = support::words(&format!("RESTORE {prefix}{n} {history}"));
+                    args.insert(3, payload.bytes().to_vec());
+                    assert_eq!(client.call(args).text(), "OK");
+                }
+            }
+            let kept = count(&mut client, "dear");
+            assert!(kept >= 190, "{policy} kept {kept} on {shards} shards");
+            assert!(count(&mut client, "cheap") < 1000);
+        }
+    }
+}
+
+#[test]
+fn noeviction_refuses_whole_commands_until_there_is_room() {
+    for shards in SHARDS {
+        let (_server, mut client) = start(shards, "noeviction");
+        write_all(&mut client, "key", FLOOD, "");
+        let mut queuer = _server.client();
+        queuer.pipeline(["MULTI", "SET queued 1"]);
+        allow(&mut client, -ROOM);
+        assert_eq!(
+            client.run("MSET a 1 b 2 c 3 d 4 e 5").error(),
+            "OOM command not allowed when used memory > 'maxmemory'."
+        );
+        assert!(queuer.run("EXEC").is_error("EXECABORT Transaction discarded because of: OOM"));
+        assert_eq!(client.run("EXISTS a b c d e queued").int(), 0);
+        assert_eq!(client.run("DEL key0 key1").int(), 2);
+        // The flushed keys are freed in the background. The write waits for that.
+        let replies = client.pipeline(["FLUSHALL", "SET a 1"]);
+        assert_eq!(replies[1].text(), "OK");
+    }
+}
+
+#[test]
+fn a_lower_limit_evicts_from_every_database_and_says_so() {
+    for shards in SHARDS {
+        let (server, mut client) = start(shards, "allkeys-random");
+        client.ok("CONFIG SET notify-keyspace-events Ee");
+        client.ok("SELECT 5");
+        write_all(&mut client, "key", 0..100, "");
+        let mut listener = server.client();
+        listener.run("SUBSCRIBE __keyevent@5__:evicted");
+        client.ok("WATCH key7");
+        client.ok("CONFIG SET maxmemory 1");
+        let mut evicted: Vec<_> = (0..100).map(|_| listener.read().items()[2].text()).collect();
+        evicted.sort();
+        evicted.dedup();
+        assert_eq!((evicted.len(), client.run("DBSIZE").int()), (100, 0));
+        assert!(client.pipeline(["MULTI", "PING", "EXEC"])[2].is_nil());
+    }
+}
+
+#[test]
+fn the_keys_of_one_shard_make_room_for_those_of_another() {
+    let (_server, mut client) = start(4, "volatile-lru");
+    allow(&mut client, ROOM);
+    write_all(&mut client, "{one}", FLOOD, "EX 1000");
+    write_all(&mut client, "spread", 0..400, "");
+    assert_eq!(count(&mut client, "spread"), 400);
+}
+
+#[test]
+fn a_snapshot_keeps_idle_time_and_frequency() {
+    for (policy, option, subcommand) in
+        [("allkeys-lru", "IDLETIME", "IDLETIME"), ("allkeys-lfu", "FREQ", "FREQ")]
+    {
+        let (mut server, mut client) = start(4, policy);
+        client.ok("SET model v");
+        let payload = client.run("DUMP model");
+        client.call([b"RESTORE", &b"key"[..], b"0", payload.bytes(), option.as_bytes(), b"200"]);
+        client.ok("SAVE");
+        server.restart();
+        let history = server.run(format!("OBJECT {subcommand} key")).int();
+        assert!((198..260).contains(&history), "{policy}: {history}");
+    }
+}

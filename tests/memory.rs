@@ -1,0 +1,88 @@
+//! What values cost in memory, next to Valkey, and how that memory is freed.
+
+mod support;
+
+use support::{Client, Server, wait_until};
+
+const KEYS: usize = 100_000;
+
+fn used(client: &mut Client) -> i64 {
+    client.run("MEMORY STATS").field("total.allocated").int()
+}
+
+fn run_each(client: &mut Client, count: usize, line: impl Fn(usize) -> String) {
+    for start in (0..count).step_by(500) {
+        let replies = client.pipeline((start..count.min(start + 500)).map(&line));
+        assert_eq!(replies.iter().find(|reply| reply.is_error("")), None);
+    }
+}
+
+fn assert_no_bigger_than_in_valkey(line: impl Fn(usize) -> String) {
+    let [ours, theirs] = [Server::headrace(2), Server::valkey()].map(|server| {
+        let server = server.start();
+        let mut client = server.client();
+        let before = used(&mut client);
+        run_each(&mut client, KEYS, &line);
+        (used(&mut client) - before) as f64 / KEYS as f64
+    });
+    println!("{}: {ours:.1} bytes a key, and {theirs:.1} in Valkey", line(0));
+    assert!(ours <= theirs);
+}
+
+#[test]
+fn short_strings() {
+    assert_no_bigger_than_in_valkey(|n| format!("SET key:{n:07} value:{n}"));
+}
+
+#[test]
+fn strings_of_100_bytes() {
+    assert_no_bigger_than_in_valkey(|n| format!("SET key:{n:07} {n:x>100}"));
+}
+
+#[test]
+fn counters_that_expire() {
+    assert_no_bigger_than_in_valkey(|n| format!("SET key:{n:07} {n} EX 1000"));
+}
+
+#[test]
+fn small_hashes() {
+    assert_no_bigger_than_in_valkey(|n| {
+        format!("HSET key:{n:07} name user{n} visits {n} plan free")
+    });
+}
+
+#[test]
+fn small_sets() {
+    assert_no_bigger_than_in_valkey(|n| format!("SADD key:{n:07} red green blue tag{n}"));
+}
+
+#[test]
+fn small_sets_of_integers() {
+    assert_no_bigger_than_in_valkey(|n| format!("SADD key:{n:07} 1 20 300 {n}"));
+}
+
+#[test]
+fn small_sorted_sets() {
+    assert_no_bigger_than_in_valkey(|n| format!("ZADD key:{n:07} 1 ann 2.5 bob {n} user{n}"));
+}
+
+#[test]
+fn memory_usage_accounts_for_what_a_big_value_takes() {
+    let server = Server::headrace(1).start();
+    let mut client = server.client();
+    for start in [
+        "HSET big field",
+        "SADD big member",
+        "ZADD big 1 member",
+        "RPUSH big item",
+        "XADD big * field",
+    ] {
+        let before = used(&mut client);
+        let rest = if start.contains("field") { " value" } else { "" };
+        run_each(&mut client, 20_000, |n| format!("{start}{n:040}{rest}"));
+        let (grown, claimed) = (used(&mut client) - before, client.run("MEMORY USAGE big").int());
+        assert!((grown * 2 / 3..grown * 4 / 3).contains(&claimed), "{start}: {claimed} of {grown}");
+        client.run("DEL big");
+        wait_until("the value is freed", || used(&mut client) < before + grown / 4);
+    }
+}
