@@ -55,7 +55,7 @@ fn get(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
     client.reply.map(found.len());
     for (name, setting) in found {
         client.reply.bulk(name.as_bytes());
-        client.reply.bulk(&setting.get(core.rules.settings()));
+        client.reply.bulk(setting.get(core.rules.settings()));
     }
     Ok(())
 }
