@@ -3,8 +3,9 @@
 use super::{Context, Error, Flags as F, READS_KEY, Result, Spec, WRITES_KEY, arg, eviction};
 use crate::config::EventClasses;
 use crate::rdb::payload::{self, Payload};
-use crate::rdb::{Cause, Usage, Version};
+use crate::rdb::{Cause, Usage};
 use crate::resp::Reply;
+use crate::store::{Value, ValueRef};
 
 pub const COMMANDS: &[Spec] = &[
     Spec::new("dump", 2, dump).flags(&[F::READONLY]).keys(READS_KEY).doc(
@@ -98,16 +99,12 @@ fn restore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
         return Ok(());
     }
     if cx.logs() {
-        // A replica may be older than the payload's maker, or of the other make.
-        let plainer =
-            (opened.version > Version::PLAIN).then(|| payload::of_value(value.view(), cx.settings));
         let (mut logged, time) = (args.to_vec(), expiry.unwrap_or(0).to_string());
         logged[2] = time.as_bytes();
-        logged[3] = plainer.as_deref().unwrap_or(args[3]);
         if expiry.is_some() && !options.absolute {
             logged.push(b"ABSTTL");
         }
-        cx.log_as(&logged);
+        if opened.is_portable() { cx.log_as(&logged) } else { log_portably(cx, &logged, &value) }
     }
     cx.delete(key);
     cx.store(key, value, expiry);
@@ -117,4 +114,47 @@ fn restore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     }
     cx.changed(key, EventClasses::GENERIC, "restore");
     Ok(())
+}
+
+/// Logs a `RESTORE` with a payload of our own, because a replica may be older than the payload's
+/// maker, or of the other make. No payload of field expiries suits both makes, but a command does.
+fn log_portably(cx: &mut Context, restore: &[&[u8]], value: &Value) {
+    let mut log = |value: ValueRef<'_>| {
+        let payload = payload::of_value(value, cx.settings);
+        cx.log_as(&[&restore[..3], &[&payload], &restore[4..]].concat());
+    };
+    let Value::Hash(hash) = value else { return log(value.view()) };
+    let mut lasting = hash.clone();
+    hash.for_each(|field, _, expiry| {
+        if expiry.is_some() {
+            lasting.set_expiry(field, None);
+        }
+    });
+    log(ValueRef::Hash(&lasting));
+    hash.for_each(|field, _, expiry| {
+        if let Some(time) = expiry {
+            let time = time.to_string();
+            cx.log_as(&[b"HPEXPIREAT", restore[1], time.as_bytes(), b"FIELDS", b"1", field]);
+        }
+    });
+}
+
+#[test]
+fn field_expiry_is_logged_apart_from_a_payload_that_any_replica_reads() {
+    let mut bench = super::testing::Bench::default();
+    bench.run("HSET h a 1 b 2");
+    let settings = bench.env.settings.clone();
+    let dump = |cx: Context| payload::of_value(cx.peek(b"h").unwrap().value(), &settings);
+    let plain = dump(bench.context());
+    bench.run("HPEXPIREAT h 4102444800000 FIELDS 1 b");
+    let expiring = dump(bench.context());
+
+    bench.effects.clear();
+    restore(&mut bench.context(), &[b"RESTORE", b"k", b"0", &expiring], &mut Reply::default())
+        .unwrap();
+    let plain = String::from_utf8_lossy(&plain);
+    assert_eq!(
+        bench.logged(),
+        format!("RESTORE k 0 {plain} HPEXPIREAT k 4102444800000 FIELDS 1 b")
+    );
 }

@@ -56,6 +56,15 @@ impl<'a> Payload<'a> {
         Ok(Self { body, version })
     }
 
+    /// Whether it is a value that every server since Redis 7.0 reads as we do. Packed layouts do
+    /// not count: others trust redundant parts of them, which we pass over.
+    pub fn is_portable(self) -> bool {
+        use Layout::{Hash, List, Set, SortedSet, String};
+        let layout = Layout::read(&mut Reader::new(self.body, 0), self.version);
+        self.version <= Version::PLAIN
+            && matches!(layout, Ok(String | List | Set | SortedSet | Hash))
+    }
+
     pub fn value(self, settings: &Settings) -> Result<Value> {
         let reader = &mut Reader::new(self.body, 0);
         let layout = Layout::read(reader, self.version)?;

@@ -274,3 +274,68 @@ fn write_id(writer: &mut Writer<'_>, id: Id) {
     writer.length(id.millis);
     writer.length(id.sequence);
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rdb::{Cause, Version};
+
+    /// A stream in the oldest layout, whose entries are `5-sequence`. Its group has read to `5-1`.
+    fn oldest(sequences: &[i64], len: u64, pending: &[u64], owned: &[u64]) -> Result<Stream> {
+        let (mut writer, mut node) =
+            (Writer::new(Version::PLAIN, false), listpack::Builder::default());
+        let entries = sequences.iter().flat_map(|&sequence| [SHARES_NAMES, 0, sequence, 42, 4]);
+        [sequences.len() as i64, 0, 1, 7, 0]
+            .into_iter()
+            .chain(entries)
+            .for_each(|it| node.push_int(it));
+        writer.length(1);
+        writer.string(&Id::new(5, 0).to_be_bytes());
+        writer.string(&node.finish());
+        [len, 5, 9, 1].into_iter().for_each(|number| writer.length(number));
+        writer.string(b"group");
+        [5, 1, pending.len() as u64].into_iter().for_each(|number| writer.length(number));
+        for &sequence in pending {
+            writer.raw(&Id::new(5, sequence).to_be_bytes());
+            writer.millis(1000);
+            writer.length(3);
+        }
+        writer.length(1);
+        writer.string(b"ann");
+        writer.millis(2000);
+        writer.length(owned.len() as u64);
+        owned.iter().for_each(|&sequence| writer.raw(&Id::new(5, sequence).to_be_bytes()));
+
+        let mut skipped = Reader::new(writer.output(), 0);
+        skip(&mut skipped, Layout::Stream1)?;
+        assert!(skipped.rest().is_empty());
+        read(&mut Reader::new(writer.output(), 0), Layout::Stream1)
+    }
+
+    #[test]
+    fn the_oldest_layout_gets_its_counters_from_its_entries() {
+        let stream = oldest(&[1, 2, 4], 3, &[1], &[1]).unwrap();
+        let (entries, group) = (stream.entries(), stream.group(b"group").unwrap());
+        assert_eq!((entries.added, entries.last_id), (3, Id::new(5, 9)));
+        assert!(entries.get(Id::new(5, 4)).unwrap().fields().eq([(&b"7"[..], &b"42"[..])]));
+        assert_eq!((group.entries_read, group.lag(entries)), (Some(1), Some(2)));
+        let pending = Pending { owner: b"ann"[..].into(), delivered_at: 1000, deliveries: 3 };
+        assert_eq!(group.pending().first(), Some((Id::new(5, 1), &pending)));
+    }
+
+    #[test]
+    fn a_stream_that_contradicts_itself_is_refused() {
+        let stray = "a consumer's entry that is not pending, or is another's";
+        let cases = [
+            (oldest(&[2, 1], 2, &[], &[]), "malformed stream node"),
+            (oldest(&[1], 2, &[], &[]), "a stream whose length is not that of its entries"),
+            (oldest(&[10], 1, &[], &[]), "a stream with an entry past its last ID"),
+            (oldest(&[1], 1, &[1, 1], &[1]), "duplicate pending entry"),
+            (oldest(&[1], 1, &[1], &[]), "a pending entry without a consumer"),
+            (oldest(&[1], 1, &[1], &[1, 1]), stray),
+        ];
+        for (result, fault) in cases {
+            assert_eq!(result.unwrap_err().cause, Cause::Corrupt(fault));
+        }
+    }
+}

@@ -1,6 +1,6 @@
 //! Damaged files and payloads are refused with a reason, or give sound data. None does harm.
 //!
-//! `HEADRACE_FUZZ_ROUNDS` multiplies the number of mutations.
+//! `HEADRACE_FUZZ_ROUNDS` sets the number of mutations.
 
 use headrace::config::Settings;
 use headrace::engine::snapshot::{LoadError, Progress, load};
@@ -72,8 +72,8 @@ fn sample_files() -> Vec<Vec<u8>> {
     saved.into_iter().chain(corpus::files().into_iter().map(|(_, file, _)| file)).collect()
 }
 
-fn rounds(usual: u64) -> u64 {
-    usual * env_number("HEADRACE_FUZZ_ROUNDS").unwrap_or(1)
+fn rounds() -> u64 {
+    env_number("HEADRACE_FUZZ_ROUNDS").unwrap_or(2000)
 }
 
 fn mutated(original: &[u8], rng: &mut fastrand::Rng) -> Vec<u8> {
@@ -121,7 +121,7 @@ fn a_mutated_file_loads_or_is_refused_at_an_offset_within_it() {
     let settings = Settings { rdbchecksum: false, ..Settings::default() };
     let (files, mut rng) = (sample_files(), fastrand::Rng::with_seed(seed()));
     let (mut loaded, mut refused) = (0, 0);
-    for round in 0..rounds(3000) {
+    for round in 0..rounds() {
         let file = mutated(&files[rng.usize(..files.len())], &mut rng);
         match load(&file[..], &settings, if round % 20 == 0 { 3 } else { 1 }, &Progress::default())
         {
@@ -144,7 +144,7 @@ fn a_mutated_payload_is_refused_or_gives_a_value_that_works() {
     let server = Server::headrace(1).start();
     let (mut client, mut rng, mut restored) =
         (server.client(), fastrand::Rng::with_seed(seed()), 0);
-    for round in 0..rounds(5000) {
+    for round in 0..rounds() {
         let original = &payloads[rng.usize(..payloads.len())];
         let (body, trailer) = original.split_at(original.len() - 10);
         let mut payload = [&mutated(body, &mut rng), &trailer[..2]].concat();

@@ -7,6 +7,8 @@ mod pending;
 mod range;
 mod read;
 mod session;
+#[cfg(test)]
+mod tests;
 mod write;
 
 use super::{Access, Context, Error, Flags as F, INSPECTS_KEY, Keys, READS_KEY, Spec, WRITES_KEY};
