@@ -59,7 +59,7 @@ pub const COMMANDS: &[Spec] = &[
     ),
     Spec::new("linsert", 5, linsert).flags(&[F::WRITE, F::DENYOOM]).keys(WRITES_KEY).doc(
         "2.2.0",
-        "key BEFORE|AFTER pivot element",
+        "key <BEFORE|AFTER> pivot element",
         "Adds an element next to another.",
     ),
     Spec::new("lrem", 4, lrem).flags(&[F::WRITE]).keys(WRITES_KEY).doc(
@@ -93,7 +93,7 @@ pub const COMMANDS: &[Spec] = &[
         .keys(&[Keys::counted(1, Access::READ_WRITE)])
         .doc(
             "7.0.0",
-            "numkeys key [key ...] LEFT|RIGHT [COUNT count]",
+            "numkeys key [key ...] <LEFT|RIGHT> [COUNT count]",
             "Takes elements from the first list that has any.",
         ),
     Spec::new("blmpop", -5, pop::blmpop)
@@ -101,12 +101,12 @@ pub const COMMANDS: &[Spec] = &[
         .keys(&[Keys::counted(2, Access::READ_WRITE)])
         .doc(
             "7.0.0",
-            "timeout numkeys key [key ...] LEFT|RIGHT [COUNT count]",
+            "timeout numkeys key [key ...] <LEFT|RIGHT> [COUNT count]",
             "Takes elements from the first list that has any, waiting for one.",
         ),
     Spec::new("lmove", 5, pop::lmove).flags(&[F::WRITE, F::DENYOOM]).keys(MOVES_BETWEEN_KEYS).doc(
         "6.2.0",
-        "source destination LEFT|RIGHT LEFT|RIGHT",
+        "source destination <LEFT|RIGHT> <LEFT|RIGHT>",
         "Moves an element from an end of one list to an end of another.",
     ),
     Spec::new("blmove", 6, pop::blmove)
@@ -114,7 +114,7 @@ pub const COMMANDS: &[Spec] = &[
         .keys(MOVES_BETWEEN_KEYS)
         .doc(
             "6.2.0",
-            "source destination LEFT|RIGHT LEFT|RIGHT timeout",
+            "source destination <LEFT|RIGHT> <LEFT|RIGHT> timeout",
             "Moves an element between lists, waiting for one.",
         ),
     Spec::new("rpoplpush", 3, pop::rpoplpush)

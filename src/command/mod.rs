@@ -28,6 +28,8 @@ pub(crate) mod testing;
 pub mod watch;
 
 // The families.
+mod bitfield;
+mod bitmap;
 mod connection;
 mod counter;
 mod database;
@@ -37,6 +39,7 @@ mod geo;
 mod hash;
 mod hash_access;
 mod hash_expiry;
+mod hyperloglog;
 mod keys;
 mod lcs;
 mod list;
@@ -74,6 +77,9 @@ const FAMILIES: &[(Group, &[Spec])] = &[
     (Group::Generic, dump::COMMANDS),
     (Group::Hash, hash::COMMANDS),
     (Group::Hash, hash_expiry::COMMANDS),
+    (Group::Bitmap, bitfield::COMMANDS),
+    (Group::Bitmap, bitmap::COMMANDS),
+    (Group::HyperLogLog, hyperloglog::COMMANDS),
     (Group::List, list::COMMANDS),
     (Group::PubSub, pubsub::COMMANDS),
     (Group::SortedSet, sorted_set::COMMANDS),

@@ -20,6 +20,7 @@ pub mod thin;
 
 // The value types.
 pub mod hash;
+pub mod hyperloglog;
 pub mod list;
 pub mod set;
 pub mod sorted_set;

@@ -1,0 +1,221 @@
+//! Strings as rows of integers of any width, at any bit offset.
+
+use std::ops::RangeInclusive;
+
+use smallvec::SmallVec;
+
+use super::bitmap::{checked_offset, padded};
+use super::{Context, Error, Flags as F, READS_KEY, Result, Spec, UPDATES_KEY, arg};
+use crate::config::EventClasses;
+use crate::resp::{Reply, parse_int};
+
+pub const COMMANDS: &[Spec] = &[
+    Spec::new("bitfield", -2, bitfield).flags(&[F::WRITE, F::DENYOOM]).keys(UPDATES_KEY).doc(
+        "3.2.0",
+        "key [GET encoding offset|[OVERFLOW <WRAP|SAT|FAIL>] \
+         <SET encoding offset value|INCRBY encoding offset increment> ...]",
+        "Reads and changes integers of any width inside a string.",
+    ),
+    Spec::new("bitfield_ro", -2, bitfield_ro).flags(&[F::READONLY, F::FAST]).keys(READS_KEY).doc(
+        "6.0.0",
+        "key [GET encoding offset [GET encoding offset ...]]",
+        "Reads integers of any width inside a string.",
+    ),
+];
+
+#[derive(Clone, Copy)]
+enum Overflow {
+    Wrap,
+    Saturate,
+    Fail,
+}
+
+#[derive(Clone, Copy)]
+enum Action {
+    Get,
+    Set(i64, Overflow),
+    Add(i64, Overflow),
+}
+
+#[derive(Clone, Copy)]
+struct Field {
+    signed: bool,
+    width: usize,
+    offset: usize,
+}
+
+impl Field {
+    fn parse(cx: &Context, encoding: &[u8], offset: &[u8]) -> Result<Self> {
+        let (signed, width) = match encoding.split_first().map(|(sign, n)| (sign, parse_int(n))) {
+            Some((b'i', Some(width @ 1..=64))) => (true, width),
+            Some((b'u', Some(width @ 1..=63))) => (false, width),
+            _ => {
+                return Err(Error::new(
+                    "ERR Invalid bitfield type. Use something like i16 u8. \
+                     Note that u64 is not supported but i64 is.",
+                ));
+            }
+        };
+        let offset = match offset.strip_prefix(b"#") {
+            Some(index) => parse_int(index).and_then(|index| index.checked_mul(width)),
+            None => parse_int(offset),
+        };
+        Ok(Self { signed, width: width as usize, offset: checked_offset(cx, offset)? })
+    }
+
+    fn end(self) -> usize {
+        self.offset + self.width
+    }
+
+    fn values(self) -> RangeInclusive<i128> {
+        let min = if self.signed { -1 << (self.width - 1) } else { 0 };
+        min..=min + self.mask()
+    }
+
+    fn mask(self) -> i128 {
+        (1 << self.width) - 1
+    }
+
+    /// The value that has the same low bits.
+    fn wrap(self, value: i128) -> i128 {
+        let min = *self.values().start();
+        (value.wrapping_sub(min) & self.mask()) + min
+    }
+
+    fn fit(self, value: i128, overflow: Overflow) -> Option<i128> {
+        let values = self.values();
+        match overflow {
+            Overflow::Wrap => Some(self.wrap(value)),
+            Overflow::Saturate => Some(value.clamp(*values.start(), *values.end())),
+            Overflow::Fail => values.contains(&value).then_some(value),
+        }
+    }
+
+    /// The bytes that the field touches as one number, and how many of its bits follow the field.
+    fn window(self, bytes: &[u8]) -> (i128, usize) {
+        let end = self.end().div_ceil(8);
+        let touched = (self.offset / 8..end).map(|at| bytes.get(at).copied().unwrap_or(0));
+        (touched.fold(0, |window, byte| window << 8 | i128::from(byte)), end * 8 - self.end())
+    }
+
+    fn read(self, bytes: &[u8]) -> i128 {
+        let (window, shift) = self.window(bytes);
+        self.wrap(window >> shift)
+    }
+
+    fn write(self, bytes: &mut [u8], value: i128) {
+        let (window, shift) = self.window(bytes);
+        let window = window & !(self.mask() << shift) | (value & self.mask()) << shift;
+        let touched = &mut bytes[self.offset / 8..self.end().div_ceil(8)];
+        touched.copy_from_slice(&window.to_be_bytes()[size_of::<i128>() - touched.len()..]);
+    }
+}
+
+type Steps = SmallVec<[(Field, Action); 4]>;
+
+fn parse(cx: &Context, mut args: &[&[u8]]) -> Result<Steps> {
+    let (mut steps, mut overflow) = (Steps::new(), Overflow::Wrap);
+    while let [word, operands @ ..] = args {
+        args = match (arg::keyword(word).as_str(), operands) {
+            ("GET", [encoding, offset, rest @ ..]) => {
+                steps.push((Field::parse(cx, encoding, offset)?, Action::Get));
+                rest
+            }
+            (word @ ("SET" | "INCRBY"), [encoding, offset, number, rest @ ..]) => {
+                let action = if word == "SET" { Action::Set } else { Action::Add };
+                let field = Field::parse(cx, encoding, offset)?;
+                steps.push((field, action(arg::int(number)?, overflow)));
+                rest
+            }
+            ("OVERFLOW", [policy, rest @ ..]) => {
+                overflow = match arg::keyword(policy).as_str() {
+                    "WRAP" => Overflow::Wrap,
+                    "SAT" => Overflow::Saturate,
+                    "FAIL" => Overflow::Fail,
+                    _ => return Err(Error::new("ERR Invalid OVERFLOW type specified")),
+                };
+                rest
+            }
+            _ => return Err(Error::SYNTAX),
+        };
+    }
+    Ok(steps)
+}
+
+/// The end of the last bit that may be written, if any may.
+fn written_end(steps: &Steps) -> Option<usize> {
+    let writes = steps.iter().filter(|(_, action)| !matches!(action, Action::Get));
+    writes.map(|(field, _)| field.end()).max()
+}
+
+fn read_fields(cx: &mut Context, key: &[u8], steps: &Steps, reply: &mut Reply) -> Result<()> {
+    let bytes = cx.read_string(key)?.unwrap_or_default();
+    reply.array(steps.len());
+    steps.iter().for_each(|(field, _)| reply.int(field.read(bytes) as i64));
+    Ok(())
+}
+
+fn bitfield_ro(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+    let steps = parse(cx, &args[2..])?;
+    if written_end(&steps).is_some() {
+        return Err(Error::new("ERR BITFIELD_RO only supports the GET subcommand"));
+    }
+    read_fields(cx, args[1], &steps, reply)
+}
+
+fn bitfield(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+    let steps = parse(cx, &args[2..])?;
+    let Some(end) = written_end(&steps) else { return read_fields(cx, args[1], &steps, reply) };
+    let (bytes, mut changed) = padded(cx, args[1], end)?;
+    reply.array(steps.len());
+    for &(field, action) in &steps {
+        let old = field.read(bytes);
+        let new = match action {
+            Action::Get => Some(old),
+            Action::Set(value, overflow) if field.signed => field.fit(value.into(), overflow),
+            // To an unsigned field a negative value is a huge one, which saturates upwards.
+            Action::Set(value, overflow) => field.fit(value.cast_unsigned().into(), overflow),
+            Action::Add(step, overflow) => field.fit(old + i128::from(step), overflow),
+        };
+        let Some(new) = new else {
+            reply.null();
+            continue;
+        };
+        if new != old {
+            field.write(bytes, new);
+            changed = true;
+        }
+        reply.int(if matches!(action, Action::Set(..)) { old } else { new } as i64);
+    }
+    if changed {
+        cx.changed(args[1], EventClasses::STRING, "setbit");
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::command::testing::Bench;
+
+    #[test]
+    fn each_policy_handles_an_overflow_its_own_way() {
+        let mut bench = Bench::default();
+        for (steps, reply) in [
+            ("SET i8 #1 120 INCRBY i8 8 10 GET u4 8", "*3 :0 :-126 :8"),
+            ("OVERFLOW SAT INCRBY i8 8 -10 SET u3 0 -1 GET u3 0", "*3 :-128 :0 :7"),
+            ("OVERFLOW FAIL INCRBY u3 0 1 INCRBY u3 0 -7", "*2 $-1 :0"),
+            ("SET i64 21 -1 INCRBY i64 21 -9223372036854775808", "*2 :0 :9223372036854775807"),
+            ("GET u2 20 GET u2 84 GET u63 4000", "*3 :0 :2 :0"),
+        ] {
+            assert_eq!(bench.run(&format!("BITFIELD k {steps}")), reply, "{steps}");
+        }
+    }
+
+    #[test]
+    fn a_failed_write_that_lengthens_the_string_is_logged() {
+        let (mut bench, command) = (Bench::default(), "BITFIELD k OVERFLOW FAIL SET u1 9 2");
+        assert_eq!(bench.run(command), "*1 $-1");
+        assert_eq!(bench.logged(), command);
+        assert_eq!(bench.run("STRLEN k"), ":2");
+    }
+}
