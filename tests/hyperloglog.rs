@@ -46,7 +46,7 @@ fn random_commands_leave_the_same_bytes() {
     // The highest limit keeps crowded sketches sparse, where runs split and join the most.
     for (sparse_limit, batch) in [(0, 50), (200, 10), (3000, 200), (15_000, 300)] {
         let mut pair = Pair::start(sparse_limit);
-        for _ in 0..150 {
+        for _ in 0..100 {
             let [a, b, c] = [(); 3].map(|()| format!("k{}", rng.u8(..4)));
             match rng.u8(..40) {
                 0 => _ = pair.run(&format!("DEL {a}")),

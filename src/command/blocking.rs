@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 
 use hashbrown::HashMap;
+use smallvec::SmallVec;
 
 use super::{Caller, Command, Context, Delivery, Parcel};
 use crate::resp::{Args, Protocol, Reply};
@@ -49,6 +50,8 @@ pub struct Waiter {
     protocol: Protocol,
     /// The shards of all of the command's keys.
     shards: ShardSet,
+    /// Indexes of `args`.
+    destinations: SmallVec<[usize; 1]>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,12 +76,17 @@ impl Waiter {
         }
     }
 
-    /// The awaited keys, if serving takes more than one shard.
-    pub fn keys_across_shards(&self) -> impl Iterator<Item = &[u8]> {
-        self.keys().filter(|_| self.shards.len() > 1)
+    pub fn spans_shards(&self) -> bool {
+        self.shards.len() > 1
     }
 
-    fn keys(&self) -> impl Iterator<Item = &[u8]> {
+    /// The keys that it does not wait for, but may write when it is served, as `BLMOVE` does.
+    pub fn destinations(&self) -> impl Iterator<Item = &[u8]> {
+        self.destinations.iter().map(|index| &self.args[*index][..])
+    }
+
+    /// The awaited keys.
+    pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
         self.args[self.block.keys.clone()].iter().map(Vec::as_slice)
     }
 
@@ -144,7 +152,9 @@ impl Context<'_> {
         mut block: Block,
     ) -> Arc<Waiter> {
         let count = self.shards.count();
+        let keys = command.keys.iter().flat_map(|keys| keys.indexes(args));
         let waiter = Arc::new(Waiter {
+            destinations: keys.filter(|index| !block.keys.contains(index)).collect(),
             state: AtomicU8::new(WAITING),
             command,
             shards: command.keys_in(args).map(|(key, _)| Key::new(key).shard(count)).collect(),
@@ -188,7 +198,7 @@ impl Context<'_> {
                 return;
             }
             let wanted = kind == Some(waiter.block.kind) || waiter.block.wakes_on_delete;
-            // Writes to the keys of a waiter that spans shards are routed to hold them all. Only
+            // Writes that can reach a waiter that spans shards are routed to hold them all. Only
             // an expiry can get here with fewer.
             if wanted && self.shards.held().covers(waiter.shards) && self.serve(&waiter) {
                 served_any = true;

@@ -102,25 +102,22 @@ impl Core {
         ShardSet::all(self.shared.core_count())
     }
 
+    /// Whether a command may have to serve a client that waits across shards.
+    pub(super) fn writes_spanned_key(&self, command: &Command, args: &[&[u8]]) -> bool {
+        let spanned = self.rules.spanned.as_ref().filter(|_| !command.is(F::READONLY));
+        spanned
+            .is_some_and(|it| command.keys_in(args).any(|(key, _)| it.contains(Key::new(key).hash)))
+    }
+
     /// The shards of a command's keys, or all if it reaches further or may have to serve a client
     /// that waits across shards.
     pub fn shards_for(&self, command: &Command, args: &[&[u8]]) -> ShardSet {
-        if command.needs_all_shards(args) {
+        if command.needs_all_shards(args) || self.writes_spanned_key(command, args) {
             return self.all_shards();
         }
-        let mut shards = ShardSet::default();
-        for (key, _) in command.keys_in(args) {
-            let key = Key::new(key);
-            if self
-                .rules
-                .spanned
-                .as_ref()
-                .is_some_and(|it| it.contains(key.hash) && !command.is(F::READONLY))
-            {
-                return self.all_shards();
-            }
-            shards.insert(key.shard(self.shared.core_count()));
-        }
+        let count = self.shared.core_count();
+        let shards: ShardSet =
+            command.keys_in(args).map(|(key, _)| Key::new(key).shard(count)).collect();
         // If it blocks, its keys join `Rules::spanned`, which takes a full hold.
         if command.is(F::BLOCKING) && shards.len() > 1 { self.all_shards() } else { shards }
     }

@@ -225,6 +225,10 @@ impl Core {
             // One that has only stopped sending may still be reading its replies.
             client.closing |= client.at_end && !matches!(client.wait, Some(Wait::Reader));
         }
+        if client.closing {
+            // Other clients run before it is closed, and it must not take what they push.
+            self.stop_waiting(&mut client);
+        }
         if client.closing || !client.reply.bytes.is_empty() {
             self.queue_flush(&mut client);
         }

@@ -38,8 +38,9 @@ pub struct Rules {
     /// By [`PauseCause`].
     pub pauses: [Option<Pause>; PauseCause::COUNT],
     pub gate: Gate,
-    /// The keys that a client waits for with a command that spans shards. A write to one must hold
-    /// every shard, to be able to serve that client on the spot.
+    /// The keys that a client waits for with a command that spans shards, and those from which
+    /// blocked moves lead to them. A write to one must hold every shard, to be able to serve that
+    /// client on the spot.
     pub spanned: Option<Arc<KeyFilter>>,
     pub sweeps_expired: bool,
     /// `maxmemory`, while it is enforced.

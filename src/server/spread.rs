@@ -229,7 +229,8 @@ impl Core {
             return Some(Route::Shard(shard, frame.key.map(|key| key.0)));
         }
         let whole_parts = (args.len() - 1).is_multiple_of(Round::scatter_step(command));
-        command.gather.filter(|_| whole_parts).map(Route::Scatter)
+        let scatters = |_: &Gather| whole_parts && !self.writes_spanned_key(command, args);
+        command.gather.filter(scatters).map(Route::Scatter)
     }
 
     #[inline]

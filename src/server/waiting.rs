@@ -94,15 +94,14 @@ impl Core {
         }
     }
 
-    /// Adds the keys of a waiter that spans shards to [`super::Rules::spanned`].
+    /// Adds a new waiter's keys to [`super::Rules::spanned`], if serving it can take every shard.
     pub(super) fn note_spanning(&mut self, hold: &Hold, waiter: &Waiter) {
-        let hashes = || waiter.keys_across_shards().map(KeyHash::of);
-        let is_known = |hash| self.rules.spanned.as_ref().is_some_and(|keys| keys.contains(hash));
-        if !hashes().all(is_known) {
-            self.change_rules(hold, |rules| {
-                let keys = Arc::make_mut(rules.spanned.get_or_insert_default());
-                hashes().for_each(|hash| keys.insert(hash));
-            });
+        let known = self.rules.spanned.as_deref();
+        if widens(known, waiter) {
+            let mut keys = known.cloned();
+            add_keys(&mut keys, waiter);
+            let keys = with_feeders(keys, hold);
+            self.change_rules(hold, |rules| rules.spanned = keys.map(Arc::new));
         }
     }
 
@@ -112,14 +111,46 @@ impl Core {
             return;
         }
         self.exclusively(|core, hold| {
-            let mut keys = None::<KeyFilter>;
-            let waiters = hold.shards.iter().flat_map(|shard| shard.waiters.iter());
-            for key in waiters.flat_map(Waiter::keys_across_shards) {
-                keys.get_or_insert_default().insert(KeyHash::of(key));
-            }
+            let mut keys = None;
+            waiters(hold).filter(|it| it.spans_shards()).for_each(|it| add_keys(&mut keys, it));
+            let keys = with_feeders(keys, hold);
             if core.rules.spanned.as_deref() != keys.as_ref() {
                 core.change_rules(hold, |rules| rules.spanned = keys.map(Arc::new));
             }
         });
+    }
+}
+
+fn waiters(hold: &Hold) -> impl Iterator<Item = &Waiter> {
+    hold.shards.iter().flat_map(|shard| shard.waiters.iter())
+}
+
+/// Whether the waiter's keys belong among `spanned`, and are not all there yet.
+fn widens(spanned: Option<&KeyFilter>, waiter: &Waiter) -> bool {
+    let is_known = |key| spanned.is_some_and(|keys| keys.contains(KeyHash::of(key)));
+    (waiter.spans_shards() || waiter.destinations().any(is_known)) && !waiter.keys().all(is_known)
+}
+
+fn add_keys(spanned: &mut Option<KeyFilter>, waiter: &Waiter) {
+    let spanned = spanned.get_or_insert_default();
+    waiter.keys().for_each(|key| spanned.insert(KeyHash::of(key)));
+}
+
+/// Adds the keys from which a chain of blocked moves leads to one of `spanned`. Each move may stay
+/// within a shard, and yet one push must serve the whole chain and the waiter at its end.
+fn with_feeders(mut spanned: Option<KeyFilter>, hold: &Hold) -> Option<KeyFilter> {
+    let mut moves: Vec<_> = waiters(hold).filter(|it| it.destinations().next().is_some()).collect();
+    loop {
+        let before = moves.len();
+        moves.retain(|waiter| {
+            let feeds = widens(spanned.as_ref(), waiter);
+            if feeds {
+                add_keys(&mut spanned, waiter);
+            }
+            !feeds
+        });
+        if moves.len() == before {
+            return spanned;
+        }
     }
 }
