@@ -108,9 +108,9 @@ fn each_ranking_keeps_the_keys_that_it_values() {
 #[test]
 fn noeviction_refuses_whole_commands_until_there_is_room() {
     for shards in SHARDS {
-        let (_server, mut client) = start(shards, "noeviction");
+        let (server, mut client) = start(shards, "noeviction");
         write_all(&mut client, "key", FLOOD, "");
-        let mut queuer = _server.client();
+        let mut queuer = server.client();
         queuer.pipeline(["MULTI", "SET queued 1"]);
         allow(&mut client, -ROOM);
         assert_eq!(
@@ -156,16 +156,14 @@ fn the_keys_of_one_shard_make_room_for_those_of_another() {
 
 #[test]
 fn a_snapshot_keeps_idle_time_and_frequency() {
-    for (policy, option, subcommand) in
-        [("allkeys-lru", "IDLETIME", "IDLETIME"), ("allkeys-lfu", "FREQ", "FREQ")]
-    {
+    for (policy, option) in [("allkeys-lru", "IDLETIME"), ("allkeys-lfu", "FREQ")] {
         let (mut server, mut client) = start(4, policy);
         client.ok("SET model v");
         let payload = client.run("DUMP model");
         client.call([b"RESTORE", &b"key"[..], b"0", payload.bytes(), option.as_bytes(), b"200"]);
         client.ok("SAVE");
         server.restart();
-        let history = server.run(format!("OBJECT {subcommand} key")).int();
+        let history = server.run(format!("OBJECT {option} key")).int();
         assert!((198..260).contains(&history), "{policy}: {history}");
     }
 }

@@ -233,6 +233,9 @@ impl Core {
         }
         let outcome = cx.run(command, args, wire, &mut client.reply);
         client.db = cx.db;
+        if command.id == self.shared.commands.flushall && matches!(outcome, Outcome::Done) {
+            self.afterwards(super::snapshot::after_flushall);
+        }
         outcome
     }
 

@@ -60,6 +60,7 @@ pub struct Registry {
     pub exec: CommandId,
     pub select: CommandId,
     pub ping: CommandId,
+    pub flushall: CommandId,
 }
 
 impl Default for Registry {
@@ -78,6 +79,7 @@ impl Default for Registry {
             exec: id("exec"),
             select: id("select"),
             ping: id("ping"),
+            flushall: id("flushall"),
             table,
         }
     }
