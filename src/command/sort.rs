@@ -320,3 +320,28 @@ fn store(cx: &mut Context, key: &[u8], values: &[&[u8]]) -> bool {
     cx.changed(key, EventClasses::LIST, "sortstore");
     true
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::command::testing::Bench;
+
+    #[test]
+    fn a_stored_order_that_rests_on_a_tie_is_logged_as_its_outcome() {
+        let mut bench = Bench::default();
+        bench.run("RPUSH list b a");
+        bench.run("SORT list ALPHA STORE out");
+        assert_eq!(bench.logged(), "SORT list ALPHA STORE out");
+        bench.run("SORT list BY missing_* ALPHA STORE out");
+        assert_eq!(bench.logged(), "DEL out RPUSH out b a");
+    }
+
+    #[test]
+    fn operands_are_not_taken_for_options() {
+        let words = |line: &'static str| line.split(' ').map(str::as_bytes).collect::<Vec<_>>();
+        assert_eq!(destination(&words("SORT k STORE a GET store STORE store ALPHA")), 7..8);
+        assert!(destination(&words("SORT store BY store ALPHA")).is_empty());
+        assert!(reads_other_keys(&words("SORT k LIMIT 0 1 GET # GET a*")));
+        assert!(!reads_other_keys(&words("SORT k* BY nosort GET # STORE a*")));
+    }
+}

@@ -99,3 +99,26 @@ fn scans_and_random_picks_give_the_members_of_either_form() {
         }
     }
 }
+
+#[test]
+fn zeros_and_opposite_infinities_are_treated_as_the_peers_do() {
+    let mut trio = Trio::start();
+    // The second member is too long for the small form.
+    for member in ["m".to_owned(), "m".repeat(100)] {
+        let lines = [
+            "DEL z out",
+            "ZADD z -0 @",
+            "ZSCORE z @",
+            "ZADD z CH 0 @",
+            "ZRANGE z 0 0 BYSCORE WITHSCORES",
+            "ZUNION 1 z WEIGHTS -1 WITHSCORES",
+            "ZINCRBY z inf @",
+            "ZINCRBY z -inf @",
+            "ZINTER 2 z z WEIGHTS 1 -1 WITHSCORES",
+            "ZINTER 2 z z WEIGHTS 1 0 AGGREGATE MIN WITHSCORES",
+            "ZUNIONSTORE out 2 z z WEIGHTS 1 0 AGGREGATE MIN",
+            "ZSCORE out @",
+        ];
+        trio.check(&lines.map(|line| line.replace('@', &member)));
+    }
+}

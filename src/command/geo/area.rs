@@ -52,6 +52,11 @@ impl Area {
 
     /// Up to nine different cells that cover the area.
     pub fn cells(&self) -> SmallVec<[Cell; 9]> {
+        // A polygon's centre can be nearer to a pole than any place. Valkey finds nothing then,
+        // and so must its replica.
+        if !self.centre.is_on_grid() {
+            return SmallVec::new();
+        }
         let Extent { longitudes, latitudes, reach } = self.extent();
         let mut level = level_for(reach, self.centre.latitude);
         let mut middle = Cell::containing(self.centre, level);

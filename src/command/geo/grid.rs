@@ -52,11 +52,16 @@ pub struct Point {
 impl Point {
     pub fn parse(longitude: &[u8], latitude: &[u8]) -> Result<Self> {
         let (longitude, latitude) = (arg::float(longitude)?, arg::float(latitude)?);
-        if !LONGITUDE.contains(longitude) || !LATITUDE.contains(latitude) {
+        let point = Self { longitude, latitude };
+        if !point.is_on_grid() {
             let text = format!("ERR invalid longitude,latitude pair {longitude:.6},{latitude:.6}");
             return Err(Error::owned(text));
         }
-        Ok(Self { longitude, latitude })
+        Ok(point)
+    }
+
+    pub fn is_on_grid(self) -> bool {
+        LONGITUDE.contains(self.longitude) && LATITUDE.contains(self.latitude)
     }
 
     /// The middle of the cell that a score names. Any score names one.

@@ -6,6 +6,8 @@ mod members;
 mod pop;
 mod range;
 mod specs;
+#[cfg(test)]
+mod tests;
 
 use std::ops::Range;
 
