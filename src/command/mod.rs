@@ -17,6 +17,7 @@ pub mod evictor;
 pub mod help;
 pub mod long_double;
 mod sample;
+pub mod script;
 mod shard;
 mod spec;
 pub mod stats;

@@ -1,0 +1,136 @@
+//! The `cjson` library: JSON, and the options that govern it.
+
+mod decode;
+mod encode;
+
+use super::sandbox;
+use super::session::Raise;
+use super::stack::{Kind, Lua};
+
+/// They last until the end of the script that sets them.
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    /// Whether an array with too many gaps becomes an object, rather than an error.
+    sparse_convert: bool,
+    /// An array has too many gaps if it is longer than `sparse_safe`, and than this many times
+    /// the number of its values.
+    sparse_ratio: usize,
+    sparse_safe: usize,
+    encode_max_depth: usize,
+    decode_max_depth: usize,
+    precision: usize,
+    keep_buffer: bool,
+    encode_invalid: InvalidNumbers,
+    decode_invalid: bool,
+}
+
+/// What becomes of NaN and infinity.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum InvalidNumbers {
+    Refused,
+    Written,
+    Null,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            sparse_convert: false,
+            sparse_ratio: 2,
+            sparse_safe: 10,
+            encode_max_depth: 1000,
+            decode_max_depth: 1000,
+            precision: 14,
+            keep_buffer: true,
+            encode_invalid: InvalidNumbers::Refused,
+            decode_invalid: true,
+        }
+    }
+}
+
+const MAX: usize = i32::MAX as usize;
+
+pub fn define(lua: &mut Lua<'_>) {
+    sandbox::define(lua, &[
+        ("encode", encode::encode),
+        ("decode", decode::decode),
+        ("encode_sparse_array", |lua| {
+            configure(lua, 3, |lua, options| {
+                switch(lua, 1, &mut options.sparse_convert)?;
+                integer(lua, 2, 0, MAX, &mut options.sparse_ratio)?;
+                integer(lua, 3, 0, MAX, &mut options.sparse_safe)
+            })
+        }),
+        ("encode_max_depth", |lua| configure(lua, 1, |lua, it| integer(lua, 1, 1, MAX, &mut it.encode_max_depth))),
+        ("decode_max_depth", |lua| configure(lua, 1, |lua, it| integer(lua, 1, 1, MAX, &mut it.decode_max_depth))),
+        ("encode_number_precision", |lua| configure(lua, 1, |lua, it| integer(lua, 1, 1, 14, &mut it.precision))),
+        ("encode_keep_buffer", |lua| configure(lua, 1, |lua, it| switch(lua, 1, &mut it.keep_buffer))),
+        ("decode_invalid_numbers", |lua| configure(lua, 1, |lua, it| switch(lua, 1, &mut it.decode_invalid))),
+        ("encode_invalid_numbers", |lua| configure(lua, 1, encode_invalid_numbers)),
+    ]);
+    lua.push_null();
+    lua.set_field(-2, "null");
+}
+
+/// During [`Lua::for_each`]: the key, if an array could have it.
+pub fn array_index(lua: &Lua<'_>) -> Option<usize> {
+    let key = if lua.kind(-2) == Kind::Number { lua.number(-2)? } else { return None };
+    (key >= 1.0 && key.fract() == 0.0).then_some(key as usize)
+}
+
+fn expect_one_argument(lua: &Lua<'_>) -> Result<(), Raise> {
+    if lua.top() == 1 { Ok(()) } else { Err(Raise::argument(1, "expected 1 argument")) }
+}
+
+/// Each of the `count` options takes its argument unless that is nil, and leaves its value.
+fn configure(
+    lua: &Lua<'_>,
+    count: i32,
+    apply: fn(&Lua<'_>, &mut Options) -> Result<(), Raise>,
+) -> Result<i32, Raise> {
+    if lua.top() > count {
+        return Err(Raise::argument(count + 1, "found too many arguments"));
+    }
+    (lua.top()..count).for_each(|_| lua.push_nil());
+    let mut options = lua.session.json.get();
+    apply(lua, &mut options)?;
+    lua.session.json.set(options);
+    Ok(count)
+}
+
+fn integer(lua: &Lua<'_>, at: i32, min: usize, max: usize, option: &mut usize) -> Result<(), Raise> {
+    *option = usize::try_from(lua.integer_argument_or(at, *option as i64)?)
+        .ok()
+        .filter(|value| (min..=max).contains(value))
+        .ok_or_else(|| Raise::argument(1, format!("expected integer between {min} and {max}")))?;
+    lua.push_number(*option as f64);
+    Ok(())
+}
+
+fn switch(lua: &Lua<'_>, at: i32, option: &mut bool) -> Result<(), Raise> {
+    match lua.kind(at) {
+        Kind::Nil => {}
+        Kind::Boolean => *option = lua.is_true(at),
+        _ => match lua.bytes_argument(at)? {
+            word @ (b"on" | b"off") => *option = word == b"on",
+            word => {
+                return Err(Raise::argument(at, format!("invalid option '{}'", word.escape_ascii())));
+            }
+        },
+    }
+    lua.push_bool(*option);
+    Ok(())
+}
+
+fn encode_invalid_numbers(lua: &Lua<'_>, options: &mut Options) -> Result<(), Raise> {
+    let current = options.encode_invalid;
+    if lua.string(1) == Some(b"null") || lua.kind(1).is_nil() && current == InvalidNumbers::Null {
+        options.encode_invalid = InvalidNumbers::Null;
+        lua.push_bytes("null");
+        return Ok(());
+    }
+    let mut written = current == InvalidNumbers::Written;
+    switch(lua, 1, &mut written)?;
+    options.encode_invalid = if written { InvalidNumbers::Written } else { InvalidNumbers::Refused };
+    Ok(())
+}

@@ -1,0 +1,100 @@
+//! Function libraries as all cores share them: their source, and what it registers.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hashbrown::HashMap;
+use smallvec::SmallVec;
+
+use super::{FunctionVm, ScriptFlags, header};
+use crate::command::{Error, Result};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Function {
+    pub name: Box<[u8]>,
+    pub description: Option<Box<[u8]>>,
+    pub flags: ScriptFlags,
+}
+
+#[derive(Debug)]
+pub struct Library {
+    pub name: Box<[u8]>,
+    pub source: Box<[u8]>,
+    pub functions: Vec<Function>,
+}
+
+impl Library {
+    /// Runs `source` in an interpreter of its own, to learn what it registers.
+    pub fn load(source: &[u8], max_memory: usize, patience: Option<Duration>) -> Result<Self> {
+        let name = header::library_name(source)?;
+        let functions = FunctionVm::survey(source, max_memory, patience)?;
+        if functions.is_empty() {
+            return Err(Error::new("ERR No functions registered"));
+        }
+        Ok(Self { name, source: source.into(), functions })
+    }
+}
+
+pub(super) fn check_name(name: &[u8]) -> Result<()> {
+    if name.is_empty() || !name.iter().all(|&byte| byte.is_ascii_alphanumeric() || byte == b'_') {
+        return Err(Error::new(
+            "ERR Library names can only contain letters, numbers, or underscores(_) and must be at least one character long",
+        ));
+    }
+    Ok(())
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Libraries {
+    by_name: BTreeMap<Box<[u8]>, Arc<Library>>,
+    /// By name in lower case: each function's library, and its place there.
+    functions: HashMap<Box<[u8]>, (Arc<Library>, usize)>,
+}
+
+impl Libraries {
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &Arc<Library>> {
+        self.by_name.values()
+    }
+
+    pub fn get(&self, name: &[u8]) -> Option<&Arc<Library>> {
+        self.by_name.get(name)
+    }
+
+    pub fn function_count(&self) -> usize {
+        self.functions.len()
+    }
+
+    /// A function, by its name in any letter case.
+    pub fn find(&self, name: &[u8]) -> Option<(&Arc<Library>, usize)> {
+        let name: SmallVec<[u8; 64]> = name.iter().map(u8::to_ascii_lowercase).collect();
+        self.functions.get(&name[..]).map(|(library, index)| (library, *index))
+    }
+
+    /// With `replace`, the new libraries take the place of those with the same names.
+    pub fn with(mut self, new: Vec<Library>, replace: bool) -> Result<Self> {
+        for library in new.iter().filter(|_| replace) {
+            self.remove(&library.name);
+        }
+        for library in new.into_iter().map(Arc::new) {
+            if self.by_name.insert(library.name.clone(), library.clone()).is_some() {
+                return Err(Error::quoting("ERR Library ", &library.name, " already exists"));
+            }
+            for (index, function) in library.functions.iter().enumerate() {
+                let name = function.name.to_ascii_lowercase().into();
+                if self.functions.insert(name, (library.clone(), index)).is_some() {
+                    return Err(Error::quoting("ERR Function ", &function.name, " already exists"));
+                }
+            }
+        }
+        Ok(self)
+    }
+
+    pub fn remove(&mut self, name: &[u8]) -> bool {
+        let Some(library) = self.by_name.remove(name) else { return false };
+        for function in &library.functions {
+            self.functions.remove(&function.name.to_ascii_lowercase()[..]);
+        }
+        true
+    }
+}

@@ -1,0 +1,160 @@
+//! What Rust keeps beside an interpreter: the limits and modes of the current run.
+
+use std::cell::{Cell, RefCell};
+use std::time::Instant;
+
+use super::cjson;
+use super::lent::Lent;
+use super::library::Function;
+use super::stack::{Kept, Lua};
+use crate::command::Error;
+use crate::resp::Protocol;
+
+pub const OUT_OF_MEMORY: Error = Error::new("ERR Script used more memory than script-max-memory allows");
+
+/// Garbage up to this size is left for Lua's collector to find in its own time.
+const TOLERATED_GARBAGE: usize = 4 << 20;
+
+/// An error on its way into Lua.
+#[derive(Debug)]
+pub enum Raise {
+    /// A string, after the position of the caller.
+    Message(Vec<u8>),
+    /// A string that blames an argument.
+    Argument(i32, String),
+    /// A table with an `err` field.
+    Reply(Error),
+}
+
+impl Raise {
+    pub fn message(text: impl Into<Vec<u8>>) -> Self {
+        Self::Message(text.into())
+    }
+
+    pub fn argument(at: i32, text: impl Into<String>) -> Self {
+        Self::Argument(at, text.into())
+    }
+}
+
+impl From<Error> for Raise {
+    fn from(error: Error) -> Self {
+        Self::Reply(error)
+    }
+}
+
+#[derive(Default)]
+pub struct Session {
+    pub host: Lent,
+    /// Whether Lua's own code is running, where an allocation may fail.
+    pub strict: Cell<bool>,
+    used: Cell<usize>,
+    /// What was in use when the run began, and what it may add.
+    baseline: Cell<usize>,
+    allowance: Cell<usize>,
+    /// Lua does not collect when an allocation fails, so this must come before the limit.
+    collect_at: Cell<usize>,
+    pub collector_tuned: Cell<bool>,
+    /// For loading a library, which has no host to stop it.
+    pub deadline: Cell<Option<Instant>>,
+    /// Why the run must end.
+    pub stop: RefCell<Option<Error>>,
+    /// The chunk and line of the error that ended the run.
+    pub failed_at: Cell<Option<(Vec<u8>, i32)>>,
+    /// What `redis.setresp` has chosen.
+    pub protocol: Cell<Protocol>,
+    pub json: Cell<cjson::Options>,
+    pub random: Cell<u64>,
+    /// While a library is loading: its functions so far.
+    pub registered: RefCell<Option<Vec<(Function, Kept)>>>,
+}
+
+impl Session {
+    /// Starts a run that may use `max_memory` more bytes, or any number if that is zero.
+    #[inline]
+    pub fn begin(&self, max_memory: usize) {
+        self.baseline.set(self.used());
+        self.allowance.set(if max_memory == 0 { usize::MAX / 2 } else { max_memory.min(usize::MAX / 2) });
+        self.plan_collection();
+        self.protocol.take();
+        self.json.take();
+    }
+
+    pub fn used(&self) -> usize {
+        self.used.get()
+    }
+
+    #[inline]
+    pub fn count(&self, old: usize, new: usize) {
+        self.used.set(self.used() - old + new);
+    }
+
+    #[inline]
+    fn headroom(&self) -> Option<usize> {
+        (self.baseline.get() + self.allowance.get()).checked_sub(self.used())
+    }
+
+    #[inline]
+    pub fn may_grow(&self, bytes: usize) -> bool {
+        !self.strict.get() || self.afford(bytes).is_ok()
+    }
+
+    /// Whether the run is within its limit, with `bytes` that Rust holds for it.
+    #[inline]
+    pub fn afford(&self, bytes: usize) -> Result<(), Error> {
+        if self.headroom().is_some_and(|room| room >= bytes) { Ok(()) } else { Err(OUT_OF_MEMORY) }
+    }
+
+    #[inline]
+    pub fn leniently<T>(&self, work: impl FnOnce() -> T) -> T {
+        let was_strict = self.strict.replace(false);
+        let result = work();
+        self.strict.set(was_strict);
+        result
+    }
+
+    fn plan_collection(&self) {
+        let step = (self.headroom().unwrap_or(0) / 2).max(self.allowance.get() / 16);
+        self.collect_at.set(self.used() + step);
+    }
+}
+
+/// Lets the host have its say, and keeps garbage from counting against the limit.
+pub fn tick(lua: &mut Lua<'_>) -> Result<(), Raise> {
+    let session = lua.session;
+    if session.stop.borrow().is_none() {
+        let late = session.deadline.get().is_some_and(|deadline| Instant::now() > deadline);
+        let stop = match late {
+            true => Some(Error::new("ERR FUNCTION LOAD timeout")),
+            false => session.host.with(|host| host.tick()).and_then(Result::err),
+        };
+        session.stop.replace(stop);
+    }
+    make_room(lua);
+    session.stop.borrow().clone().map_or(Ok(()), |error| Err(error.into()))
+}
+
+/// Collects garbage if the limit is drawing near.
+#[inline]
+pub fn make_room(lua: &Lua<'_>) {
+    if lua.session.used() > lua.session.collect_at.get() {
+        lua.collect_garbage();
+        lua.session.plan_collection();
+    }
+}
+
+/// Leaves the interpreter as the next run expects it.
+#[inline]
+pub fn finish(lua: &mut Lua<'_>) {
+    let session = lua.session;
+    lua.truncate(0);
+    if session.stop.take().is_some() {
+        lua.reset_hook();
+    }
+    if session.collector_tuned.take() {
+        lua.reset_collector();
+    }
+    let baseline = session.baseline.get();
+    if session.used() > baseline + baseline.max(TOLERATED_GARBAGE) {
+        lua.collect_garbage();
+    }
+}

@@ -1,0 +1,260 @@
+//! One core's interpreters: one for scripts and one for functions, each with what it has compiled.
+
+use std::ffi::CStr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hashbrown::HashMap;
+
+use super::callback::Interpreter;
+use super::sandbox::Sandbox;
+use super::session::{self, OUT_OF_MEMORY, Raise};
+use super::stack::{Failure, Kept, Kind, Lua};
+use super::{Digest, Function, Host, Libraries, Library, Script, ScriptFlags, convert, header};
+use crate::command::{Error, Result};
+
+/// A compiled script or function. It means something only to the VM that it came from.
+#[derive(Clone, Copy, Debug)]
+pub struct Entry {
+    code: Kept,
+    /// `None` for a script without a `#!` line.
+    pub flags: Option<ScriptFlags>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Invocation<'a> {
+    pub entry: Entry,
+    /// What errors call it: a digest, or a function's name.
+    pub name: &'a [u8],
+    pub keys: &'a [&'a [u8]],
+    pub args: &'a [&'a [u8]],
+    /// How much it may allocate; zero for no limit.
+    pub max_memory: usize,
+}
+
+struct Vm {
+    interpreter: Interpreter,
+    sandbox: Sandbox,
+    error_handler: Kept,
+}
+
+impl Default for Vm {
+    fn default() -> Self {
+        let mut interpreter = Interpreter::new();
+        let mut lua = interpreter.lua();
+        let sandbox = Sandbox::install(&mut lua);
+        lua.push_native(note_position);
+        let error_handler = lua.keep();
+        Self { interpreter, sandbox, error_handler }
+    }
+}
+
+impl Vm {
+    /// `pass` gets the keys and the arguments, and returns how many it leaves for the function.
+    #[inline]
+    fn run(
+        &mut self,
+        invocation: &Invocation<'_>,
+        host: &mut dyn Host,
+        pass: impl FnOnce(&mut Lua<'_>) -> i32,
+    ) -> Result<()> {
+        let lua = &mut self.interpreter.lua();
+        let session = lua.session;
+        lua.push_kept(self.error_handler);
+        lua.push_kept(invocation.entry.code);
+        convert::push_strings(lua, invocation.keys);
+        convert::push_strings(lua, invocation.args);
+        let args = pass(lua);
+        session.begin(invocation.max_memory);
+        let outcome = session.host.during(host, || lua.call(args, Some(1)));
+        let reply = host.reply();
+        let stop = session.stop.borrow().clone();
+        let result = match (outcome, stop) {
+            (_, Some(stop)) => Err(locate(lua, stop, invocation.name)),
+            (Err(failure), None) => Err(locate(lua, describe(lua, failure), invocation.name)),
+            (Ok(()), None) => {
+                lua.truncate(2);
+                if lua.top() < 2 {
+                    lua.push_nil();
+                }
+                convert::write_reply(lua, reply)
+            }
+        };
+        session::finish(lua);
+        result
+    }
+
+    fn compile(&mut self, source: &[u8], name: &CStr, max_memory: usize, context: &str) -> Result<Kept> {
+        let lua = &mut self.interpreter.lua();
+        lua.session.begin(max_memory);
+        let result = match lua.compile(header::body(source), name) {
+            Ok(()) => Ok(lua.keep()),
+            Err(Failure::OutOfMemory) => Err(OUT_OF_MEMORY),
+            Err(Failure::Raised) => {
+                Err(Error::owned([context.as_bytes(), lua.bytes(-1).unwrap_or_default()].concat()))
+            }
+        };
+        session::finish(lua);
+        result
+    }
+
+    /// Runs a library's source, and returns the functions that it registers.
+    fn register(
+        &mut self,
+        source: &[u8],
+        max_memory: usize,
+        patience: Option<Duration>,
+    ) -> Result<Vec<(Function, Kept)>> {
+        let code = self.compile(source, c"@user_function", max_memory, "ERR Error compiling function: ")?;
+        let lua = &mut self.interpreter.lua();
+        lua.session.begin(max_memory);
+        lua.session.deadline.set(patience.map(|patience| Instant::now() + patience));
+        lua.session.registered.replace(Some(Vec::new()));
+        Sandbox::expose(lua, self.sandbox.loading_globals);
+        lua.push_kept(code);
+        let outcome = lua.call(0, None).map_err(|failure| describe(lua, failure));
+        session::finish(lua);
+        Sandbox::expose(lua, self.sandbox.globals);
+        lua.forget(code);
+        lua.session.deadline.take();
+        let functions = lua.session.registered.take().unwrap_or_default();
+        if let Err(error) = outcome {
+            functions.iter().for_each(|(_, callback)| lua.forget(*callback));
+            return Err(Error::owned([b"ERR Error registering functions: ", error.text()].concat()));
+        }
+        Ok(functions)
+    }
+}
+
+/// Runs where an error is raised, while the script's frames are still there to look at.
+fn note_position(lua: &mut Lua<'_>) -> std::result::Result<i32, Raise> {
+    lua.session.failed_at.set(lua.position(1).or_else(|| lua.position(2)));
+    Ok(lua.top().min(1))
+}
+
+/// The reply for the error at the top.
+fn describe(lua: &Lua<'_>, failure: Failure) -> Error {
+    let text = match lua.kind(-1) {
+        _ if failure == Failure::OutOfMemory => return OUT_OF_MEMORY,
+        Kind::Table => {
+            lua.push_field(-1, "err");
+            return lua.bytes(-1).map_or(Error::new("ERR unknown error"), Error::owned);
+        }
+        Kind::Boolean if lua.is_true(-1) => b"true",
+        Kind::Boolean => &b"false"[..],
+        kind => lua.bytes(-1).unwrap_or(kind.name().as_bytes()),
+    };
+    Error::owned([b"ERR ", text].concat())
+}
+
+fn locate(lua: &Lua<'_>, error: Error, name: &[u8]) -> Error {
+    let Some((chunk, line)) = lua.session.failed_at.take() else { return error };
+    let line = format!(":{line}.");
+    Error::owned([error.text(), b" script: ", name, b", on ", &chunk, line.as_bytes()].concat())
+}
+
+#[derive(Default)]
+pub struct ScriptVm {
+    vm: Vm,
+    by_digest: HashMap<Digest, Entry>,
+    /// Spares `EVAL` a SHA-1.
+    by_source: HashMap<Arc<[u8]>, (Digest, Entry)>,
+}
+
+impl ScriptVm {
+    #[inline]
+    pub fn by_digest(&self, digest: &Digest) -> Option<Entry> {
+        self.by_digest.get(digest).copied()
+    }
+
+    #[inline]
+    pub fn by_source(&self, source: &[u8]) -> Option<(Digest, Entry)> {
+        self.by_source.get(source).copied()
+    }
+
+    pub fn compile(&mut self, script: &Script, max_memory: usize) -> Result<Entry> {
+        let context = "ERR Error compiling script (new function): ";
+        let code = self.vm.compile(&script.source, c"@user_script", max_memory, context)?;
+        let entry = Entry { code, flags: script.flags };
+        self.by_digest.insert(script.digest, entry);
+        self.by_source.insert(script.source.clone(), (script.digest, entry));
+        Ok(entry)
+    }
+
+    /// Runs a script, and writes its reply unless it fails.
+    pub fn run(&mut self, invocation: &Invocation<'_>, host: &mut dyn Host) -> Result<()> {
+        let globals = self.vm.sandbox.globals;
+        self.vm.run(invocation, host, |lua| {
+            lua.push_kept(globals);
+            lua.sink(-3);
+            lua.set_field(-3, "ARGV");
+            lua.set_field(-2, "KEYS");
+            lua.pop(1);
+            0
+        })
+    }
+
+    pub fn used_bytes(&self) -> usize {
+        self.vm.interpreter.used_bytes()
+    }
+}
+
+#[derive(Default)]
+pub struct FunctionVm {
+    vm: Vm,
+    /// The libraries that `loaded` has been checked against.
+    current: Arc<Libraries>,
+    /// By name: the libraries that have been called here, with their callbacks.
+    loaded: HashMap<Box<[u8]>, (Arc<Library>, Vec<Kept>)>,
+}
+
+impl FunctionVm {
+    pub(super) fn survey(source: &[u8], max_memory: usize, patience: Option<Duration>) -> Result<Vec<Function>> {
+        let registered = Vm::default().register(source, max_memory, patience)?;
+        Ok(registered.into_iter().map(|(function, _)| function).collect())
+    }
+
+    /// Finds a function, and loads its library if this is its first use here.
+    pub fn find(&mut self, libraries: &Arc<Libraries>, name: &[u8]) -> Result<Entry> {
+        self.follow(libraries);
+        let (library, index) = libraries.find(name).ok_or(Error::new("ERR Function not found"))?;
+        let flags = Some(library.functions[index].flags);
+        if let Some((_, callbacks)) = self.loaded.get(&library.name) {
+            return Ok(Entry { code: callbacks[index], flags });
+        }
+        // It has been through the limits once, and sees nothing that could make it act otherwise.
+        let registered = self.vm.register(&library.source, 0, None)?;
+        let callback = |function: &Function| {
+            let found = registered.iter().find(|(other, _)| other == function);
+            found.map(|(_, callback)| *callback).ok_or(Error::new("ERR Function not found"))
+        };
+        let callbacks: Vec<_> = library.functions.iter().map(callback).collect::<Result<_>>()?;
+        let code = callbacks[index];
+        self.loaded.insert(library.name.clone(), (library.clone(), callbacks));
+        Ok(Entry { code, flags })
+    }
+
+    /// Drops what has been deleted or replaced.
+    #[inline]
+    pub fn follow(&mut self, libraries: &Arc<Libraries>) {
+        if Arc::ptr_eq(&self.current, libraries) {
+            return;
+        }
+        self.current = libraries.clone();
+        let lua = self.vm.interpreter.lua();
+        self.loaded.retain(|name, (library, callbacks)| {
+            let stays = libraries.get(name).is_some_and(|current| Arc::ptr_eq(current, library));
+            callbacks.iter().filter(|_| !stays).for_each(|callback| lua.forget(*callback));
+            stays
+        });
+    }
+
+    /// Runs a function, and writes its reply unless it fails.
+    pub fn run(&mut self, invocation: &Invocation<'_>, host: &mut dyn Host) -> Result<()> {
+        self.vm.run(invocation, host, |_| 2)
+    }
+
+    pub fn used_bytes(&self) -> usize {
+        self.vm.interpreter.used_bytes()
+    }
+}
