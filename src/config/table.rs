@@ -259,7 +259,7 @@ settings! {
         busy_reply_threshold: u64 = "5000", Int(0, LONG) => "lua-time-limit";
         /// With `declared`, a script holds only the shards of the keys that it names, and may touch no other.
         script_key_scope: KeyScope = "all", Choice;
-        /// Memory for each core's Lua interpreter. 0 is no limit.
+        /// How much memory one run of a script or function may take. 0 is no limit.
         script_max_memory: usize = "1gb", Size(0);
     }
     "Monitoring" {

@@ -42,6 +42,7 @@ pub struct Core {
     pub upstream_events: Vec<UpstreamEvent>,
     /// Whether a transaction or a script is running.
     pub in_atomic: bool,
+    pub(super) interpreters: super::scripting::Interpreters,
     pub(super) walker: super::snapshot::Walker,
     /// On the first core only.
     pub(super) listeners: Vec<(SocketId, super::listen::Transport)>,
@@ -83,6 +84,7 @@ impl Core {
             clients: Clients::default(),
             upstream_events: Vec::new(),
             in_atomic: false,
+            interpreters: Default::default(),
             walker: Default::default(),
             listeners: Vec::new(),
             reviewed_users: 0,

@@ -39,7 +39,9 @@ pub fn tick(core: &mut Core) {
 }
 
 /// Once a second, on each core.
-pub fn second(_core: &mut Core) {}
+pub fn second(core: &mut Core) {
+    core.tend_interpreters();
+}
 
 /// On each core, once it has taken over new rules, which include the settings.
 pub fn rules_changed(core: &mut Core) {
@@ -62,17 +64,17 @@ pub fn dump_file_aux(_core: &mut Core, _hold: &mut Hold) -> Vec<(&'static str, S
 }
 
 /// The source of each function library, for a snapshot.
-pub fn function_sources(_core: &Core) -> Vec<Vec<u8>> {
-    Vec::new()
+pub fn function_sources(core: &Core) -> Vec<Vec<u8>> {
+    core.library_sources().map(Vec::from).collect()
 }
 
 /// Replaces all function libraries by a snapshot's, or none if one is unsound.
 pub fn replace_functions(
-    _core: &mut Core,
-    _hold: &mut Hold,
+    core: &mut Core,
+    hold: &mut Hold,
     sources: &[Vec<u8>],
 ) -> std::result::Result<(), String> {
-    if sources.is_empty() { Ok(()) } else { Err("function libraries are not supported".into()) }
+    core.install_libraries(hold, sources).map_err(|error| format!("a function library: {error}"))
 }
 
 /// For a socket that is no client's.

@@ -153,6 +153,9 @@ impl Core {
             return Ok(());
         }
         if !hold.as_ref().is_some_and(|hold| hold.is_full()) {
+            if self.rules.busy.is_some() && self.run_while_busy(client, command, args) {
+                return Ok(());
+            }
             self.check_reach(client, hold.as_deref(), command, args)?;
         }
         let Some(hold) = hold else {

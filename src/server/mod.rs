@@ -29,6 +29,7 @@ mod open_files;
 mod output;
 mod process;
 pub mod rules;
+mod scripting;
 mod shared;
 mod signals;
 mod snapshot;

@@ -33,6 +33,7 @@ pub struct Rules {
     pub last_save_failed: bool,
     /// A script has run too long. This is the answer to everybody else.
     pub busy: Option<Error>,
+    pub libraries: Arc<crate::command::script::Libraries>,
     /// By [`Refusal`]: why writes are refused.
     pub refusals: [Option<Error>; Refusal::COUNT],
     /// By [`PauseCause`].
@@ -111,6 +112,7 @@ impl Rules {
             starting: true,
             last_save_failed: false,
             busy: None,
+            libraries: Arc::default(),
             refusals: Default::default(),
             pauses: Default::default(),
             gate: Gate::default(),

@@ -21,6 +21,7 @@ pub type Task = Box<dyn FnOnce(&mut Core) + Send>;
 pub struct Shared {
     pub engine: Arc<Engine<Arc<Rules>, Task>>,
     pub commands: Registry,
+    pub scripts: super::scripting::Scripts,
     pub log: Log,
     pub safe: SafeOffsets,
     pub snapshots: super::snapshot::Snapshots,

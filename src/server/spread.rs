@@ -302,10 +302,19 @@ impl Core {
     /// Takes back the clients whose commands wait behind a busy script, so that they can be told.
     /// Their rounds will bounce, since the script has changed the rules.
     pub(super) fn recall_waiting_clients(&mut self) {
-        let mut recalled: Vec<_> = self.holds.recall().collect();
-        for members in &mut self.flights {
-            recalled.extend(members.drain(..).map(|member| member.socket));
-        }
+        self.recall_hold_waiters();
+        let members = self.flights.iter_mut().flat_map(|members| members.drain(..));
+        let recalled = members.map(|member| member.socket).collect();
+        self.recall(recalled);
+    }
+
+    /// The same for those that wait for a hold, which is safe even if the rules have not changed.
+    pub(super) fn recall_hold_waiters(&mut self) {
+        let recalled = self.holds.recall().collect();
+        self.recall(recalled);
+    }
+
+    fn recall(&mut self, recalled: Vec<SocketId>) {
         for socket in recalled {
             if let Some(client) = self.clients.get_mut(socket) {
                 client.stage = Stage::Ready;

@@ -127,6 +127,7 @@ fn share(
         commands,
         denials: Default::default(),
         log,
+        scripts: Default::default(),
         safe: Default::default(),
         snapshots: Default::default(),
         config_file,

@@ -25,6 +25,11 @@ pub struct Library {
 }
 
 impl Library {
+    /// The name that the first line of `source` gives.
+    pub fn name_in(source: &[u8]) -> Result<Box<[u8]>> {
+        header::library_name(source)
+    }
+
     /// Runs `source` in an interpreter of its own, to learn what it registers.
     pub fn load(source: &[u8], max_memory: usize, patience: Option<Duration>) -> Result<Self> {
         let name = header::library_name(source)?;

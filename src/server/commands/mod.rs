@@ -6,6 +6,8 @@ mod client_list;
 mod command;
 pub mod config;
 mod debug;
+mod eval;
+pub mod function;
 pub mod info;
 mod memory;
 mod session;
@@ -24,6 +26,8 @@ const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Connection, client_list::COMMANDS),
     (Group::Connection, session::COMMANDS),
     (Group::PubSub, subscribe::COMMANDS),
+    (Group::Scripting, eval::COMMANDS),
+    (Group::Scripting, function::COMMANDS),
     (Group::Server, acl::COMMANDS),
     (Group::Server, command::COMMANDS),
     (Group::Server, config::COMMANDS),

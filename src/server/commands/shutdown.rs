@@ -24,7 +24,7 @@ impl Core {
         self.exclusively(|core, _| core.exit());
     }
 
-    fn exit(&mut self) -> ! {
+    pub(in crate::server) fn exit(&mut self) -> ! {
         self.flush();
         self.ring.turn(None);
         tracing::warn!("Headrace is now ready to exit, bye bye...");

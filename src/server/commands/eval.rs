@@ -1,0 +1,141 @@
+//! `EVAL`, its variants, and `SCRIPT`.
+
+use super::{Run, ServerCommand};
+use crate::command::script::{Digest, Entry, Script, ScriptVm};
+use crate::command::{Access, Error, Flags as F, Keys, Result, Spec, arg, help};
+use crate::engine::Hold;
+use crate::server::Core;
+use crate::server::client::Client;
+use crate::server::scripting::{Kind, NOT_BUSY, Request, ScriptHost};
+
+const NO_SCRIPT: Error = Error::new("NOSCRIPT No matching script. Please use EVAL.");
+
+/// The spec of a command that runs Lua, whose keys are counted by its second argument.
+pub(super) const fn running(name: &'static str, may_write: bool) -> Spec {
+    const WRITTEN: &[Keys] = &[Keys::counted(2, Access::READ_WRITE)];
+    const READ: &[Keys] = &[Keys::counted(2, Access::READ)];
+    let spec = Spec::server(name, -3).flags(&[F::NOSCRIPT, F::STALE, F::SKIP_MONITOR, F::NO_MANDATORY_KEYS]);
+    if may_write { spec.flags(&[F::MAY_REPLICATE]).keys(WRITTEN) } else { spec.flags(&[F::READONLY]).keys(READ) }
+}
+
+const BY_SOURCE: &str = "script numkeys [key [key ...]] [arg [arg ...]]";
+const BY_DIGEST: &str = "sha1 numkeys [key [key ...]] [arg [arg ...]]";
+
+pub const COMMANDS: &[ServerCommand] = &[
+    (
+        running("eval", true).doc("2.6.0", BY_SOURCE, "Runs a Lua script atomically."),
+        Run::Reaching(Request::reach, eval),
+    ),
+    (
+        running("eval_ro", false).doc("7.0.0", BY_SOURCE, "Runs a Lua script that may not write."),
+        Run::Reaching(Request::reach, eval),
+    ),
+    (
+        running("evalsha", true).doc("2.6.0", BY_DIGEST, "Runs a cached script atomically."),
+        Run::Reaching(Request::reach, evalsha),
+    ),
+    (
+        running("evalsha_ro", false).doc("7.0.0", BY_DIGEST, "Runs a cached script that may not write."),
+        Run::Reaching(Request::reach, evalsha),
+    ),
+    (
+        Spec::server("script|load", 3).flags(&[F::NOSCRIPT, F::STALE]).doc("2.6.0", "script", "Caches a script, and returns its SHA-1."),
+        Run::Local(load),
+    ),
+    (
+        Spec::server("script|exists", -3).flags(&[F::NOSCRIPT]).doc("2.6.0", "sha1 [sha1 ...]", "Tells which scripts are cached."),
+        Run::Local(exists),
+    ),
+    (
+        Spec::server("script|flush", -2).flags(&[F::NOSCRIPT]).doc("2.6.0", "[ASYNC|SYNC]", "Forgets all cached scripts."),
+        Run::Full(flush),
+    ),
+    (
+        Spec::server("script|kill", 2).flags(&[F::NOSCRIPT, F::ALLOW_BUSY]).doc("2.6.0", "", "Ends a busy script that has not written."),
+        Run::Full(kill),
+    ),
+    (
+        Spec::server("script|debug", 3).flags(&[F::NOSCRIPT]).doc("3.2.0", "<YES|SYNC|NO>", "Accepts only NO: there is no debugger."),
+        Run::Local(debug),
+    ),
+    (
+        Spec::server("script|help", 2).flags(&[F::LOADING, F::STALE]).doc("5.0.0", "", "Lists the subcommands."),
+        Run::Local(|_, client, _| {
+            help::write("script", COMMANDS.iter().map(|(spec, _)| spec), &mut client.reply);
+            Ok(())
+        }),
+    ),
+];
+
+#[inline]
+fn compile(core: &Core, vm: &mut ScriptVm, source: &[u8]) -> Result<(Digest, Entry)> {
+    if let Some(known) = vm.by_source(source) {
+        return Ok(known);
+    }
+    let script = Script::new(source)?;
+    let compiled = (script.digest, vm.compile(&script, core.rules.settings().script_max_memory)?);
+    core.shared.scripts.add(script);
+    Ok(compiled)
+}
+
+fn eval(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) -> Result<()> {
+    let request = Request::parse(Kind::Script, args)?;
+    core.with_script_vm(|core, vm| {
+        let (digest, entry) = compile(core, vm, args[1])?;
+        ScriptHost::run((core, client, hold), request, (digest.as_ref(), entry), |it, host| vm.run(it, host))
+    })
+}
+
+fn evalsha(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) -> Result<()> {
+    let digest = Digest::parse(args[1]).ok_or(NO_SCRIPT)?;
+    let request = Request::parse(Kind::Script, args)?;
+    core.with_script_vm(|core, vm| {
+        let entry = match vm.by_digest(&digest) {
+            Some(entry) => entry,
+            // It has compiled within the limit on another core.
+            None => vm.compile(&core.shared.scripts.get(&digest).ok_or(NO_SCRIPT)?, 0)?,
+        };
+        ScriptHost::run((core, client, hold), request, (digest.as_ref(), entry), |it, host| vm.run(it, host))
+    })
+}
+
+fn load(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
+    let (digest, _) = core.with_script_vm(|core, vm| compile(core, vm, args[2]))?;
+    client.reply.bulk(digest);
+    Ok(())
+}
+
+fn exists(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
+    client.reply.array(args.len() - 2);
+    for name in &args[2..] {
+        let script = Digest::parse(name).and_then(|digest| core.shared.scripts.get(&digest));
+        client.reply.count(script.is_some().into());
+    }
+    Ok(())
+}
+
+fn flush(core: &mut Core, client: &mut Client, _: &mut Hold, args: &[&[u8]]) -> Result<()> {
+    match args[2..] {
+        [] => {}
+        [mode] if arg::is(mode, "sync") || arg::is(mode, "async") => {}
+        _ => return Err(Error::new("ERR SCRIPT FLUSH only support SYNC|ASYNC option")),
+    }
+    core.shared.scripts.flush();
+    client.reply.ok();
+    Ok(())
+}
+
+/// Having all shards shows that no script runs. If one turns out busy, the request is recalled,
+/// and `Core::run_while_busy` answers it.
+pub(super) fn kill(_: &mut Core, _: &mut Client, _: &mut Hold, _: &[&[u8]]) -> Result<()> {
+    Err(NOT_BUSY)
+}
+
+fn debug(_: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
+    match arg::keyword(args[2]).as_str() {
+        "NO" => client.reply.ok(),
+        "YES" | "SYNC" => return Err(Error::new("ERR Headrace has no Lua debugger")),
+        _ => return Err(Error::new("ERR Use SCRIPT DEBUG YES/SYNC/NO")),
+    }
+    Ok(())
+}

@@ -1,0 +1,240 @@
+//! `FCALL` and `FUNCTION`. Libraries are part of the rules, so they change at one place in the order.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::eval::{kill, running};
+use super::{Run, ServerCommand};
+use crate::command::script::{Libraries, Library};
+use crate::command::{Error, Flags as F, Result, Spec, arg, help};
+use crate::config::glob;
+use crate::engine::Hold;
+use crate::rdb::payload::{self, Payload};
+use crate::resp::Reply;
+use crate::server::Core;
+use crate::server::client::Client;
+use crate::server::scripting::{Kind, Request, ScriptHost};
+
+/// How long a library's source may run in order to register its functions.
+const LOAD_TIMEOUT: Duration = Duration::from_millis(500);
+
+const CALL: &str = "function numkeys [key [key ...]] [arg [arg ...]]";
+
+const fn subcommand(name: &'static str, arity: i32, syntax: &'static str, summary: &'static str) -> Spec {
+    Spec::server(name, arity).flags(&[F::NOSCRIPT]).doc("7.0.0", syntax, summary)
+}
+
+pub const COMMANDS: &[ServerCommand] = &[
+    (
+        running("fcall", true).doc("7.0.0", CALL, "Runs a library's function atomically."),
+        Run::Reaching(Request::reach, fcall),
+    ),
+    (
+        running("fcall_ro", false).doc("7.0.0", CALL, "Runs a function that has the flag no-writes."),
+        Run::Reaching(Request::reach, fcall),
+    ),
+    (
+        subcommand("function|load", -3, "[REPLACE] function-code", "Adds a library.").flags(&[F::WRITE, F::DENYOOM]),
+        Run::Full(load),
+    ),
+    (
+        subcommand("function|delete", 3, "library-name", "Removes a library.").flags(&[F::WRITE]),
+        Run::Full(delete),
+    ),
+    (
+        subcommand("function|flush", -2, "[ASYNC|SYNC]", "Removes all libraries.").flags(&[F::WRITE]),
+        Run::Full(flush),
+    ),
+    (
+        subcommand("function|restore", -3, "serialized-value [FLUSH|APPEND|REPLACE]", "Adds the libraries of a dump.").flags(&[F::WRITE, F::DENYOOM]),
+        Run::Full(restore),
+    ),
+    (subcommand("function|dump", 2, "", "Serializes all libraries."), Run::Full(dump)),
+    (
+        subcommand("function|list", -2, "[LIBRARYNAME library-name-pattern] [WITHCODE]", "Describes the libraries."),
+        Run::Full(list),
+    ),
+    (
+        subcommand("function|stats", 2, "", "Shows the busy function, and counts the libraries.").flags(&[F::ALLOW_BUSY]),
+        Run::Full(|core, client, _, _| {
+            write_stats(&core.rules.libraries, None, &mut client.reply);
+            Ok(())
+        }),
+    ),
+    (
+        subcommand("function|kill", 2, "", "Ends a busy function that has not written.").flags(&[F::ALLOW_BUSY]),
+        Run::Full(kill),
+    ),
+    (
+        Spec::server("function|help", 2).flags(&[F::LOADING, F::STALE]).doc("7.0.0", "", "Lists the subcommands."),
+        Run::Local(|_, client, _| {
+            help::write("function", COMMANDS.iter().map(|(spec, _)| spec), &mut client.reply);
+            Ok(())
+        }),
+    ),
+];
+
+fn fcall(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) -> Result<()> {
+    core.with_function_vm(|core, vm| {
+        let entry = vm.find(&core.rules.libraries, args[1])?;
+        let request = Request::parse(Kind::Function, args)?;
+        ScriptHost::run((core, client, hold), request, (args[1], entry), |it, host| vm.run(it, host))
+    })
+}
+
+fn compile(core: &Core, client: &Client, source: &[u8]) -> Result<Library> {
+    // A replica must accept what its primary has accepted.
+    if client.caller.replays {
+        return Library::load(source, 0, None);
+    }
+    Library::load(source, core.rules.settings().script_max_memory, Some(LOAD_TIMEOUT))
+}
+
+/// Makes these the libraries, and logs the request that led to them.
+fn publish(core: &mut Core, client: &Client, hold: &mut Hold, args: &[&[u8]], libraries: Libraries) {
+    core.change_rules(hold, |rules| rules.libraries = Arc::new(libraries));
+    hold.shards.stats().changes += 1;
+    let mut cx = hold.context(&core.rules.env);
+    (cx.caller, cx.db) = (client.caller, client.db);
+    cx.log_aside(args);
+}
+
+fn load(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) -> Result<()> {
+    let (options, source) = (&args[2..args.len() - 1], args[args.len() - 1]);
+    if let Some(unknown) = options.iter().find(|option| !arg::is(option, "replace")) {
+        return Err(Error::quoting("ERR Unknown option given: ", unknown, ""));
+    }
+    let (name, replace) = (Library::name_in(source)?, !options.is_empty());
+    if !replace && core.rules.libraries.get(&name).is_some() {
+        return Err(Error::quoting("ERR Library '", &name, "' already exists"));
+    }
+    let library = compile(core, client, source)?;
+    let libraries = Libraries::clone(&core.rules.libraries).with(vec![library], replace)?;
+    publish(core, client, hold, args, libraries);
+    client.reply.bulk(name);
+    Ok(())
+}
+
+fn delete(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) -> Result<()> {
+    let mut libraries = Libraries::clone(&core.rules.libraries);
+    if !libraries.remove(args[2]) {
+        return Err(Error::new("ERR Library not found"));
+    }
+    publish(core, client, hold, args, libraries);
+    client.reply.ok();
+    Ok(())
+}
+
+fn too_many_arguments(subcommand: &[u8]) -> Error {
+    let start = "ERR unknown subcommand or wrong number of arguments for '";
+    Error::quoting(start, subcommand, "'. Try FUNCTION HELP.")
+}
+
+fn flush(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) -> Result<()> {
+    match args[2..] {
+        [] => {}
+        [mode] if arg::is(mode, "sync") || arg::is(mode, "async") => {}
+        [_] => return Err(Error::new("ERR FUNCTION FLUSH only supports SYNC|ASYNC option")),
+        _ => return Err(too_many_arguments(args[1])),
+    }
+    publish(core, client, hold, args, Libraries::default());
+    client.reply.ok();
+    Ok(())
+}
+
+fn restore(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) -> Result<()> {
+    if args.len() > 4 {
+        return Err(too_many_arguments(args[1]));
+    }
+    let current = || Libraries::clone(&core.rules.libraries);
+    let (base, replace) = match arg::keyword(args.get(3).copied().unwrap_or(b"append")).as_str() {
+        "APPEND" => (current(), false),
+        "REPLACE" => (current(), true),
+        "FLUSH" => (Libraries::default(), false),
+        _ => {
+            return Err(Error::new(
+                "ERR Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.",
+            ));
+        }
+    };
+    let sources = Payload::open(args[2])
+        .map_err(|_| Error::new("ERR DUMP payload version or checksum are wrong"))?
+        .functions()
+        .map_err(|_| Error::new("ERR given type is not a function"))?;
+    let loaded = sources.iter().map(|source| compile(core, client, source));
+    let libraries = base.with(loaded.collect::<Result<_>>()?, replace)?;
+    publish(core, client, hold, args, libraries);
+    client.reply.ok();
+    Ok(())
+}
+
+fn dump(core: &mut Core, client: &mut Client, _: &mut Hold, _: &[&[u8]]) -> Result<()> {
+    client.reply.bulk(payload::of_functions(core.library_sources()));
+    Ok(())
+}
+
+fn list(core: &mut Core, client: &mut Client, _: &mut Hold, args: &[&[u8]]) -> Result<()> {
+    let (mut with_code, mut pattern, mut options) = (false, None, args[2..].iter());
+    while let Some(option) = options.next() {
+        match arg::keyword(option).as_str() {
+            "WITHCODE" if !with_code => with_code = true,
+            "LIBRARYNAME" if pattern.is_none() => {
+                pattern = Some(options.next().ok_or(Error::new("ERR library name argument was not given"))?);
+            }
+            _ => return Err(Error::quoting("ERR Unknown argument ", option, "")),
+        }
+    }
+    let matches = |library: &&Arc<Library>| pattern.is_none_or(|it| glob::matches(it, &library.name, true));
+    let listed: Vec<_> = core.rules.libraries.iter().filter(matches).collect();
+    client.reply.array(listed.len());
+    listed.iter().for_each(|library| describe(library, with_code, &mut client.reply));
+    Ok(())
+}
+
+fn describe(library: &Library, with_code: bool, reply: &mut Reply) {
+    reply.map(3 + usize::from(with_code));
+    for text in [b"library_name", &library.name[..], b"engine", b"LUA", b"functions"] {
+        reply.bulk(text);
+    }
+    reply.array(library.functions.len());
+    for function in &library.functions {
+        reply.map(3);
+        reply.bulk("name");
+        reply.bulk(&function.name);
+        reply.bulk("description");
+        reply.bulk_or_null(function.description.as_ref());
+        reply.bulk("flags");
+        reply.set(function.flags.names().count());
+        function.flags.names().for_each(|name| reply.simple(name));
+    }
+    if with_code {
+        reply.bulk("library_code");
+        reply.bulk(&library.source);
+    }
+}
+
+/// `running` is the request of a busy function, and when it began.
+pub fn write_stats(libraries: &Libraries, running: Option<(&[Vec<u8>], Instant)>, reply: &mut Reply) {
+    reply.map(2);
+    reply.bulk("running_script");
+    match running {
+        Some((request, started)) => {
+            reply.map(3);
+            reply.bulk("name");
+            reply.bulk(&request[1]);
+            reply.bulk("command");
+            reply.bulks(request);
+            reply.bulk("duration_ms");
+            reply.count(started.elapsed().as_millis() as usize);
+        }
+        None => reply.null(),
+    }
+    reply.bulk("engines");
+    reply.map(1);
+    reply.bulk("LUA");
+    reply.map(2);
+    reply.bulk("libraries_count");
+    reply.count(libraries.iter().len());
+    reply.bulk("functions_count");
+    reply.count(libraries.function_count());
+}

@@ -1,0 +1,142 @@
+//! A script that runs past `busy-reply-threshold`: others are told so, and may kill it.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
+use std::time::Instant;
+
+use crate::command::{Command, Error, Result, arg};
+use crate::engine::Hold;
+use crate::server::Core;
+use crate::server::client::Client;
+use crate::server::commands::function::write_stats;
+use crate::server::shared::lock;
+
+pub const NOT_BUSY: Error = Error::new("NOTBUSY No scripts in execution right now.");
+const KILLED: Error = Error::new("ERR Script killed by user with SCRIPT KILL...");
+const UNKILLABLE: Error = Error::new(
+    "UNKILLABLE Sorry the script already executed write commands against the dataset. You can either wait the script termination or kill the server in a hard way using the SHUTDOWN NOSAVE command.",
+);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Script,
+    Function,
+}
+
+impl Kind {
+    fn busy(self) -> Error {
+        Error::new(match self {
+            Self::Script => "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.",
+            Self::Function => "BUSY Redis is busy running a script. You can only call FUNCTION KILL or SHUTDOWN NOSAVE.",
+        })
+    }
+}
+
+/// A kill and a first write race from different cores, and only one of them may happen.
+#[derive(Clone, Copy)]
+enum Fate {
+    Open,
+    Wrote,
+    Killed,
+}
+
+pub struct SlowScript {
+    kind: Kind,
+    /// The `EVAL` or `FCALL` with its arguments.
+    pub request: Vec<Vec<u8>>,
+    pub started: Instant,
+    fate: AtomicU8,
+}
+
+impl SlowScript {
+    pub(super) fn new(kind: Kind, request: &[&[u8]], started: Instant, wrote: bool) -> Self {
+        let request = request.iter().map(|arg| arg.to_vec()).collect();
+        let fate = if wrote { Fate::Wrote } else { Fate::Open };
+        Self { kind, request, started, fate: AtomicU8::new(fate as u8) }
+    }
+
+    /// Returns whether that is its fate now.
+    fn decide(&self, fate: Fate) -> bool {
+        let before = self.fate.compare_exchange(Fate::Open as u8, fate as u8, SeqCst, SeqCst);
+        before.is_ok() || before == Err(fate as u8)
+    }
+
+    pub(super) fn begin_writing(&self) -> Result<()> {
+        if self.decide(Fate::Wrote) { Ok(()) } else { Err(KILLED) }
+    }
+
+    pub(super) fn check_alive(&self) -> Result<()> {
+        if self.fate.load(SeqCst) == Fate::Killed as u8 { Err(KILLED) } else { Ok(()) }
+    }
+}
+
+impl Core {
+    pub(super) fn begin_busy(&mut self, hold: &Hold, script: &Arc<SlowScript>) {
+        let millis = script.started.elapsed().as_millis();
+        tracing::warn!("Slow script detected: still in execution after {millis} milliseconds");
+        lock(&self.shared.scripts.slow).push(script.clone());
+        self.announce_busy(hold);
+    }
+
+    pub(super) fn end_busy(&mut self, hold: &Hold, script: &Arc<SlowScript>) {
+        lock(&self.shared.scripts.slow).retain(|other| !Arc::ptr_eq(other, script));
+        self.announce_busy(hold);
+    }
+
+    fn announce_busy(&mut self, hold: &Hold) {
+        if hold.is_full() {
+            let busy = self.busy_reply();
+            return self.change_rules(hold, |rules| rules.busy = busy);
+        }
+        // The rules cannot change without all shards, so each core amends its own copy. Rounds
+        // that are under way do not bounce, and their clients wait for the script to end.
+        self.amend_busy();
+        self.shared.run_on_all(Self::amend_busy);
+    }
+
+    fn amend_busy(&mut self) {
+        Rc::make_mut(&mut self.rules).busy = self.busy_reply();
+        if self.rules.busy.is_some() {
+            self.recall_hold_waiters();
+        }
+    }
+
+    fn busy_reply(&self) -> Option<Error> {
+        lock(&self.shared.scripts.slow).first().map(|script| script.kind.busy())
+    }
+
+    /// The commands that concern a busy script cannot wait for its shards. Returns false for any
+    /// other command.
+    #[cold]
+    pub(in crate::server) fn run_while_busy(&mut self, client: &mut Client, command: &Command, args: &[&[u8]]) -> bool {
+        let slow = lock(&self.shared.scripts.slow).clone();
+        let Some(first) = slow.first() else { return false };
+        let result = match command.name {
+            "script|kill" => kill(&slow, Kind::Script).map(|()| client.reply.ok()),
+            "function|kill" => kill(&slow, Kind::Function).map(|()| client.reply.ok()),
+            "function|stats" if first.kind == Kind::Function => {
+                write_stats(&self.rules.libraries, Some((&first.request, first.started)), &mut client.reply);
+                Ok(())
+            }
+            "shutdown" if args[1..].iter().any(|option| arg::is(option, "nosave")) => {
+                tracing::warn!("User requested shutdown while a script is busy...");
+                self.exit()
+            }
+            "function|stats" | "shutdown" => Err(first.kind.busy()),
+            _ => return false,
+        };
+        result.unwrap_or_else(|error| client.reply.error(error));
+        true
+    }
+}
+
+/// Kills each script of this kind that has not written.
+fn kill(slow: &[Arc<SlowScript>], kind: Kind) -> Result<()> {
+    let killed = slow.iter().filter(|it| it.kind == kind && it.decide(Fate::Killed)).count();
+    match slow.iter().find(|it| it.fate.load(SeqCst) != Fate::Wrote as u8) {
+        _ if killed > 0 => Ok(()),
+        Some(other) => Err(other.kind.busy()),
+        None => Err(UNKILLABLE),
+    }
+}

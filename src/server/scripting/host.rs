@@ -1,0 +1,251 @@
+//! One run of a script or a function: whether it may start, and the commands that it calls.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::busy::{Kind, SlowScript};
+use crate::command::script::{Entry, Host, Invocation, ScriptFlags};
+use crate::command::{Command, Effects, Error, Flags as F, Result};
+use crate::config::KeyScope;
+use crate::engine::Hold;
+use crate::resp::{Mark, Protocol, Reply, parse_int};
+use crate::server::Core;
+use crate::server::access::Origin;
+use crate::server::admission::PRIMARY_DOWN;
+use crate::server::client::Client;
+use crate::server::eviction::OUT_OF_MEMORY;
+use crate::store::{Key, ShardSet};
+
+/// How often a busy script lets its core answer other clients.
+const SERVING_INTERVAL: Duration = Duration::from_millis(1);
+
+/// A command can take far longer than an instruction, so the hook alone would look too seldom.
+const CALLS_PER_TICK: u32 = 16;
+
+/// An `EVAL`, an `FCALL` or one of their variants.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    kind: Kind,
+    read_only: bool,
+    whole: &'a [&'a [u8]],
+    keys: &'a [&'a [u8]],
+    args: &'a [&'a [u8]],
+}
+
+impl<'a> Request<'a> {
+    #[inline]
+    pub fn parse(kind: Kind, whole: &'a [&'a [u8]]) -> Result<Self> {
+        let count = parse_int(whole[2]).ok_or(match kind {
+            Kind::Script => Error::NOT_INTEGER,
+            Kind::Function => Error::new("ERR Bad number of keys provided"),
+        })?;
+        let count = usize::try_from(count).map_err(|_| Error::new("ERR Number of keys can't be negative"))?;
+        let (keys, args) = whole[3..]
+            .split_at_checked(count)
+            .ok_or(Error::new("ERR Number of keys can't be greater than number of args"))?;
+        Ok(Self { kind, read_only: whole[0].contains(&b'_'), whole, keys, args })
+    }
+
+    /// The shards that such a request holds.
+    pub fn reach(core: &Core, _: &Client, command: &Command, args: &[&[u8]]) -> ShardSet {
+        // Any key that it writes may be one for which a client waits across shards.
+        let may_wake_anywhere = core.rules.spanned.is_some() && !command.is(F::READONLY);
+        match core.rules.settings().script_key_scope {
+            KeyScope::Declared if !may_wake_anywhere => core.shards_for(command, args),
+            _ => core.all_shards(),
+        }
+    }
+}
+
+pub struct ScriptHost<'a> {
+    core: &'a mut Core,
+    client: &'a mut Client,
+    hold: &'a mut Hold,
+    request: Request<'a>,
+    /// Where the reply starts. Until the script ends, its commands' replies pass through there.
+    mark: Mark,
+    /// The shards that it may touch, unless that is all of them.
+    scope: Option<ShardSet>,
+    read_only: bool,
+    /// Whether commands that take memory are refused, until it has written.
+    lacks_memory: bool,
+    wrote: bool,
+    replicated: bool,
+    calls: u32,
+    /// It starts at the first tick, so that a short script never reads the clock.
+    timer: Option<Timer>,
+    slow: Option<Arc<SlowScript>>,
+}
+
+#[derive(Clone, Copy)]
+struct Timer {
+    started: Instant,
+    due_after: Duration,
+}
+
+impl ScriptHost<'_> {
+    /// Checks that `entry` may start now, and has `run` run it atomically.
+    #[inline]
+    pub fn run(
+        (core, client, hold): (&mut Core, &mut Client, &mut Hold),
+        request: Request<'_>,
+        (name, entry): (&[u8], Entry),
+        run: impl FnOnce(&Invocation<'_>, &mut dyn Host) -> Result<()>,
+    ) -> Result<()> {
+        let flags = entry.flags.unwrap_or(ScriptFlags::empty());
+        let read_only = flags.contains(ScriptFlags::NO_WRITES);
+        let lacks_memory = !flags.contains(ScriptFlags::ALLOW_OOM) && core.is_out_of_memory();
+        if !client.caller.replays {
+            // One that declares nothing may start, and finds out when it tries to write.
+            if entry.flags.is_some() && !read_only {
+                if lacks_memory {
+                    return Err(OUT_OF_MEMORY);
+                }
+                core.rules.accept_write()?;
+                if request.read_only {
+                    return Err(Error::new("ERR Can not execute a script with write flag using *_ro command."));
+                }
+            }
+            if core.rules.is_too_stale() && !flags.contains(ScriptFlags::ALLOW_STALE) {
+                return Err(PRIMARY_DOWN);
+            }
+        }
+        let (settings, shards) = (core.rules.settings(), core.shared.core_count());
+        let scope = (settings.script_key_scope == KeyScope::Declared && !client.caller.replays)
+            .then(|| request.keys.iter().map(|key| Key::new(key).shard(shards)).collect());
+        let Request { keys, args, .. } = request;
+        let invocation = Invocation { entry, name, keys, args, max_memory: settings.script_max_memory };
+        core.atomically(client, |core, client| {
+            let db = client.db;
+            let mut host = ScriptHost {
+                mark: client.reply.mark(),
+                core,
+                client,
+                hold,
+                request,
+                scope,
+                read_only: read_only || request.read_only,
+                lacks_memory,
+                wrote: false,
+                replicated: true,
+                calls: 0,
+                timer: None,
+                slow: None,
+            };
+            let result = run(&invocation, &mut host);
+            if let Some(slow) = host.slow {
+                host.core.end_busy(host.hold, &slow);
+            }
+            client.db = db;
+            result
+        })
+    }
+
+    /// The checks of [`Core::admit`] that can come out differently than they did for the script.
+    fn admit(&self, command: &Command, args: &[&[u8]]) -> Result<()> {
+        let core = &*self.core;
+        if command.is(F::NOSCRIPT) {
+            return Err(Error::new("ERR This Redis command is not allowed from script"));
+        }
+        if self.client.caller.replays {
+            return Ok(());
+        }
+        if core.rules.is_too_stale() && !command.is(F::STALE) {
+            return Err(Error::new("ERR Can not execute the command on a stale replica"));
+        }
+        core.enforce_access(self.client, command, args, Origin::Script)?;
+        if self.read_only && command.is(F::WRITE | F::MAY_REPLICATE) {
+            return Err(Error::new("ERR Write commands are not allowed from read-only scripts."));
+        }
+        if command.is(F::WRITE) {
+            core.rules.accept_write()?;
+        }
+        if self.lacks_memory && !self.wrote && command.is(F::DENYOOM) {
+            return Err(OUT_OF_MEMORY);
+        }
+        self.scope.map_or(Ok(()), |scope| self.check_scope(scope, command, args))
+    }
+
+    /// It goes by the declared keys, not by the hold, which may have more shards by chance.
+    fn check_scope(&self, scope: ShardSet, command: &Command, args: &[&[u8]]) -> Result<()> {
+        let (core, setting) = (&*self.core, "', which script-key-scope 'declared' does not allow");
+        let mut keys = command.keys_in(args).map(|(key, _)| key);
+        if let Some(key) = keys.find(|key| !scope.contains(Key::new(key).shard(core.shared.core_count()))) {
+            return Err(Error::quoting("ERR Script attempted to access the undeclared key '", key, setting));
+        }
+        let needs_all = match command.handler {
+            Some(_) => command.needs_all_shards(args),
+            None => core.reach(self.client, command, args).is_some_and(|needed| !scope.covers(needed)),
+        };
+        if needs_all && !scope.covers(core.all_shards()) {
+            return Err(Error::quoting("ERR Script attempted to reach all shards with '", command.name.as_bytes(), setting));
+        }
+        Ok(())
+    }
+
+    fn find(&self, args: &[&[u8]]) -> Option<&'static Command> {
+        self.core.shared.commands.table.find(args[0], args.get(1).copied())
+    }
+}
+
+impl Host for ScriptHost<'_> {
+    fn call(&mut self, args: &[&[u8]], protocol: Protocol) -> Result<&[u8]> {
+        self.client.reply.rewind(self.mark);
+        self.calls = self.calls.wrapping_add(1);
+        if self.calls.is_multiple_of(CALLS_PER_TICK) {
+            self.tick()?;
+        }
+        let command = self.find(args).ok_or(Error::new("ERR Unknown Redis command called from script"))?;
+        if !command.accepts_count(args.len()) {
+            return Err(Error::new("ERR Wrong number of args calling Redis command from script"));
+        }
+        self.admit(command, args)?;
+        if command.is(F::WRITE) && !self.wrote {
+            self.slow.as_deref().map_or(Ok(()), SlowScript::begin_writing)?;
+            self.wrote = true;
+        }
+        let logged = (!self.replicated).then(|| std::mem::take(&mut self.hold.effects));
+        let protocol = std::mem::replace(&mut self.client.reply.protocol, protocol);
+        self.core.execute(self.client, self.hold, command, args, None, None);
+        self.client.reply.protocol = protocol;
+        if let Some(logged) = logged {
+            let Effects { deliveries, .. } = std::mem::replace(&mut self.hold.effects, logged);
+            self.hold.effects.deliveries.extend(deliveries);
+        }
+        Ok(self.client.reply.since(self.mark))
+    }
+
+    fn permits(&mut self, args: &[&[u8]]) -> Result<bool> {
+        let command = self.find(args).ok_or(Error::new("ERR Invalid command passed to redis.acl_check_cmd()"))?;
+        Ok(self.core.check_access(self.client, command, args).is_ok())
+    }
+
+    fn set_replicated(&mut self, replicated: bool) {
+        self.replicated = replicated;
+    }
+
+    fn tick(&mut self) -> Result<()> {
+        let threshold = Duration::from_millis(self.core.rules.settings().busy_reply_threshold);
+        if threshold.is_zero() {
+            return Ok(());
+        }
+        let now = Instant::now();
+        let timer = self.timer.get_or_insert(Timer { started: now, due_after: threshold });
+        if now - timer.started >= timer.due_after {
+            timer.due_after = now - timer.started + SERVING_INTERVAL;
+            if self.slow.is_none() {
+                // One from a replication stream must run to its end, as it did upstream.
+                let unkillable = self.wrote || self.client.caller.replays;
+                let slow = SlowScript::new(self.request.kind, self.request.whole, timer.started, unkillable);
+                self.core.begin_busy(self.hold, self.slow.insert(Arc::new(slow)));
+            }
+            self.core.serve_while_busy();
+        }
+        self.slow.as_deref().map_or(Ok(()), SlowScript::check_alive)
+    }
+
+    fn reply(&mut self) -> &mut Reply {
+        self.client.reply.rewind(self.mark);
+        &mut self.client.reply
+    }
+}

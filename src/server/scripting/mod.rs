@@ -1,0 +1,132 @@
+//! Where Lua meets the server: `host` runs a script's commands, and `busy` deals with one that
+//! takes too long. The commands themselves are in `commands::{eval, function}`.
+
+mod busy;
+mod host;
+
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+
+use hashbrown::HashMap;
+
+pub use busy::{Kind, NOT_BUSY};
+pub use host::{Request, ScriptHost};
+
+use super::Core;
+use super::commands::info::Section;
+use super::shared::lock;
+use crate::command::script::{Digest, FunctionVm, Libraries, Library, Script, ScriptVm};
+use crate::command::Result;
+use crate::engine::Hold;
+
+/// What all cores know of scripts. A script that a core has run before needs no lock here.
+#[derive(Default)]
+pub struct Scripts {
+    sources: Mutex<HashMap<Digest, Script>>,
+    /// How often they have been flushed.
+    generation: AtomicU64,
+    /// Those that have run for too long. Scripts that hold different shards run side by side.
+    slow: Mutex<Vec<Arc<busy::SlowScript>>>,
+    /// The memory of all interpreters for scripts, and for functions.
+    vm_bytes: [AtomicUsize; 2],
+}
+
+impl Scripts {
+    pub fn get(&self, digest: &Digest) -> Option<Script> {
+        lock(&self.sources).get(digest).cloned()
+    }
+
+    pub fn add(&self, script: Script) {
+        lock(&self.sources).insert(script.digest, script);
+    }
+
+    pub fn flush(&self) {
+        let mut sources = lock(&self.sources);
+        *sources = HashMap::new();
+        self.generation.fetch_add(1, Ordering::Release);
+    }
+}
+
+/// One core's interpreters. Each is made on first use, and taken out while it runs.
+#[derive(Default)]
+pub struct Interpreters {
+    scripts: Option<Box<ScriptVm>>,
+    generation: u64,
+    functions: Option<Box<FunctionVm>>,
+    reported_bytes: [usize; 2],
+}
+
+impl Core {
+    #[inline]
+    pub fn with_script_vm<T>(&mut self, work: impl FnOnce(&mut Self, &mut ScriptVm) -> T) -> T {
+        self.forget_flushed_scripts();
+        let mut vm = self.interpreters.scripts.take().unwrap_or_default();
+        let result = work(self, &mut vm);
+        self.interpreters.scripts = Some(vm);
+        result
+    }
+
+    #[inline]
+    pub fn with_function_vm<T>(&mut self, work: impl FnOnce(&mut Self, &mut FunctionVm) -> T) -> T {
+        let mut vm = self.interpreters.functions.take().unwrap_or_default();
+        let result = work(self, &mut vm);
+        self.interpreters.functions = Some(vm);
+        result
+    }
+
+    #[inline]
+    fn forget_flushed_scripts(&mut self) {
+        let generation = self.shared.scripts.generation.load(Ordering::Acquire);
+        if std::mem::replace(&mut self.interpreters.generation, generation) != generation {
+            self.interpreters.scripts = None;
+        }
+    }
+
+    /// Frees what has been flushed or deleted, and reports the memory that is left.
+    pub fn tend_interpreters(&mut self) {
+        self.forget_flushed_scripts();
+        let Interpreters { scripts, functions, reported_bytes, .. } = &mut self.interpreters;
+        functions.iter_mut().for_each(|vm| vm.follow(&self.rules.libraries));
+        let bytes = [
+            scripts.as_ref().map_or(0, |vm| vm.used_bytes()),
+            functions.as_ref().map_or(0, |vm| vm.used_bytes()),
+        ];
+        let before = std::mem::replace(reported_bytes, bytes);
+        for (total, (now, before)) in self.shared.scripts.vm_bytes.iter().zip(bytes.into_iter().zip(before)) {
+            total.fetch_add(now.wrapping_sub(before), Ordering::Relaxed);
+        }
+    }
+
+    pub fn library_sources(&self) -> impl Iterator<Item = &[u8]> {
+        self.rules.libraries.iter().map(|library| &library.source[..])
+    }
+
+    /// Replaces all libraries by a snapshot's, or none if one is unsound. Needs a full hold.
+    pub fn install_libraries(&mut self, hold: &Hold, sources: &[Vec<u8>]) -> Result<()> {
+        // Whoever wrote the snapshot has accepted them, so this server's limits do not apply.
+        let loaded = sources.iter().map(|source| Library::load(source, 0, None));
+        let libraries = Libraries::default().with(loaded.collect::<Result<_>>()?, false)?;
+        self.change_rules(hold, |rules| rules.libraries = Arc::new(libraries));
+        Ok(())
+    }
+}
+
+/// Fields of the `Memory` section.
+pub fn info(core: &mut Core, _: &mut Hold, section: &mut Section) {
+    core.tend_interpreters();
+    let (scripts, libraries) = (&core.shared.scripts, &core.rules.libraries);
+    let [eval, functions] = scripts.vm_bytes.each_ref().map(|bytes| bytes.load(Ordering::Relaxed));
+    let sources = lock(&scripts.sources);
+    let script_bytes: usize = sources.values().map(|script| script.source.len()).sum();
+    let library_bytes: usize = core.library_sources().map(<[u8]>::len).sum();
+    section.field("used_memory_lua", eval);
+    section.field("used_memory_vm_eval", eval);
+    section.field("used_memory_scripts_eval", script_bytes);
+    section.field("number_of_cached_scripts", sources.len());
+    section.field("number_of_functions", libraries.function_count());
+    section.field("number_of_libraries", libraries.iter().len());
+    section.field("used_memory_vm_functions", functions);
+    section.field("used_memory_vm_total", eval + functions);
+    section.field("used_memory_functions", library_bytes);
+    section.field("used_memory_scripts", script_bytes + library_bytes);
+}

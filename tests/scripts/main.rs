@@ -1,0 +1,21 @@
+//! Lua scripts and functions, against real processes.
+
+mod conformance;
+mod functions;
+mod limits;
+mod server;
+#[path = "../support/mod.rs"]
+mod support;
+
+use support::{Client, Value};
+
+const SHARD_COUNTS: [usize; 2] = [1, 4];
+
+fn eval(client: &mut Client, script: &str) -> Value {
+    client.call(["EVAL", script, "0"])
+}
+
+#[track_caller]
+fn assert_fails(reply: Value, part: &str) {
+    assert!(matches!(&reply, Value::Error(text) if text.contains(part)), "{reply:?} lacks {part:?}");
+}
