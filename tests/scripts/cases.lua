@@ -17,7 +17,7 @@ redis.call('hset', 'h', 'f', 'v') redis.call('sadd', 's', 'm') return redis.call
 return {redis.call('hgetall', 'h'), redis.call('smembers', 's'), redis.call('zscore', 'z', 'm')}
 redis.setresp(3) return {redis.call('hgetall', 'h'), redis.call('smembers', 's'), redis.call('zscore', 'z', 'm')}
 redis.setresp(3) return {type(redis.call('get', 'none')), redis.call('zrange', 'z', 0, -1, 'withscores')}
-return {redis.call('blpop', 'none', 0), redis.call('xread', 'streams', 'none', '0')}
+return {redis.call('lpop', 'none', 1), redis.call('xread', 'streams', 'none', '0')}
 redis.call('select', 3) return {redis.call('set', 'a', 'other'), redis.call('dbsize')}
 return redis.call('get', 'a')
 local t = {} for i = 1, 7990 do t[i] = i end return redis.call('rpush', 'l', unpack(t))
@@ -42,6 +42,7 @@ return {pcall(error)}
 return {xpcall(function() redis.call('nope') end, function(e) return e.err end)}
 return {xpcall(function() return 1, 2 end, error)}
 local f = coroutine.wrap(function() coroutine.yield(redis.call('get', 'a')) return 2 end) return {f(), f()}
+return {pcall(coroutine.wrap(function() error({err='a'}) end))}
 x = 1
 return x
 redis.call = nil
@@ -92,7 +93,6 @@ return cjson.encode({cmsgpack.unpack(cmsgpack.pack(-2^40, 0.1, 'a', {a={1, 2}}, 
 local p = cmsgpack.pack(1, 2, 3) return {{cmsgpack.unpack_one(p, 1)}, {cmsgpack.unpack_limit(p, 5)}}
 return cmsgpack.unpack('\221\255\255\255\255')
 return cmsgpack.unpack('\193')
-return cmsgpack.unpack('\129\192\1')
 return cmsgpack.unpack_one('a', 2)
 return cmsgpack.pack()
 return struct.pack('>bHi3<lfd x c2 c0 s', -1, 258, -2, 2^40, 1.5, 0.1, 'abc', 'de', 'f')

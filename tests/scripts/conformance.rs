@@ -6,12 +6,15 @@ use crate::support::{Server, Value};
 fn assert_same_replies(requests: &[Vec<&str>]) {
     for (shards, resp3) in SHARD_COUNTS.into_iter().zip([false, true]) {
         let servers = [Server::headrace(shards).start(), Server::redis().start()];
-        let mut clients = servers.each_ref().map(|it| if resp3 { it.client().resp3() } else { it.client() });
+        let mut clients =
+            servers.each_ref().map(|it| if resp3 { it.client().resp3() } else { it.client() });
         let differences: Vec<_> = requests
             .iter()
             .map(|request| (request, clients.each_mut().map(|client| client.call(request))))
             .filter(|(_, [ours, theirs]): &(_, [Value; 2])| ours != theirs)
-            .map(|(request, [ours, theirs])| format!("{request:?}\n  ours:  {ours:?}\n  Redis: {theirs:?}"))
+            .map(|(request, [ours, theirs])| {
+                format!("{request:?}\n  ours:  {ours:?}\n  Redis: {theirs:?}")
+            })
             .collect();
         assert!(differences.is_empty(), "with {shards} shards:\n{}", differences.join("\n"));
     }
@@ -93,8 +96,17 @@ fn function_commands_answer_as_in_redis() {
         requests.push(vec!["FCALL_RO", "F", "1", "a"]);
     }
     let rival = "#!LUA name=rival\nredis.register_function('f', function() end)";
-    let headers = ["return 1", "#!lua\n", "#!lua name=a name=b\n", "#!lua x=1\n", "#!js name=a\n", "#!lua name=a-b\n"];
-    requests.extend(headers.into_iter().chain([rival, &sources[0]]).map(|it| vec!["FUNCTION", "LOAD", it]));
+    let headers = [
+        "return 1",
+        "#!lua\n",
+        "#!lua name=a name=b\n",
+        "#!lua x=1\n",
+        "#!js name=a\n",
+        "#!lua name=a-b\n",
+    ];
+    requests.extend(
+        headers.into_iter().chain([rival, &sources[0]]).map(|it| vec!["FUNCTION", "LOAD", it]),
+    );
     let lines = [
         "FCALL f x",
         "FCALL f 1",

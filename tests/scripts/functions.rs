@@ -4,7 +4,9 @@ use crate::support::Server;
 use crate::{SHARD_COUNTS, assert_fails};
 
 pub fn library(name: &str, function: &str, body: &str) -> String {
-    format!("#!lua name={name}\nredis.register_function('{function}', function(keys, args) {body} end)")
+    format!(
+        "#!lua name={name}\nredis.register_function('{function}', function(keys, args) {body} end)"
+    )
 }
 
 #[test]
@@ -30,7 +32,9 @@ fn dumps_travel_to_and_from_redis_and_a_failed_restore_changes_nothing() {
 
     redis.client().call(["FUNCTION", "LOAD", &library("two", "g", "return 2")]);
     let dump = redis.run("FUNCTION DUMP");
-    let restore = |policy: &str| ours.client().call([&b"FUNCTION"[..], b"RESTORE", dump.bytes(), policy.as_bytes()]);
+    let restore = |policy: &str| {
+        ours.client().call([&b"FUNCTION"[..], b"RESTORE", dump.bytes(), policy.as_bytes()])
+    };
     assert_fails(restore("APPEND"), "Library one already exists");
     assert_fails(ours.run("FCALL g 0"), "Function not found");
     ours.client().call(["FUNCTION", "LOAD", &library("three", "h", "return 3")]);

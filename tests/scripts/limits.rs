@@ -52,7 +52,10 @@ fn a_busy_function_is_shown_and_killed() {
         assert_fails(server.run("SCRIPT KILL"), "You can only call FUNCTION KILL");
         server.ok("FUNCTION KILL");
         assert_fails(runner.read(), "Script killed by user");
-        assert_fails(runner.call(["FUNCTION", "LOAD", "#!lua name=slow\nwhile true do end"]), "LOAD timeout");
+        assert_fails(
+            runner.call(["FUNCTION", "LOAD", "#!lua name=slow\nwhile true do end"]),
+            "LOAD timeout",
+        );
     }
 }
 
@@ -90,12 +93,19 @@ fn memory_is_limited_but_garbage_does_not_count() {
         "local s = 'x' while true do s = s .. s end",
         "return cjson.decode('[' .. ('[],'):rep(1e6) .. '1]')",
         &format!("{shared} return t"),
+        // The coroutine's stack must grow when there is no room left.
+        "local co, t, full = coroutine.wrap(function() end), {} for i = 1, 7000 do t[i] = i end \
+         local function fill() while true do full = {full} end end \
+         local function resume(...) pcall(fill) co(...) fill() end resume(unpack(t))",
         &format!("{shared} return cjson.encode(t)"),
         &format!("{shared} return cmsgpack.pack(t)"),
     ] {
         assert_fails(eval(client, script), "script-max-memory");
     }
-    assert_eq!(eval(client, "collectgarbage('stop') for i = 1, 3e5 do local t = {i} end return 1"), 1);
+    assert_eq!(
+        eval(client, "collectgarbage('stop') for i = 1, 3e5 do local t = {i} end return 1"),
+        1
+    );
     assert!(server.info().int("used_memory_lua") < 8 << 20);
 }
 
@@ -111,17 +121,27 @@ fn depth_and_size_give_errors_rather_than_crashes() {
         ("return cmsgpack.unpack(('\\145'):rep(1e5))", "stack overflow"),
         ("return cmsgpack.unpack(('\\1'):rep(1e5))", "stack overflow"),
         ("return struct.unpack(('b'):rep(1e4), ('x'):rep(1e4))", "stack overflow"),
-        ("cjson.decode_max_depth(1e9) return cjson.decode(('{\"a\":'):rep(1e5))", "too many nested"),
-        ("cjson.encode_max_depth(1e9) local t = {} t.t = t return cjson.encode(t)", "excessive nesting"),
+        (
+            "cjson.decode_max_depth(1e9) return cjson.decode(('{\"a\":'):rep(1e5))",
+            "too many nested",
+        ),
+        (
+            "cjson.encode_max_depth(1e9) local t = {} t.t = t return cjson.encode(t)",
+            "excessive nesting",
+        ),
         ("return unpack({}, -2^31, 2^31 - 1)", "too many results"),
         ("return unpack({}, 0, 2^31 - 1)", "too many results"),
         ("return ('a'):rep(3e5):find(('a?'):rep(3e5))", "pattern too complex"),
+        ("return cmsgpack.unpack('\\129\\192\\1')", "table index is nil"),
         ("error({})", "unknown error"),
     ] {
         assert_fails(eval(client, script), error);
     }
     let many = "local t = {} for i = 1, 7997 do t[i] = i end";
-    assert_eq!(eval(client, &format!("{many} return redis.pcall('rpush', 'l', 1, 2, 3, 4, unpack(t))")), 8001);
+    assert_eq!(
+        eval(client, &format!("{many} return redis.pcall('rpush', 'l', 1, 2, 3, 4, unpack(t))")),
+        8001
+    );
     assert_eq!(eval(client, &format!("{many} return pcall(bit.bor, 1, 2, 3, 4, unpack(t))")), 1);
 }
 
@@ -140,9 +160,15 @@ fn a_script_leaves_nothing_for_the_next() {
     ] {
         assert_fails(eval(client, script), "readonly table");
     }
-    assert_fails(eval(client, "assert(loadstring(string.dump(function() end)))"), "only source text");
+    assert_fails(
+        eval(client, "assert(loadstring(string.dump(function() end)))"),
+        "only source text",
+    );
     assert_fails(eval(client, "\x1bLua"), "only source text");
     assert_fails(eval(client, "os.exit()"), "attempt to call field 'exit'");
     assert_eq!(eval(client, "redis.setresp(3) return cjson.encode_number_precision(2)"), 2);
-    assert_eq!(eval(client, "return cjson.encode({1.234, redis.call('get', 'none')})"), "[1.234,false]");
+    assert_eq!(
+        eval(client, "return cjson.encode({1.234, redis.call('get', 'none')})"),
+        "[1.234,false]"
+    );
 }

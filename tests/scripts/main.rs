@@ -17,5 +17,8 @@ fn eval(client: &mut Client, script: &str) -> Value {
 
 #[track_caller]
 fn assert_fails(reply: Value, part: &str) {
-    assert!(matches!(&reply, Value::Error(text) if text.contains(part)), "{reply:?} lacks {part:?}");
+    assert!(
+        matches!(&reply, Value::Error(text) if text.contains(part)),
+        "{reply:?} lacks {part:?}"
+    );
 }

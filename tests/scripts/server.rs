@@ -15,7 +15,11 @@ fn scripts_are_atomic_across_shards() {
                 let mut client = server.client();
                 threads.spawn(move || {
                     for at in 0..100 {
-                        assert!(client.call(["EVAL", MOVE, "2", KEYS[at % 5], KEYS[(at + step) % 5]]).is_nil());
+                        assert!(
+                            client
+                                .call(["EVAL", MOVE, "2", KEYS[at % 5], KEYS[(at + step) % 5]])
+                                .is_nil()
+                        );
                         assert_eq!(client.call(["EVAL_RO", SUM, "5"].into_iter().chain(KEYS)), 0);
                     }
                 });
@@ -54,7 +58,8 @@ fn a_blocked_client_is_served_after_the_script() {
         let mut waiter = server.client();
         waiter.send("BLPOP a b c d 0");
         wait_until("it blocks", || server.run("CLIENT LIST").text().contains("flags=b"));
-        let script = "redis.call('rpush', KEYS[1], 'x', 'y') return redis.call('lpop', KEYS[1])";
+        let script = "assert(not redis.call('blpop', KEYS[1], 0)) \
+            redis.call('rpush', KEYS[1], 'x', 'y') return redis.call('lpop', KEYS[1])";
         assert_eq!(server.client().call(["EVAL", script, "1", "c"]), "x");
         assert_eq!(waiter.read().texts(), ["c", "y"]);
     }

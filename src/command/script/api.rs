@@ -19,27 +19,30 @@ fn refusal(text: &'static str) -> Raise {
 /// Fills the table at the top, for a running script.
 pub fn define(lua: &mut Lua<'_>) {
     define_common(lua);
-    sandbox::define(lua, &[
-        ("call", |lua| call(lua).map(|()| 1)),
-        ("pcall", pcall),
-        ("error_reply", error_reply),
-        ("status_reply", status_reply),
-        ("sha1hex", sha1hex),
-        ("setresp", setresp),
-        ("set_repl", set_repl),
-        ("acl_check_cmd", acl_check_cmd),
-        // Effects are all that is ever replicated.
-        ("replicate_commands", |lua| {
-            lua.push_bool(true);
-            Ok(1)
-        }),
-        // Outside a debugging session these do nothing.
-        ("debug", |_| Ok(0)),
-        ("breakpoint", |lua| {
-            lua.push_bool(false);
-            Ok(1)
-        }),
-    ]);
+    sandbox::define(
+        lua,
+        &[
+            ("call", |lua| call(lua).map(|()| 1)),
+            ("pcall", pcall),
+            ("error_reply", error_reply),
+            ("status_reply", status_reply),
+            ("sha1hex", sha1hex),
+            ("setresp", setresp),
+            ("set_repl", set_repl),
+            ("acl_check_cmd", acl_check_cmd),
+            // Effects are all that is ever replicated.
+            ("replicate_commands", |lua| {
+                lua.push_bool(true);
+                Ok(1)
+            }),
+            // Outside a debugging session these do nothing.
+            ("debug", |_| Ok(0)),
+            ("breakpoint", |lua| {
+                lua.push_bool(false);
+                Ok(1)
+            }),
+        ],
+    );
     let targets = [("NONE", 0), ("AOF", 1), ("SLAVE", 2), ("REPLICA", 2), ("ALL", 3)];
     for (name, bits) in targets {
         lua.push_number(bits.into());
@@ -91,7 +94,11 @@ fn command<'a>(lua: &'a mut Lua<'_>) -> Result<Args<'a>, Raise> {
                 }
                 number => lua.push_bytes(format_float(number)),
             },
-            _ => return Err(refusal("ERR Lua redis lib command arguments must be strings or integers")),
+            _ => {
+                return Err(refusal(
+                    "ERR Lua redis lib command arguments must be strings or integers",
+                ));
+            }
         }
         lua.replace(at);
     }
@@ -211,9 +218,9 @@ fn log(lua: &mut Lua<'_>) -> Result<i32, Raise> {
 
 fn register_function(lua: &mut Lua<'_>) -> Result<i32, Raise> {
     let mut registered = lua.session.registered.borrow_mut();
-    let registered = registered
-        .as_mut()
-        .ok_or(refusal("ERR redis.register_function can only be called on FUNCTION LOAD command"))?;
+    let registered = registered.as_mut().ok_or(refusal(
+        "ERR redis.register_function can only be called on FUNCTION LOAD command",
+    ))?;
     let function = match lua.top() {
         1 => named_arguments(lua)?,
         2 => positional_arguments(lua)?,
@@ -245,7 +252,8 @@ fn named_arguments(lua: &mut Lua<'_>) -> Result<Function, Raise> {
             "ERR calling redis.register_function with a single argument is only applicable to Lua table (representing named arguments).",
         ));
     }
-    let (mut name, mut description, mut flags, mut callback) = (None, None, ScriptFlags::empty(), None);
+    let (mut name, mut description, mut flags, mut callback) =
+        (None, None, ScriptFlags::empty(), None);
     lua.for_each(1, |lua| {
         let misfit = |what: &str, kind: &str| {
             Error::owned(format!("ERR {what} given to redis.register_function {kind}"))
@@ -268,8 +276,10 @@ fn named_arguments(lua: &mut Lua<'_>) -> Result<Function, Raise> {
         }
         Ok(())
     })?;
-    let name = name.ok_or(refusal("ERR redis.register_function must get a function name argument"))?;
-    let key = callback.ok_or(refusal("ERR redis.register_function must get a callback argument"))?;
+    let name =
+        name.ok_or(refusal("ERR redis.register_function must get a function name argument"))?;
+    let key =
+        callback.ok_or(refusal("ERR redis.register_function must get a callback argument"))?;
     lua.push_field(1, &String::from_utf8_lossy(&key));
     Ok(Function { name, description, flags })
 }

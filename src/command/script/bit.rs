@@ -5,20 +5,23 @@ use super::session::Raise;
 use super::stack::Lua;
 
 pub fn define(lua: &mut Lua<'_>) {
-    sandbox::define(lua, &[
-        ("tobit", |lua| give(lua, bits(lua, 1)?)),
-        ("bnot", |lua| give(lua, !bits(lua, 1)?)),
-        ("bswap", |lua| give(lua, bits(lua, 1)?.swap_bytes())),
-        ("band", |lua| fold(lua, |a, b| a & b)),
-        ("bor", |lua| fold(lua, |a, b| a | b)),
-        ("bxor", |lua| fold(lua, |a, b| a ^ b)),
-        ("lshift", |lua| shift(lua, u32::wrapping_shl)),
-        ("rshift", |lua| shift(lua, u32::wrapping_shr)),
-        ("arshift", |lua| shift(lua, |value, by| (value as i32).wrapping_shr(by) as u32)),
-        ("rol", |lua| shift(lua, u32::rotate_left)),
-        ("ror", |lua| shift(lua, u32::rotate_right)),
-        ("tohex", tohex),
-    ]);
+    sandbox::define(
+        lua,
+        &[
+            ("tobit", |lua| give(lua, bits(lua, 1)?)),
+            ("bnot", |lua| give(lua, !bits(lua, 1)?)),
+            ("bswap", |lua| give(lua, bits(lua, 1)?.swap_bytes())),
+            ("band", |lua| fold(lua, |a, b| a & b)),
+            ("bor", |lua| fold(lua, |a, b| a | b)),
+            ("bxor", |lua| fold(lua, |a, b| a ^ b)),
+            ("lshift", |lua| shift(lua, u32::wrapping_shl)),
+            ("rshift", |lua| shift(lua, u32::wrapping_shr)),
+            ("arshift", |lua| shift(lua, |value, by| (value as i32).wrapping_shr(by) as u32)),
+            ("rol", |lua| shift(lua, u32::rotate_left)),
+            ("ror", |lua| shift(lua, u32::rotate_right)),
+            ("tohex", tohex),
+        ],
+    );
 }
 
 /// An argument, rounded to the nearest integer and taken modulo 2^32.

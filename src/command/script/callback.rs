@@ -107,7 +107,9 @@ impl Lua<'_> {
 
     pub fn reset_hook(&self) {
         // SAFETY: the thread is live.
-        unsafe { ffi::lua_sethook(self.raw, Some(hook), ffi::LUA_MASKCOUNT, INSTRUCTIONS_PER_TICK) };
+        unsafe {
+            ffi::lua_sethook(self.raw, Some(hook), ffi::LUA_MASKCOUNT, INSTRUCTIONS_PER_TICK)
+        };
     }
 }
 
@@ -168,7 +170,8 @@ fn stage(lua: &mut Lua<'_>, base: i32, raise: Raise) -> Staged {
 unsafe extern "C-unwind" fn run_native(raw: *mut ffi::lua_State) -> c_int {
     // SAFETY: `capture_in` has put a `Native` in this upvalue, which no script can reach.
     unsafe {
-        let native: Native = std::mem::transmute(ffi::lua_touserdata(raw, ffi::lua_upvalueindex(2)));
+        let native: Native =
+            std::mem::transmute(ffi::lua_touserdata(raw, ffi::lua_upvalueindex(2)));
         let results = enter(raw, native);
         assert!((0..=ffi::lua_gettop(raw)).contains(&results), "results are on the stack");
         results

@@ -9,15 +9,18 @@ const MAX_PACK_DEPTH: usize = 16;
 const MAX_UNPACK_DEPTH: usize = 1000;
 
 pub fn define(lua: &mut Lua<'_>) {
-    sandbox::define(lua, &[
-        ("pack", pack),
-        ("unpack", |lua| unpack(lua, 0, None)),
-        ("unpack_one", |lua| unpack(lua, lua.integer_argument_or(2, 0)?, Some(1))),
-        ("unpack_limit", |lua| {
-            let limit = lua.number_argument(2)? as i64;
-            unpack(lua, lua.integer_argument_or(3, 0)?, Some(limit))
-        }),
-    ]);
+    sandbox::define(
+        lua,
+        &[
+            ("pack", pack),
+            ("unpack", |lua| unpack(lua, 0, None)),
+            ("unpack_one", |lua| unpack(lua, lua.integer_argument_or(2, 0)?, Some(1))),
+            ("unpack_limit", |lua| {
+                let limit = lua.number_argument(2)? as i64;
+                unpack(lua, lua.integer_argument_or(3, 0)?, Some(limit))
+            }),
+        ],
+    );
 }
 
 fn pack(lua: &mut Lua<'_>) -> Result<i32, Raise> {
@@ -54,7 +57,12 @@ fn write(lua: &mut Lua<'_>, at: i32, depth: usize, out: &mut Vec<u8>) -> Result<
     Ok(lua.session.afford(out.len())?)
 }
 
-fn write_table(lua: &mut Lua<'_>, table: i32, depth: usize, out: &mut Vec<u8>) -> Result<(), Raise> {
+fn write_table(
+    lua: &mut Lua<'_>,
+    table: i32,
+    depth: usize,
+    out: &mut Vec<u8>,
+) -> Result<(), Raise> {
     let (mut count, mut highest) = (0, Some(0));
     lua.for_each(table, |lua| {
         count += 1;
@@ -96,7 +104,9 @@ fn write_number(number: f64, out: &mut Vec<u8>) {
     let whole = super::convert::truncate(number);
     if whole as f64 != number {
         return match number as f32 {
-            narrow if f64::from(narrow) == number => write_tagged(0xca, narrow.to_bits().into(), 4, out),
+            narrow if f64::from(narrow) == number => {
+                write_tagged(0xca, narrow.to_bits().into(), 4, out)
+            }
             _ => write_tagged(0xcb, number.to_bits(), 8, out),
         };
     }
@@ -123,7 +133,8 @@ fn unpack(lua: &mut Lua<'_>, offset: i64, limit: Option<i64>) -> Result<i32, Rai
         let text = format!("Invalid request to unpack with offset of {offset} and limit of {len}.");
         return Err(Raise::message(text));
     }
-    let beyond = || Raise::message(format!("Start offset {offset} greater than input length {len}."));
+    let beyond =
+        || Raise::message(format!("Start offset {offset} greater than input length {len}."));
     let mut input = data.get(offset as usize..).ok_or_else(beyond)?;
     let (limit, base) = (limit.filter(|&limit| limit > 0 || offset > 0), lua.top());
     while !input.is_empty() && limit.is_none_or(|limit| i64::from(lua.top() - base) < limit) {

@@ -94,7 +94,11 @@ fn push_collection(lua: &mut Lua<'_>, kind: u8, len: usize, input: &mut &[u8]) -
     lua.push_table(0, len);
     for _ in 0..len {
         push_next(lua, input)?;
-        if kind == b'%' { push_next(lua, input)? } else { lua.push_bool(true) }
+        if kind == b'%' {
+            push_next(lua, input)?
+        } else {
+            lua.push_bool(true)
+        }
         lua.set_pair(-3).map_err(|_| MALFORMED)?;
     }
     wrap(lua, if kind == b'%' { "map" } else { "set" });

@@ -75,12 +75,15 @@ pub fn library_name(source: &[u8]) -> Result<Box<[u8]>> {
     let words = words(source).ok_or(Error::new("ERR Invalid library metadata"))?;
     let mut name = None;
     for word in &words[1..] {
-        let Some((_, value)) = word.split_at_checked(5).filter(|(key, _)| key.eq_ignore_ascii_case(b"name="))
+        let Some((_, value)) =
+            word.split_at_checked(5).filter(|(key, _)| key.eq_ignore_ascii_case(b"name="))
         else {
             return Err(Error::quoting("ERR Invalid metadata value given: ", word, ""));
         };
         if name.replace(value).is_some() {
-            return Err(Error::new("ERR Invalid metadata value, name argument was given multiple times"));
+            return Err(Error::new(
+                "ERR Invalid metadata value, name argument was given multiple times",
+            ));
         }
     }
     let name = name.ok_or(Error::new("ERR Library name was not given"))?;

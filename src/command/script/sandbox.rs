@@ -17,21 +17,27 @@ const READ_ONLY: &str = "Attempt to modify a readonly table";
 const MAX_PATTERN_DEPTH: usize = 5000;
 
 const UNCHANGED: &[&str] = &[
-    "_VERSION", "assert", "error", "gcinfo", "getmetatable", "ipairs", "rawequal", "select",
-    "tonumber", "tostring", "type",
+    "_VERSION",
+    "assert",
+    "error",
+    "gcinfo",
+    "getmetatable",
+    "ipairs",
+    "rawequal",
+    "select",
+    "tonumber",
+    "tostring",
+    "type",
 ];
 
-/// `load`, on top of `loadstring`: running a reader in the middle of a parse is not safe in 5.1.
-const LOAD: &[u8] = br#"
-local loadstring, concat = ...
-return function(read, name)
-  local pieces = {}
-  for piece in read do
-    if piece == '' then break end
-    pieces[#pieces + 1] = piece
-  end
-  return loadstring(concat(pieces), name or '=(load)')
-end"#;
+/// Lua makes these strings where running out of memory would end the process, so they are kept.
+const EMERGENCY_TEXTS: [&str; 3] =
+    ["error in error handling", "C stack overflow", "cannot resume non-suspended coroutine"];
+
+type Guards<'a> = &'a [(&'a str, Guard)];
+type Natives<'a> = &'a [(&'a str, Native)];
+/// Fills the table at the top.
+type Filler = fn(&mut Lua<'_>);
 
 #[derive(Clone, Copy)]
 pub struct Sandbox {
@@ -67,18 +73,11 @@ impl Sandbox {
         lua.capture_in(pairs);
         lua.set_field(GLOBALS, "pairs");
 
-        lua.compile(LOAD, c"=load").expect("the source of load compiles");
-        lua.push_field(GLOBALS, "loadstring");
-        lua.push_field(STOCK, "table");
-        lua.push_field(-1, "concat");
-        lua.replace(-2);
-        lua.call(2, None).expect("defining load succeeds");
-        lua.set_field(GLOBALS, "load");
-
-        let patterns = ["find", "gfind", "gmatch", "gsub", "match"].map(|it| (it, check_pattern as Guard));
-        let stock: [(&str, &[(&str, Guard)], &[(&str, Native)]); 4] = [
+        let patterns =
+            ["find", "gfind", "gmatch", "gsub", "match"].map(|it| (it, check_pattern as Guard));
+        let stock: [(&str, Guards<'_>, Natives<'_>); 4] = [
             // A new coroutine counts instructions afresh, so short ones would never reach the hook.
-            ("coroutine", &[("create", session::tick), ("wrap", session::tick)], &[]),
+            ("coroutine", &[("create", session::tick), ("resume", prepare_resume)], &[]),
             ("math", &[], &[("random", random), ("randomseed", randomseed)]),
             ("string", &patterns, &[]),
             ("table", &[("insert", refuse_sealed)], &[]),
@@ -90,7 +89,15 @@ impl Sandbox {
             seal(lua);
             lua.set_field(GLOBALS, name);
         }
-        let own: [(&str, fn(&mut Lua<'_>)); 6] = [
+        lua.compile(include_bytes!("prelude.lua"), c"=prelude").expect("the prelude compiles");
+        lua.push_copy(GLOBALS);
+        lua.call(1, None).expect("the prelude runs");
+        for text in EMERGENCY_TEXTS {
+            lua.push_bytes(text);
+            lua.keep();
+        }
+
+        let own: [(&str, Filler); 6] = [
             ("bit", bit::define),
             ("cjson", cjson::define),
             ("cmsgpack", cmsgpack::define),
@@ -190,11 +197,14 @@ fn push_contents(lua: &mut Lua<'_>, at: i32) -> bool {
 /// Makes it an error to read what the table at the top lacks.
 fn refuse_missing(lua: &mut Lua<'_>) {
     lua.push_table(0, 1);
-    define(lua, &[("__index", |lua| {
-        let name = lua.bytes(2).unwrap_or(b"?");
-        let text = [b"Script attempted to access nonexistent global variable '", name, b"'"];
-        Err(Raise::Message(text.concat()))
-    })]);
+    define(
+        lua,
+        &[("__index", |lua| {
+            let name = lua.bytes(2).unwrap_or(b"?");
+            let text = [b"Script attempted to access nonexistent global variable '", name, b"'"];
+            Err(Raise::Message(text.concat()))
+        })],
+    );
     lua.set_metatable(-2);
 }
 
@@ -221,6 +231,12 @@ fn refuse_sealed(lua: &mut Lua<'_>) -> Result<(), Raise> {
         true => Err(Error::owned(format!("ERR {READ_ONLY}")).into()),
         false => Ok(()),
     }
+}
+
+/// Lua grows the coroutine's stack where nothing could catch a failure, so it is done beforehand.
+fn prepare_resume(lua: &mut Lua<'_>) -> Result<(), Raise> {
+    lua.reserve_in_coroutine(1, lua.top());
+    Ok(lua.session.afford(0)?)
 }
 
 fn note_tuning(lua: &mut Lua<'_>) -> Result<(), Raise> {

@@ -10,7 +10,8 @@ use super::stack::{Kept, Lua};
 use crate::command::Error;
 use crate::resp::Protocol;
 
-pub const OUT_OF_MEMORY: Error = Error::new("ERR Script used more memory than script-max-memory allows");
+pub const OUT_OF_MEMORY: Error =
+    Error::new("ERR Script used more memory than script-max-memory allows");
 
 /// Garbage up to this size is left for Lua's collector to find in its own time.
 const TOLERATED_GARBAGE: usize = 4 << 20;
@@ -73,7 +74,11 @@ impl Session {
     #[inline]
     pub fn begin(&self, max_memory: usize) {
         self.baseline.set(self.used());
-        self.allowance.set(if max_memory == 0 { usize::MAX / 2 } else { max_memory.min(usize::MAX / 2) });
+        self.allowance.set(if max_memory == 0 {
+            usize::MAX / 2
+        } else {
+            max_memory.min(usize::MAX / 2)
+        });
         self.plan_collection();
         self.protocol.take();
         self.json.take();

@@ -115,6 +115,13 @@ impl<'a> Lua<'a> {
         unsafe { ffi::lua_checkstack(self.raw, count) != 0 }
     }
 
+    /// Makes room on the stack of the coroutine at `at`, if that is one.
+    pub fn reserve_in_coroutine(&self, at: i32, count: i32) {
+        if self.kind(at) == Kind::Thread {
+            unsafe { ffi::lua_checkstack(ffi::lua_tothread(self.raw, at), count) };
+        }
+    }
+
     #[inline]
     pub fn kind(&self, at: i32) -> Kind {
         if at > self.top() {
@@ -139,7 +146,8 @@ impl<'a> Lua<'a> {
     /// A number, or a string that reads as one.
     #[inline]
     pub fn number(&self, at: i32) -> Option<f64> {
-        let is_number = at <= self.top() && unsafe { ffi::lua_isnumber(self.raw, self.slot(at)) != 0 };
+        let is_number =
+            at <= self.top() && unsafe { ffi::lua_isnumber(self.raw, self.slot(at)) != 0 };
         is_number.then(|| unsafe { ffi::lua_tonumber(self.raw, at) })
     }
 

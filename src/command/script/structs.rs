@@ -12,7 +12,9 @@ pub fn define(lua: &mut Lua<'_>) {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Item {
-    Integer { signed: bool },
+    Integer {
+        signed: bool,
+    },
     Float,
     Padding,
     /// Of the field's size; or if that is zero, of a size that the data gives.
@@ -75,7 +77,9 @@ impl<'a> Format<'a> {
                 b'i' | b'I' => match self.number_or(4)? {
                     size @ ..=MAX_INTEGER_BYTES => (integer, size),
                     size => {
-                        let text = format!("integral size {size} is larger than limit of {MAX_INTEGER_BYTES}");
+                        let text = format!(
+                            "integral size {size} is larger than limit of {MAX_INTEGER_BYTES}"
+                        );
                         return Err(Raise::message(text));
                     }
                 },
@@ -101,9 +105,16 @@ impl<'a> Format<'a> {
             b'<' | b'>' => self.big_endian = option == b'>',
             b'!' => match self.number_or(8)? {
                 alignment if alignment.is_power_of_two() => self.max_alignment = alignment,
-                other => return Err(Raise::message(format!("alignment {other} is not a power of 2"))),
+                other => {
+                    return Err(Raise::message(format!("alignment {other} is not a power of 2")));
+                }
             },
-            _ => return Err(Raise::argument(1, format!("invalid format option '{}'", option as char))),
+            _ => {
+                return Err(Raise::argument(
+                    1,
+                    format!("invalid format option '{}'", option as char),
+                ));
+            }
         }
         Ok(())
     }
@@ -156,10 +167,16 @@ fn unpack(lua: &mut Lua<'_>) -> Result<i32, Raise> {
         offset = field.start(offset);
         let rest = data.get(offset..).ok_or_else(too_short)?;
         let size = match field.item {
-            Item::Text => memchr::memchr(0, rest).ok_or_else(|| Raise::message("unfinished string in data"))? + 1,
+            Item::Text => {
+                memchr::memchr(0, rest)
+                    .ok_or_else(|| Raise::message("unfinished string in data"))?
+                    + 1
+            }
             Item::Chars if field.size == 0 => {
                 let previous = (lua.top() > base).then(|| lua.number(-1));
-                let size = previous.flatten().ok_or_else(|| Raise::message("format 'c0' needs a previous size"))?;
+                let size = previous
+                    .flatten()
+                    .ok_or_else(|| Raise::message("format 'c0' needs a previous size"))?;
                 lua.pop(1);
                 usize::try_from(size as i64).map_err(|_| too_short())?
             }

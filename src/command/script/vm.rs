@@ -84,7 +84,13 @@ impl Vm {
         result
     }
 
-    fn compile(&mut self, source: &[u8], name: &CStr, max_memory: usize, context: &str) -> Result<Kept> {
+    fn compile(
+        &mut self,
+        source: &[u8],
+        name: &CStr,
+        max_memory: usize,
+        context: &str,
+    ) -> Result<Kept> {
         let lua = &mut self.interpreter.lua();
         lua.session.begin(max_memory);
         let result = match lua.compile(header::body(source), name) {
@@ -105,7 +111,8 @@ impl Vm {
         max_memory: usize,
         patience: Option<Duration>,
     ) -> Result<Vec<(Function, Kept)>> {
-        let code = self.compile(source, c"@user_function", max_memory, "ERR Error compiling function: ")?;
+        let code =
+            self.compile(source, c"@user_function", max_memory, "ERR Error compiling function: ")?;
         let lua = &mut self.interpreter.lua();
         lua.session.begin(max_memory);
         lua.session.deadline.set(patience.map(|patience| Instant::now() + patience));
@@ -120,7 +127,9 @@ impl Vm {
         let functions = lua.session.registered.take().unwrap_or_default();
         if let Err(error) = outcome {
             functions.iter().for_each(|(_, callback)| lua.forget(*callback));
-            return Err(Error::owned([b"ERR Error registering functions: ", error.text()].concat()));
+            return Err(Error::owned(
+                [b"ERR Error registering functions: ", error.text()].concat(),
+            ));
         }
         Ok(functions)
     }
@@ -209,7 +218,11 @@ pub struct FunctionVm {
 }
 
 impl FunctionVm {
-    pub(super) fn survey(source: &[u8], max_memory: usize, patience: Option<Duration>) -> Result<Vec<Function>> {
+    pub(super) fn survey(
+        source: &[u8],
+        max_memory: usize,
+        patience: Option<Duration>,
+    ) -> Result<Vec<Function>> {
         let registered = Vm::default().register(source, max_memory, patience)?;
         Ok(registered.into_iter().map(|(function, _)| function).collect())
     }

@@ -14,8 +14,17 @@ const NO_SCRIPT: Error = Error::new("NOSCRIPT No matching script. Please use EVA
 pub(super) const fn running(name: &'static str, may_write: bool) -> Spec {
     const WRITTEN: &[Keys] = &[Keys::counted(2, Access::READ_WRITE)];
     const READ: &[Keys] = &[Keys::counted(2, Access::READ)];
-    let spec = Spec::server(name, -3).flags(&[F::NOSCRIPT, F::STALE, F::SKIP_MONITOR, F::NO_MANDATORY_KEYS]);
-    if may_write { spec.flags(&[F::MAY_REPLICATE]).keys(WRITTEN) } else { spec.flags(&[F::READONLY]).keys(READ) }
+    let spec = Spec::server(name, -3).flags(&[
+        F::NOSCRIPT,
+        F::STALE,
+        F::SKIP_MONITOR,
+        F::NO_MANDATORY_KEYS,
+    ]);
+    if may_write {
+        spec.flags(&[F::MAY_REPLICATE]).keys(WRITTEN)
+    } else {
+        spec.flags(&[F::READONLY]).keys(READ)
+    }
 }
 
 const BY_SOURCE: &str = "script numkeys [key [key ...]] [arg [arg ...]]";
@@ -35,31 +44,59 @@ pub const COMMANDS: &[ServerCommand] = &[
         Run::Reaching(Request::reach, evalsha),
     ),
     (
-        running("evalsha_ro", false).doc("7.0.0", BY_DIGEST, "Runs a cached script that may not write."),
+        running("evalsha_ro", false).doc(
+            "7.0.0",
+            BY_DIGEST,
+            "Runs a cached script that may not write.",
+        ),
         Run::Reaching(Request::reach, evalsha),
     ),
     (
-        Spec::server("script|load", 3).flags(&[F::NOSCRIPT, F::STALE]).doc("2.6.0", "script", "Caches a script, and returns its SHA-1."),
+        Spec::server("script|load", 3).flags(&[F::NOSCRIPT, F::STALE]).doc(
+            "2.6.0",
+            "script",
+            "Caches a script, and returns its SHA-1.",
+        ),
         Run::Local(load),
     ),
     (
-        Spec::server("script|exists", -3).flags(&[F::NOSCRIPT]).doc("2.6.0", "sha1 [sha1 ...]", "Tells which scripts are cached."),
+        Spec::server("script|exists", -3).flags(&[F::NOSCRIPT]).doc(
+            "2.6.0",
+            "sha1 [sha1 ...]",
+            "Tells which scripts are cached.",
+        ),
         Run::Local(exists),
     ),
     (
-        Spec::server("script|flush", -2).flags(&[F::NOSCRIPT]).doc("2.6.0", "[ASYNC|SYNC]", "Forgets all cached scripts."),
+        Spec::server("script|flush", -2).flags(&[F::NOSCRIPT]).doc(
+            "2.6.0",
+            "[ASYNC|SYNC]",
+            "Forgets all cached scripts.",
+        ),
         Run::Full(flush),
     ),
     (
-        Spec::server("script|kill", 2).flags(&[F::NOSCRIPT, F::ALLOW_BUSY]).doc("2.6.0", "", "Ends a busy script that has not written."),
+        Spec::server("script|kill", 2).flags(&[F::NOSCRIPT, F::ALLOW_BUSY]).doc(
+            "2.6.0",
+            "",
+            "Ends a busy script that has not written.",
+        ),
         Run::Full(kill),
     ),
     (
-        Spec::server("script|debug", 3).flags(&[F::NOSCRIPT]).doc("3.2.0", "<YES|SYNC|NO>", "Accepts only NO: there is no debugger."),
+        Spec::server("script|debug", 3).flags(&[F::NOSCRIPT]).doc(
+            "3.2.0",
+            "<YES|SYNC|NO>",
+            "Accepts only NO: there is no debugger.",
+        ),
         Run::Local(debug),
     ),
     (
-        Spec::server("script|help", 2).flags(&[F::LOADING, F::STALE]).doc("5.0.0", "", "Lists the subcommands."),
+        Spec::server("script|help", 2).flags(&[F::LOADING, F::STALE]).doc(
+            "5.0.0",
+            "",
+            "Lists the subcommands.",
+        ),
         Run::Local(|_, client, _| {
             help::write("script", COMMANDS.iter().map(|(spec, _)| spec), &mut client.reply);
             Ok(())
@@ -82,7 +119,9 @@ fn eval(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) -
     let request = Request::parse(Kind::Script, args)?;
     core.with_script_vm(|core, vm| {
         let (digest, entry) = compile(core, vm, args[1])?;
-        ScriptHost::run((core, client, hold), request, (digest.as_ref(), entry), |it, host| vm.run(it, host))
+        ScriptHost::run((core, client, hold), request, (digest.as_ref(), entry), |it, host| {
+            vm.run(it, host)
+        })
     })
 }
 
@@ -95,7 +134,9 @@ fn evalsha(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]
             // It has compiled within the limit on another core.
             None => vm.compile(&core.shared.scripts.get(&digest).ok_or(NO_SCRIPT)?, 0)?,
         };
-        ScriptHost::run((core, client, hold), request, (digest.as_ref(), entry), |it, host| vm.run(it, host))
+        ScriptHost::run((core, client, hold), request, (digest.as_ref(), entry), |it, host| {
+            vm.run(it, host)
+        })
     })
 }
 

@@ -20,7 +20,12 @@ const LOAD_TIMEOUT: Duration = Duration::from_millis(500);
 
 const CALL: &str = "function numkeys [key [key ...]] [arg [arg ...]]";
 
-const fn subcommand(name: &'static str, arity: i32, syntax: &'static str, summary: &'static str) -> Spec {
+const fn subcommand(
+    name: &'static str,
+    arity: i32,
+    syntax: &'static str,
+    summary: &'static str,
+) -> Spec {
     Spec::server(name, arity).flags(&[F::NOSCRIPT]).doc("7.0.0", syntax, summary)
 }
 
@@ -30,11 +35,16 @@ pub const COMMANDS: &[ServerCommand] = &[
         Run::Reaching(Request::reach, fcall),
     ),
     (
-        running("fcall_ro", false).doc("7.0.0", CALL, "Runs a function that has the flag no-writes."),
+        running("fcall_ro", false).doc(
+            "7.0.0",
+            CALL,
+            "Runs a function that has the flag no-writes.",
+        ),
         Run::Reaching(Request::reach, fcall),
     ),
     (
-        subcommand("function|load", -3, "[REPLACE] function-code", "Adds a library.").flags(&[F::WRITE, F::DENYOOM]),
+        subcommand("function|load", -3, "[REPLACE] function-code", "Adds a library.")
+            .flags(&[F::WRITE, F::DENYOOM]),
         Run::Full(load),
     ),
     (
@@ -42,31 +52,49 @@ pub const COMMANDS: &[ServerCommand] = &[
         Run::Full(delete),
     ),
     (
-        subcommand("function|flush", -2, "[ASYNC|SYNC]", "Removes all libraries.").flags(&[F::WRITE]),
+        subcommand("function|flush", -2, "[ASYNC|SYNC]", "Removes all libraries.")
+            .flags(&[F::WRITE]),
         Run::Full(flush),
     ),
     (
-        subcommand("function|restore", -3, "serialized-value [FLUSH|APPEND|REPLACE]", "Adds the libraries of a dump.").flags(&[F::WRITE, F::DENYOOM]),
+        subcommand(
+            "function|restore",
+            -3,
+            "serialized-value [FLUSH|APPEND|REPLACE]",
+            "Adds the libraries of a dump.",
+        )
+        .flags(&[F::WRITE, F::DENYOOM]),
         Run::Full(restore),
     ),
     (subcommand("function|dump", 2, "", "Serializes all libraries."), Run::Full(dump)),
     (
-        subcommand("function|list", -2, "[LIBRARYNAME library-name-pattern] [WITHCODE]", "Describes the libraries."),
+        subcommand(
+            "function|list",
+            -2,
+            "[LIBRARYNAME library-name-pattern] [WITHCODE]",
+            "Describes the libraries.",
+        ),
         Run::Full(list),
     ),
     (
-        subcommand("function|stats", 2, "", "Shows the busy function, and counts the libraries.").flags(&[F::ALLOW_BUSY]),
+        subcommand("function|stats", 2, "", "Shows the busy function, and counts the libraries.")
+            .flags(&[F::ALLOW_BUSY]),
         Run::Full(|core, client, _, _| {
             write_stats(&core.rules.libraries, None, &mut client.reply);
             Ok(())
         }),
     ),
     (
-        subcommand("function|kill", 2, "", "Ends a busy function that has not written.").flags(&[F::ALLOW_BUSY]),
+        subcommand("function|kill", 2, "", "Ends a busy function that has not written.")
+            .flags(&[F::ALLOW_BUSY]),
         Run::Full(kill),
     ),
     (
-        Spec::server("function|help", 2).flags(&[F::LOADING, F::STALE]).doc("7.0.0", "", "Lists the subcommands."),
+        Spec::server("function|help", 2).flags(&[F::LOADING, F::STALE]).doc(
+            "7.0.0",
+            "",
+            "Lists the subcommands.",
+        ),
         Run::Local(|_, client, _| {
             help::write("function", COMMANDS.iter().map(|(spec, _)| spec), &mut client.reply);
             Ok(())
@@ -78,7 +106,9 @@ fn fcall(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) 
     core.with_function_vm(|core, vm| {
         let entry = vm.find(&core.rules.libraries, args[1])?;
         let request = Request::parse(Kind::Function, args)?;
-        ScriptHost::run((core, client, hold), request, (args[1], entry), |it, host| vm.run(it, host))
+        ScriptHost::run((core, client, hold), request, (args[1], entry), |it, host| {
+            vm.run(it, host)
+        })
     })
 }
 
@@ -91,7 +121,13 @@ fn compile(core: &Core, client: &Client, source: &[u8]) -> Result<Library> {
 }
 
 /// Makes these the libraries, and logs the request that led to them.
-fn publish(core: &mut Core, client: &Client, hold: &mut Hold, args: &[&[u8]], libraries: Libraries) {
+fn publish(
+    core: &mut Core,
+    client: &Client,
+    hold: &mut Hold,
+    args: &[&[u8]],
+    libraries: Libraries,
+) {
     core.change_rules(hold, |rules| rules.libraries = Arc::new(libraries));
     hold.shards.stats().changes += 1;
     let mut cx = hold.context(&core.rules.env);
@@ -179,12 +215,15 @@ fn list(core: &mut Core, client: &mut Client, _: &mut Hold, args: &[&[u8]]) -> R
         match arg::keyword(option).as_str() {
             "WITHCODE" if !with_code => with_code = true,
             "LIBRARYNAME" if pattern.is_none() => {
-                pattern = Some(options.next().ok_or(Error::new("ERR library name argument was not given"))?);
+                pattern = Some(
+                    options.next().ok_or(Error::new("ERR library name argument was not given"))?,
+                );
             }
             _ => return Err(Error::quoting("ERR Unknown argument ", option, "")),
         }
     }
-    let matches = |library: &&Arc<Library>| pattern.is_none_or(|it| glob::matches(it, &library.name, true));
+    let matches =
+        |library: &&Arc<Library>| pattern.is_none_or(|it| glob::matches(it, &library.name, true));
     let listed: Vec<_> = core.rules.libraries.iter().filter(matches).collect();
     client.reply.array(listed.len());
     listed.iter().for_each(|library| describe(library, with_code, &mut client.reply));
@@ -214,7 +253,11 @@ fn describe(library: &Library, with_code: bool, reply: &mut Reply) {
 }
 
 /// `running` is the request of a busy function, and when it began.
-pub fn write_stats(libraries: &Libraries, running: Option<(&[Vec<u8>], Instant)>, reply: &mut Reply) {
+pub fn write_stats(
+    libraries: &Libraries,
+    running: Option<(&[Vec<u8>], Instant)>,
+    reply: &mut Reply,
+) {
     reply.map(2);
     reply.bulk("running_script");
     match running {

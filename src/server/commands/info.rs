@@ -25,7 +25,7 @@ type Writer = fn(&mut Core, &mut Hold, &mut Section);
 const SECTIONS: &[(&str, bool, &[Writer])] = &[
     ("Server", true, &[server]),
     ("Clients", true, &[]),
-    ("Memory", true, &[]),
+    ("Memory", true, &[crate::server::scripting::info]),
     ("Persistence", true, &[crate::server::snapshot::info]),
     ("Stats", true, &[]),
     ("Replication", true, &[]),

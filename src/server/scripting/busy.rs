@@ -27,8 +27,12 @@ pub enum Kind {
 impl Kind {
     fn busy(self) -> Error {
         Error::new(match self {
-            Self::Script => "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.",
-            Self::Function => "BUSY Redis is busy running a script. You can only call FUNCTION KILL or SHUTDOWN NOSAVE.",
+            Self::Script => {
+                "BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE."
+            }
+            Self::Function => {
+                "BUSY Redis is busy running a script. You can only call FUNCTION KILL or SHUTDOWN NOSAVE."
+            }
         })
     }
 }
@@ -109,14 +113,23 @@ impl Core {
     /// The commands that concern a busy script cannot wait for its shards. Returns false for any
     /// other command.
     #[cold]
-    pub(in crate::server) fn run_while_busy(&mut self, client: &mut Client, command: &Command, args: &[&[u8]]) -> bool {
+    pub(in crate::server) fn run_while_busy(
+        &mut self,
+        client: &mut Client,
+        command: &Command,
+        args: &[&[u8]],
+    ) -> bool {
         let slow = lock(&self.shared.scripts.slow).clone();
         let Some(first) = slow.first() else { return false };
         let result = match command.name {
             "script|kill" => kill(&slow, Kind::Script).map(|()| client.reply.ok()),
             "function|kill" => kill(&slow, Kind::Function).map(|()| client.reply.ok()),
             "function|stats" if first.kind == Kind::Function => {
-                write_stats(&self.rules.libraries, Some((&first.request, first.started)), &mut client.reply);
+                write_stats(
+                    &self.rules.libraries,
+                    Some((&first.request, first.started)),
+                    &mut client.reply,
+                );
                 Ok(())
             }
             "shutdown" if args[1..].iter().any(|option| arg::is(option, "nosave")) => {

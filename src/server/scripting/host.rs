@@ -39,7 +39,8 @@ impl<'a> Request<'a> {
             Kind::Script => Error::NOT_INTEGER,
             Kind::Function => Error::new("ERR Bad number of keys provided"),
         })?;
-        let count = usize::try_from(count).map_err(|_| Error::new("ERR Number of keys can't be negative"))?;
+        let count = usize::try_from(count)
+            .map_err(|_| Error::new("ERR Number of keys can't be negative"))?;
         let (keys, args) = whole[3..]
             .split_at_checked(count)
             .ok_or(Error::new("ERR Number of keys can't be greater than number of args"))?;
@@ -103,7 +104,9 @@ impl ScriptHost<'_> {
                 }
                 core.rules.accept_write()?;
                 if request.read_only {
-                    return Err(Error::new("ERR Can not execute a script with write flag using *_ro command."));
+                    return Err(Error::new(
+                        "ERR Can not execute a script with write flag using *_ro command.",
+                    ));
                 }
             }
             if core.rules.is_too_stale() && !flags.contains(ScriptFlags::ALLOW_STALE) {
@@ -114,7 +117,8 @@ impl ScriptHost<'_> {
         let scope = (settings.script_key_scope == KeyScope::Declared && !client.caller.replays)
             .then(|| request.keys.iter().map(|key| Key::new(key).shard(shards)).collect());
         let Request { keys, args, .. } = request;
-        let invocation = Invocation { entry, name, keys, args, max_memory: settings.script_max_memory };
+        let invocation =
+            Invocation { entry, name, keys, args, max_memory: settings.script_max_memory };
         core.atomically(client, |core, client| {
             let db = client.db;
             let mut host = ScriptHost {
@@ -170,15 +174,27 @@ impl ScriptHost<'_> {
     fn check_scope(&self, scope: ShardSet, command: &Command, args: &[&[u8]]) -> Result<()> {
         let (core, setting) = (&*self.core, "', which script-key-scope 'declared' does not allow");
         let mut keys = command.keys_in(args).map(|(key, _)| key);
-        if let Some(key) = keys.find(|key| !scope.contains(Key::new(key).shard(core.shared.core_count()))) {
-            return Err(Error::quoting("ERR Script attempted to access the undeclared key '", key, setting));
+        if let Some(key) =
+            keys.find(|key| !scope.contains(Key::new(key).shard(core.shared.core_count())))
+        {
+            return Err(Error::quoting(
+                "ERR Script attempted to access the undeclared key '",
+                key,
+                setting,
+            ));
         }
         let needs_all = match command.handler {
             Some(_) => command.needs_all_shards(args),
-            None => core.reach(self.client, command, args).is_some_and(|needed| !scope.covers(needed)),
+            None => {
+                core.reach(self.client, command, args).is_some_and(|needed| !scope.covers(needed))
+            }
         };
         if needs_all && !scope.covers(core.all_shards()) {
-            return Err(Error::quoting("ERR Script attempted to reach all shards with '", command.name.as_bytes(), setting));
+            return Err(Error::quoting(
+                "ERR Script attempted to reach all shards with '",
+                command.name.as_bytes(),
+                setting,
+            ));
         }
         Ok(())
     }
@@ -195,7 +211,8 @@ impl Host for ScriptHost<'_> {
         if self.calls.is_multiple_of(CALLS_PER_TICK) {
             self.tick()?;
         }
-        let command = self.find(args).ok_or(Error::new("ERR Unknown Redis command called from script"))?;
+        let command =
+            self.find(args).ok_or(Error::new("ERR Unknown Redis command called from script"))?;
         if !command.accepts_count(args.len()) {
             return Err(Error::new("ERR Wrong number of args calling Redis command from script"));
         }
@@ -216,7 +233,9 @@ impl Host for ScriptHost<'_> {
     }
 
     fn permits(&mut self, args: &[&[u8]]) -> Result<bool> {
-        let command = self.find(args).ok_or(Error::new("ERR Invalid command passed to redis.acl_check_cmd()"))?;
+        let command = self
+            .find(args)
+            .ok_or(Error::new("ERR Invalid command passed to redis.acl_check_cmd()"))?;
         Ok(self.core.check_access(self.client, command, args).is_ok())
     }
 
@@ -236,7 +255,12 @@ impl Host for ScriptHost<'_> {
             if self.slow.is_none() {
                 // One from a replication stream must run to its end, as it did upstream.
                 let unkillable = self.wrote || self.client.caller.replays;
-                let slow = SlowScript::new(self.request.kind, self.request.whole, timer.started, unkillable);
+                let slow = SlowScript::new(
+                    self.request.kind,
+                    self.request.whole,
+                    timer.started,
+                    unkillable,
+                );
                 self.core.begin_busy(self.hold, self.slow.insert(Arc::new(slow)));
             }
             self.core.serve_while_busy();

@@ -15,8 +15,8 @@ pub use host::{Request, ScriptHost};
 use super::Core;
 use super::commands::info::Section;
 use super::shared::lock;
-use crate::command::script::{Digest, FunctionVm, Libraries, Library, Script, ScriptVm};
 use crate::command::Result;
+use crate::command::script::{Digest, FunctionVm, Libraries, Library, Script, ScriptVm};
 use crate::engine::Hold;
 
 /// What all cores know of scripts. A script that a core has run before needs no lock here.
@@ -92,7 +92,9 @@ impl Core {
             functions.as_ref().map_or(0, |vm| vm.used_bytes()),
         ];
         let before = std::mem::replace(reported_bytes, bytes);
-        for (total, (now, before)) in self.shared.scripts.vm_bytes.iter().zip(bytes.into_iter().zip(before)) {
+        for (total, (now, before)) in
+            self.shared.scripts.vm_bytes.iter().zip(bytes.into_iter().zip(before))
+        {
             total.fetch_add(now.wrapping_sub(before), Ordering::Relaxed);
         }
     }

@@ -56,7 +56,10 @@ impl<'a> Parser<'a> {
             Token::End => "T_END",
             Token::Invalid(reason) => reason,
         };
-        Raise::message(format!("Expected {what} but found {found} at character {}", self.token_start + 1))
+        Raise::message(format!(
+            "Expected {what} but found {found} at character {}",
+            self.token_start + 1
+        ))
     }
 
     fn value(&mut self, lua: &mut Lua<'_>, token: Token<'_>, depth: usize) -> Result<(), Raise> {
@@ -71,9 +74,15 @@ impl<'a> Parser<'a> {
         Ok(lua.session.afford(0)?)
     }
 
-    fn collection(&mut self, lua: &mut Lua<'_>, is_object: bool, depth: usize) -> Result<(), Raise> {
+    fn collection(
+        &mut self,
+        lua: &mut Lua<'_>,
+        is_object: bool,
+        depth: usize,
+    ) -> Result<(), Raise> {
         if depth > self.options.decode_max_depth || !lua.has_room(4) {
-            let text = format!("Found too many nested data structures ({depth}) at character {}", self.at);
+            let text =
+                format!("Found too many nested data structures ({depth}) at character {}", self.at);
             return Err(Raise::message(text));
         }
         let (close, ending) =
@@ -147,7 +156,8 @@ impl<'a> Parser<'a> {
         self.at += 1;
         loop {
             let rest = self.rest();
-            let (plain, rest) = rest.split_at(memchr::memchr3(b'"', b'\\', 0, rest).unwrap_or(rest.len()));
+            let (plain, rest) =
+                rest.split_at(memchr::memchr3(b'"', b'\\', 0, rest).unwrap_or(rest.len()));
             self.at += plain.len();
             if rest.first() == Some(&b'"') {
                 self.at += 1;
@@ -179,7 +189,9 @@ impl<'a> Parser<'a> {
 fn read_unicode(text: &[u8]) -> Option<(char, usize)> {
     let unit = |escape: &[u8]| {
         let digits = escape.strip_prefix(b"\\u")?;
-        digits.iter().try_fold(0, |unit, &digit| Some(unit << 4 | char::from(digit).to_digit(16)? as u16))
+        digits
+            .iter()
+            .try_fold(0, |unit, &digit| Some(unit << 4 | char::from(digit).to_digit(16)? as u16))
     };
     let character = char::decode_utf16(text.chunks_exact(6).map_while(unit)).next()?.ok()?;
     Some((character, 6 * character.len_utf16()))
@@ -192,7 +204,8 @@ fn read_number(text: &[u8]) -> Option<(f64, usize)> {
     let start = usize::from(is(0, b"+-"));
     if is(start, b"0") && is(start + 1, b"xX") {
         let hex = text[start + 2..].iter().map_while(|&byte| char::from(byte).to_digit(16));
-        let (value, count) = hex.fold((0.0, 0), |(value, count), digit| (value * 16.0 + f64::from(digit), count + 1));
+        let (value, count) = hex
+            .fold((0.0, 0), |(value, count), digit| (value * 16.0 + f64::from(digit), count + 1));
         if count > 0 {
             return Some((if is(0, b"-") { -value } else { value }, start + 2 + count));
         }

@@ -82,7 +82,9 @@ impl Encoder {
         let Options { sparse_ratio: ratio, sparse_safe: safe, .. } = self.options;
         match all_indexes {
             Ok(()) if ratio == 0 || len <= safe.max(count * ratio) => Ok((len > 0).then_some(len)),
-            Ok(()) if !self.options.sparse_convert => Err(unfit(Kind::Table, "excessively sparse array")),
+            Ok(()) if !self.options.sparse_convert => {
+                Err(unfit(Kind::Table, "excessively sparse array"))
+            }
             _ => Ok(None),
         }
     }
@@ -118,7 +120,11 @@ fn write_general(out: &mut Vec<u8>, number: f64, precision: usize) {
         return out.extend(itoa::Buffer::new().format(number as i64).bytes());
     }
     fn trimmed(digits: &str) -> &str {
-        if digits.contains('.') { digits.trim_end_matches('0').trim_end_matches('.') } else { digits }
+        if digits.contains('.') {
+            digits.trim_end_matches('0').trim_end_matches('.')
+        } else {
+            digits
+        }
     }
     let scientific = format!("{number:.*e}", precision - 1);
     let (mantissa, exponent) = scientific.split_once('e').unwrap_or((&scientific, "0"));

@@ -51,23 +51,36 @@ impl Default for Options {
 const MAX: usize = i32::MAX as usize;
 
 pub fn define(lua: &mut Lua<'_>) {
-    sandbox::define(lua, &[
-        ("encode", encode::encode),
-        ("decode", decode::decode),
-        ("encode_sparse_array", |lua| {
-            configure(lua, 3, |lua, options| {
-                switch(lua, 1, &mut options.sparse_convert)?;
-                integer(lua, 2, 0, MAX, &mut options.sparse_ratio)?;
-                integer(lua, 3, 0, MAX, &mut options.sparse_safe)
-            })
-        }),
-        ("encode_max_depth", |lua| configure(lua, 1, |lua, it| integer(lua, 1, 1, MAX, &mut it.encode_max_depth))),
-        ("decode_max_depth", |lua| configure(lua, 1, |lua, it| integer(lua, 1, 1, MAX, &mut it.decode_max_depth))),
-        ("encode_number_precision", |lua| configure(lua, 1, |lua, it| integer(lua, 1, 1, 14, &mut it.precision))),
-        ("encode_keep_buffer", |lua| configure(lua, 1, |lua, it| switch(lua, 1, &mut it.keep_buffer))),
-        ("decode_invalid_numbers", |lua| configure(lua, 1, |lua, it| switch(lua, 1, &mut it.decode_invalid))),
-        ("encode_invalid_numbers", |lua| configure(lua, 1, encode_invalid_numbers)),
-    ]);
+    sandbox::define(
+        lua,
+        &[
+            ("encode", encode::encode),
+            ("decode", decode::decode),
+            ("encode_sparse_array", |lua| {
+                configure(lua, 3, |lua, options| {
+                    switch(lua, 1, &mut options.sparse_convert)?;
+                    integer(lua, 2, 0, MAX, &mut options.sparse_ratio)?;
+                    integer(lua, 3, 0, MAX, &mut options.sparse_safe)
+                })
+            }),
+            ("encode_max_depth", |lua| {
+                configure(lua, 1, |lua, it| integer(lua, 1, 1, MAX, &mut it.encode_max_depth))
+            }),
+            ("decode_max_depth", |lua| {
+                configure(lua, 1, |lua, it| integer(lua, 1, 1, MAX, &mut it.decode_max_depth))
+            }),
+            ("encode_number_precision", |lua| {
+                configure(lua, 1, |lua, it| integer(lua, 1, 1, 14, &mut it.precision))
+            }),
+            ("encode_keep_buffer", |lua| {
+                configure(lua, 1, |lua, it| switch(lua, 1, &mut it.keep_buffer))
+            }),
+            ("decode_invalid_numbers", |lua| {
+                configure(lua, 1, |lua, it| switch(lua, 1, &mut it.decode_invalid))
+            }),
+            ("encode_invalid_numbers", |lua| configure(lua, 1, encode_invalid_numbers)),
+        ],
+    );
     lua.push_null();
     lua.set_field(-2, "null");
 }
@@ -98,7 +111,13 @@ fn configure(
     Ok(count)
 }
 
-fn integer(lua: &Lua<'_>, at: i32, min: usize, max: usize, option: &mut usize) -> Result<(), Raise> {
+fn integer(
+    lua: &Lua<'_>,
+    at: i32,
+    min: usize,
+    max: usize,
+    option: &mut usize,
+) -> Result<(), Raise> {
     *option = usize::try_from(lua.integer_argument_or(at, *option as i64)?)
         .ok()
         .filter(|value| (min..=max).contains(value))
@@ -114,7 +133,10 @@ fn switch(lua: &Lua<'_>, at: i32, option: &mut bool) -> Result<(), Raise> {
         _ => match lua.bytes_argument(at)? {
             word @ (b"on" | b"off") => *option = word == b"on",
             word => {
-                return Err(Raise::argument(at, format!("invalid option '{}'", word.escape_ascii())));
+                return Err(Raise::argument(
+                    at,
+                    format!("invalid option '{}'", word.escape_ascii()),
+                ));
             }
         },
     }
@@ -131,6 +153,7 @@ fn encode_invalid_numbers(lua: &Lua<'_>, options: &mut Options) -> Result<(), Ra
     }
     let mut written = current == InvalidNumbers::Written;
     switch(lua, 1, &mut written)?;
-    options.encode_invalid = if written { InvalidNumbers::Written } else { InvalidNumbers::Refused };
+    options.encode_invalid =
+        if written { InvalidNumbers::Written } else { InvalidNumbers::Refused };
     Ok(())
 }
