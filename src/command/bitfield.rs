@@ -91,6 +91,12 @@ impl Field {
         }
     }
 
+    /// Whether Redis takes so low a value for one that is too high, because its distance from the
+    /// maximum overflows. A replica must store what its primary did.
+    fn mistakes_for_high(self, value: i64) -> bool {
+        self.signed && self.width < 64 && (*self.values().end() as i64).checked_sub(value).is_none()
+    }
+
     /// The bytes that the field touches as one number, and how many of its bits follow the field.
     fn window(self, bytes: &[u8]) -> (i128, usize) {
         let end = self.end().div_ceil(8);
@@ -172,6 +178,9 @@ fn bitfield(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
         let old = field.read(bytes);
         let new = match action {
             Action::Get => Some(old),
+            Action::Set(value, Overflow::Saturate) if field.mistakes_for_high(value) => {
+                Some(*field.values().end())
+            }
             Action::Set(value, overflow) if field.signed => field.fit(value.into(), overflow),
             // To an unsigned field a negative value is a huge one, which saturates upwards.
             Action::Set(value, overflow) => field.fit(value.cast_unsigned().into(), overflow),
@@ -205,6 +214,7 @@ mod tests {
             ("OVERFLOW SAT INCRBY i8 8 -10 SET u3 0 -1 GET u3 0", "*3 :-128 :0 :7"),
             ("OVERFLOW FAIL INCRBY u3 0 1 INCRBY u3 0 -7", "*2 $-1 :0"),
             ("SET i64 21 -1 INCRBY i64 21 -9223372036854775808", "*2 :0 :9223372036854775807"),
+            ("OVERFLOW SAT SET i4 96 -9223372036854775808 GET i4 96", "*2 :0 :7"),
             ("GET u2 20 GET u2 84 GET u63 4000", "*3 :0 :2 :0"),
         ] {
             assert_eq!(bench.run(&format!("BITFIELD k {steps}")), reply, "{steps}");

@@ -178,6 +178,8 @@ fn bitpos(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     Ok(())
 }
 
+type Fold = fn(&mut [u8], &[u8]);
+
 /// Folds `source`, padded with zeros, into `target`.
 fn combine(target: &mut [u8], source: &[u8], operation: impl Fn(u8, u8) -> u8) {
     let (shared, rest) = target.split_at_mut(source.len());
@@ -187,7 +189,7 @@ fn combine(target: &mut [u8], source: &[u8], operation: impl Fn(u8, u8) -> u8) {
 
 fn bitop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let (destination, keys) = (args[2], &args[3..]);
-    let (identity, fold): (u8, fn(&mut [u8], &[u8])) = match arg::keyword(args[1]).as_str() {
+    let (identity, fold): (u8, Fold) = match arg::keyword(args[1]).as_str() {
         "AND" => (u8::MAX, |target, source| combine(target, source, |a, b| a & b)),
         "OR" => (0, |target, source| combine(target, source, |a, b| a | b)),
         "XOR" => (0, |target, source| combine(target, source, |a, b| a ^ b)),
