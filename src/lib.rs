@@ -14,6 +14,7 @@
 //! | [`engine`] | rounds, tickets, rendezvous, snapshot cuts |
 //! | [`net`] | the socket ring, TLS |
 //! | [`server`] | cores, connections, links, admin commands: the wiring |
+//! | [`topology`] | a client that draws a replication tree |
 //!
 //! `docs/architecture.md` explains how they fit together. The library exists for the `headrace`
 //! binary and its tests and benchmarks; the supported interface is the server's.
@@ -28,3 +29,4 @@ pub mod replication;
 pub mod resp;
 pub mod server;
 pub mod store;
+pub mod topology;

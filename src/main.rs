@@ -1,7 +1,7 @@
 use std::process::ExitCode;
 
 use headrace::config::{self, Invocation};
-use headrace::server;
+use headrace::{server, topology};
 
 fn main() -> ExitCode {
     match run() {
@@ -14,7 +14,11 @@ fn main() -> ExitCode {
 }
 
 fn run() -> Result<(), Box<dyn std::error::Error>> {
-    match Invocation::parse(std::env::args_os().skip(1))? {
+    let mut args = std::env::args_os().skip(1).peekable();
+    if args.next_if(|arg| arg == "topology").is_some() {
+        return Ok(topology::run(args.map(|arg| arg.to_string_lossy().into()))?);
+    }
+    match Invocation::parse(args)? {
         Invocation::Help => print!("{}", config::help()),
         Invocation::Version => println!("Headrace server v={}", env!("CARGO_PKG_VERSION")),
         Invocation::Serve { settings, file, notices } => {
