@@ -8,7 +8,9 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::blocking::{Block, Waiter};
+use super::observe::SharedRecords;
 use super::pubsub::{Audience, PubSub};
+use super::tracking::SharedTrackers;
 use super::{Command, Effects, Shards};
 use crate::config::{EventClasses, Settings};
 use crate::resp::Reply;
@@ -41,6 +43,8 @@ pub struct Caller {
     pub may_block: bool,
     /// `CLIENT NO-TOUCH`.
     pub no_touch: bool,
+    /// The keys that it reads are tracked for its cache.
+    pub tracks: bool,
 }
 
 /// What commands need to know about the server. It changes only while all shards stand still.
@@ -48,6 +52,10 @@ pub struct Caller {
 pub struct Environment {
     pub settings: Arc<Settings>,
     pub pubsub: Arc<PubSub>,
+    pub records: Arc<SharedRecords>,
+    pub trackers: Arc<SharedTrackers>,
+    /// Whether there may be any `trackers`.
+    pub tracks: bool,
     /// Whether anything reads this server's effects: false on a replica, or without a backlog.
     pub logs: bool,
     /// Whether this server deletes what has expired: false on a replica, or while writes pause.
@@ -57,7 +65,15 @@ pub struct Environment {
 impl Environment {
     /// For a primary with a backlog.
     pub fn new(settings: Arc<Settings>) -> Self {
-        Self { settings, pubsub: Arc::default(), logs: true, expires: true }
+        Self {
+            settings,
+            pubsub: Arc::default(),
+            records: Arc::default(),
+            trackers: Arc::default(),
+            tracks: false,
+            logs: true,
+            expires: true,
+        }
     }
 }
 
@@ -145,12 +161,10 @@ impl<'a> Context<'a> {
         reply: &mut Reply,
     ) -> Outcome {
         let mark = reply.mark();
-        let mut outcome = self.call(command, args, reply);
+        let mut outcome = self.call(command, args, true, reply);
         if let Some(block) = self.block.take() {
             reply.rewind(mark);
             outcome = Outcome::Blocked(self.enlist(command, args, reply.protocol, *block));
-        } else {
-            self.shards.stats().record(command, &outcome);
         }
         self.log_request(args, wire);
         outcome
@@ -165,10 +179,7 @@ impl<'a> Context<'a> {
         first: bool,
         reply: &mut Reply,
     ) -> bool {
-        let outcome = self.call(command, args, reply);
-        if first {
-            self.shards.stats().record(command, &outcome);
-        }
+        self.call(command, args, first, reply);
         self.dirty && self.logs()
     }
 
@@ -179,23 +190,32 @@ impl<'a> Context<'a> {
         args: &[&[u8]],
         reply: &mut Reply,
     ) -> bool {
-        let outcome = self.call(command, args, reply);
+        self.call(command, args, false, reply);
         self.log_request(args, None);
-        let served = self.block.take().is_none();
-        if served {
-            self.shards.stats().record(command, &outcome);
-        }
-        served
+        self.block.take().is_none()
     }
 
+    /// `is_new` unless this goes on with a call that has been counted.
     #[inline]
-    fn call(&mut self, command: &'static Command, args: &[&[u8]], reply: &mut Reply) -> Outcome {
+    fn call(
+        &mut self,
+        command: &'static Command,
+        args: &[&[u8]],
+        is_new: bool,
+        reply: &mut Reply,
+    ) -> Outcome {
         let handler = command.handler.expect("the server runs its own commands");
         let mark = reply.mark();
         (self.dirty, self.logged) = (false, false);
+        self.begin_timing(command);
         let result = handler(self, args, reply);
         self.hashed = Hashed::default();
+        self.end_timing(command, args, reply.since(mark).len(), is_new);
+        if self.caller.tracks {
+            self.track_reads(command, args);
+        }
         let Err(error) = result else { return Outcome::Done };
+        self.shards.stats().count_failure(command, error.text());
         reply.rewind(mark);
         reply.error(error);
         Outcome::Failed
@@ -247,13 +267,21 @@ impl<'a> Context<'a> {
     #[inline]
     pub fn changed_quietly(&mut self, key: &[u8]) {
         self.dirty = true;
-        self.signal(key);
+        self.signal_by(key, Some(self.caller.id));
     }
 
     /// Tells watchers and waiters that `key` is different, without having the request logged.
     #[inline]
     pub fn signal(&mut self, key: &[u8]) {
+        self.signal_by(key, None);
+    }
+
+    #[inline]
+    fn signal_by(&mut self, key: &[u8], writer: Option<ClientId>) {
         let (db, key) = (self.db, self.key(key));
+        if self.env.tracks {
+            self.invalidate(key, writer);
+        }
         let shard = self.shards.of_mut(key);
         shard.stats.changes += 1;
         shard.watches.touch(db, key.bytes);
@@ -273,6 +301,9 @@ impl<'a> Context<'a> {
             ready.extend(shard.waiters.keys(db).map(|key| (db, key.into())));
         }
         self.shards.ready.extend(ready);
+        if self.env.tracks {
+            self.invalidate_all();
+        }
     }
 
     /// Sends a keyspace notification, if its class is enabled.

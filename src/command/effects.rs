@@ -27,6 +27,12 @@ pub enum Parcel {
     Message(Bytes),
     /// The reply that a blocked client has been waiting for.
     Unblocked(Vec<u8>),
+    /// A line for `MONITOR`.
+    Shown(Bytes),
+    /// A tracked key has changed, or all have. `redirected` if another client had it tracked.
+    Invalidation { key: Option<Bytes>, redirected: bool },
+    /// An invalidation was lost, because the client that should get it has closed.
+    RedirectGone(ClientId),
 }
 
 /// The databases that a run of commands needs selected first, and leaves selected. Who joins two

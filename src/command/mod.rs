@@ -16,6 +16,7 @@ pub mod eviction;
 pub mod evictor;
 pub mod help;
 pub mod long_double;
+pub mod observe;
 mod sample;
 pub mod script;
 mod shard;
@@ -26,6 +27,7 @@ pub mod syntax;
 mod table;
 #[cfg(test)]
 pub(crate) mod testing;
+pub mod tracking;
 pub mod watch;
 
 // The families.

@@ -45,6 +45,11 @@ pub const COMMANDS: &[Spec] = &[
         "",
         "Counts the patterns that have subscribers.",
     ),
+    Spec::new("pubsub|help", 2, help).flags(&[F::LOADING, F::STALE]).doc(
+        "6.2.0",
+        "",
+        "Lists the subcommands.",
+    ),
 ];
 
 /// The three ways to subscribe.
@@ -149,5 +154,10 @@ fn count(cx: &mut Context, audience: Audience, args: &[&[u8]], reply: &mut Reply
 
 fn numpat(cx: &mut Context, _: &[&[u8]], reply: &mut Reply) -> Result<()> {
     reply.count(cx.env.pubsub.count(Audience::Pattern));
+    Ok(())
+}
+
+fn help(_: &mut Context, _: &[&[u8]], reply: &mut Reply) -> Result<()> {
+    super::help::write("pubsub", COMMANDS, reply);
     Ok(())
 }

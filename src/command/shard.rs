@@ -3,7 +3,9 @@
 use std::collections::VecDeque;
 
 use super::blocking::Waiters;
+use super::observe::Stopwatch;
 use super::stats::Stats;
+use super::tracking::TrackedKeys;
 use super::watch::Watches;
 use crate::store::{DbIndex, Key, KeyHash, Keyspace, ShardId, ShardSet};
 
@@ -13,6 +15,7 @@ pub struct Shard {
     pub keyspace: Keyspace,
     pub waiters: Waiters,
     pub watches: Watches,
+    pub tracked: TrackedKeys,
     pub stats: Stats,
     /// The latest time that this shard has worked at, in Unix milliseconds.
     pub now: i64,
@@ -27,6 +30,7 @@ impl Shard {
             keyspace: Keyspace::new(databases),
             waiters: Waiters::default(),
             watches: Watches::default(),
+            tracked: TrackedKeys::default(),
             stats: Stats::default(),
             now: 0,
             expiry_cursors: vec![0; databases],
@@ -44,13 +48,20 @@ pub struct Shards {
     home: ShardId,
     /// Keys that have changed while a client waits for them.
     pub(super) ready: VecDeque<(DbIndex, Box<[u8]>)>,
+    pub(super) stopwatch: Stopwatch,
 }
 
 impl Shards {
     /// None of `count` shards.
     pub fn none_of(count: usize) -> Self {
         let slots = (0..count).map(|_| None).collect();
-        Self { slots, held: ShardSet::default(), home: ShardId(0), ready: VecDeque::new() }
+        Self {
+            slots,
+            held: ShardSet::default(),
+            home: ShardId(0),
+            ready: VecDeque::new(),
+            stopwatch: Stopwatch::default(),
+        }
     }
 
     /// All of `count` new, empty shards.

@@ -145,6 +145,7 @@ impl Fragment {
                 waiter: if let Outcome::Blocked(waiter) = outcome { Some(waiter) } else { None },
             });
         }
+        cx.stop_timing();
     }
 
     /// Whether the shard declined to run it, because the rules had changed.

@@ -13,6 +13,12 @@ pub enum Protocol {
 #[derive(Clone, Copy, Debug)]
 pub struct Mark(usize);
 
+impl Mark {
+    pub fn position(self) -> usize {
+        self.0
+    }
+}
+
 /// A buffer of encoded replies.
 #[derive(Debug, Default)]
 pub struct Reply {

@@ -182,6 +182,12 @@ impl Client {
         self.subscriptions.iter().any(|names| !names.is_empty())
     }
 
+    /// Whether it is sent messages, or every command, without asking for each.
+    #[inline]
+    pub fn is_fed(&self) -> bool {
+        self.is_subscribed() || self.modes.monitors
+    }
+
     /// In RESP2, a subscriber can do little but manage its subscriptions.
     #[inline]
     pub fn only_listens(&self) -> bool {

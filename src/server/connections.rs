@@ -174,6 +174,7 @@ impl Core {
                 client.id(),
                 client.address
             );
+            self.meter.closed_for_input += 1;
             self.close(socket);
         } else if unread > high_water && client.stage != Stage::Idle && !client.receive_paused {
             // One that waits is still read from: it may not read replies until it has sent all.
@@ -296,7 +297,7 @@ impl Core {
                 client.reply.bytes.shrink_to_fit();
             }
             let expects = client.wait.is_some()
-                || client.is_subscribed()
+                || client.is_fed()
                 || client.stage != Stage::Idle
                 || !client.held.is_empty();
             let unsent = self.ring.unsent(client.socket);

@@ -43,6 +43,7 @@ pub struct Core {
     /// Whether a transaction or a script is running.
     pub in_atomic: bool,
     pub(super) interpreters: super::scripting::Interpreters,
+    pub(super) meter: super::meter::Meter,
     pub(super) walker: super::snapshot::Walker,
     /// On the first core only.
     pub(super) listeners: Vec<(SocketId, super::listen::Transport)>,
@@ -85,6 +86,7 @@ impl Core {
             upstream_events: Vec::new(),
             in_atomic: false,
             interpreters: Default::default(),
+            meter: Default::default(),
             walker: Default::default(),
             listeners: Vec::new(),
             reviewed_users: 0,

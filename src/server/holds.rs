@@ -73,6 +73,7 @@ impl Core {
     }
 
     pub(super) fn run_sequels(&mut self, client: &mut Client, hold: &mut Hold) {
+        hold.context(&self.rules.env).stop_timing();
         while !self.sequels.is_empty() {
             self.commit_for(client, hold);
             self.sequels.remove(0)(self, hold);
@@ -167,7 +168,9 @@ impl Core {
 
     fn run_chore(&mut self, chore: Chore, hold: &mut Hold) {
         chore(self, hold);
-        hold.context(&self.rules.env).serve_waiters();
+        let mut cx = hold.context(&self.rules.env);
+        cx.serve_waiters();
+        cx.stop_timing();
         if hold.is_full() {
             self.commit(hold);
             for sequel in std::mem::take(&mut self.sequels) {

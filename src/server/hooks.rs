@@ -10,7 +10,10 @@ use crate::engine::snapshot::Loaded;
 use crate::net::Event;
 
 /// On each core, before its first turn.
-pub fn start(_core: &mut Core) {}
+pub fn start(_core: &mut Core) {
+    // The first reading calibrates the clock, which no command should wait for.
+    crate::command::observe::Ticks::now();
+}
 
 /// On the first core, once all cores run.
 pub fn all_started(core: &mut Core) {
@@ -32,6 +35,8 @@ pub fn turn(core: &mut Core) {
 
 /// Ten times a second, on each core.
 pub fn tick(core: &mut Core) {
+    core.sample();
+    core.trim_tracked();
     if core.is_first() {
         snapshot::tick(core);
         core.evict_soon();
@@ -58,6 +63,11 @@ pub fn settings_changing(core: &mut Core, _hold: &mut Hold, new: &Settings) -> R
     Ok(())
 }
 
+/// Under the full hold of a `CONFIG RESETSTAT`, for counters outside `Stats` and `Meter`.
+pub fn stats_reset(core: &mut Core, _hold: &mut Hold) {
+    super::shared::lock(&core.shared.denials).totals = Default::default();
+}
+
 /// What the dump file says of its place in the replication stream.
 pub fn dump_file_aux(_core: &mut Core, _hold: &mut Hold) -> Vec<(&'static str, String)> {
     Vec::new()
@@ -80,6 +90,10 @@ pub fn replace_functions(
 /// For a socket that is no client's.
 pub fn socket_event(_core: &mut Core, _event: Event) {}
 
-pub fn client_added(_core: &mut Core, _client: &mut Client) {}
+pub fn client_added(core: &mut Core, client: &mut Client) {
+    core.publish_identity(client);
+}
 
-pub fn client_closed(_core: &mut Core, _client: &mut Client) {}
+pub fn client_closed(core: &mut Core, client: &mut Client) {
+    core.forget_modes(client);
+}

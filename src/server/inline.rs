@@ -5,7 +5,7 @@ use super::admission::Denial;
 use super::batch::{Batch, Frame, Reading};
 use super::client::{Client, Peer, Wait};
 use super::commands::Run;
-use super::shared::lock;
+use crate::command::observe::Ticks;
 use crate::command::{Command, Error, Flags, Outcome};
 use crate::engine::{Hold, unix_millis};
 use crate::resp::{Args, Limits, ProtocolError, Request};
@@ -56,6 +56,9 @@ impl Core {
             }
             let (consumed, stop) =
                 self.run_batch(client, hold.as_deref_mut(), &batch, input.unread());
+            if let Some(hold) = hold.as_deref_mut() {
+                hold.context(&self.rules.env).stop_timing();
+            }
             input.consume(consumed);
             budget = budget.saturating_sub(batch.frames.len());
             match stop {
@@ -203,6 +206,7 @@ impl Core {
     /// The shards that a command needs to hold; `None` if it needs no hold at all.
     pub fn reach(&self, client: &Client, command: &Command, args: &[&[u8]]) -> Option<ShardSet> {
         match self.shared.commands.run(command) {
+            _ if self.is_monitored() => Some(self.all_shards()),
             None => Some(self.shards_for(command, args)),
             Some(Run::Local(_)) => None,
             Some(Run::Full(_)) => Some(self.all_shards()),
@@ -213,6 +217,24 @@ impl Core {
     /// Runs an admitted command of any kind: a client's own, or one of its transaction or script.
     #[inline]
     pub fn execute(
+        &mut self,
+        client: &mut Client,
+        hold: &mut Hold,
+        command: &'static Command,
+        args: &[&[u8]],
+        wire: Option<&[u8]>,
+        hash: Option<KeyHash>,
+    ) -> Outcome {
+        if self.rules.monitors.is_empty() {
+            return self.dispatch(client, hold, command, args, wire, hash);
+        }
+        self.showing(client, hold, command, args, |core, client, hold| {
+            core.dispatch(client, hold, command, args, wire, hash)
+        })
+    }
+
+    #[inline]
+    fn dispatch(
         &mut self,
         client: &mut Client,
         hold: &mut Hold,
@@ -235,6 +257,10 @@ impl Core {
             cx.remember_hash(Key { bytes: args[first], hash });
         }
         let outcome = cx.run(command, args, wire, &mut client.reply);
+        // A script does work of its own between two calls.
+        if wire.is_none() && self.in_atomic {
+            cx.stop_timing();
+        }
         client.db = cx.db;
         if command.id == self.shared.commands.flushall && matches!(outcome, Outcome::Done) {
             self.afterwards(super::snapshot::after_flushall);
@@ -277,7 +303,10 @@ impl Core {
         command: &'static Command,
         args: &[&[u8]],
     ) -> Outcome {
-        let mark = client.reply.mark();
+        if let Some(hold) = hold.as_deref_mut() {
+            hold.context(&self.rules.env).stop_timing();
+        }
+        let (mark, start) = (client.reply.mark(), Ticks::now());
         let result = match (self.shared.commands.run(command), hold.as_deref_mut()) {
             (Some(Run::Local(run)), _) => run(self, client, args),
             (Some(Run::Full(run) | Run::Reaching(_, run)), Some(hold)) => {
@@ -293,7 +322,10 @@ impl Core {
             },
             |()| Outcome::Done,
         );
-        lock(&self.shared.core_stats[self.id.index()]).record(command, &outcome);
+        if let Some(hold) = hold.as_deref_mut() {
+            hold.context(&self.rules.env).stop_timing();
+        }
+        self.count_call(client, command, args, mark, Ticks::now().nanos_since(start));
         // It may have taken a while. Other shards of a partial hold have not agreed to move on.
         if let Some(hold) = hold.filter(|hold| hold.is_full() && !self.in_atomic) {
             self.now = unix_millis();
@@ -320,6 +352,7 @@ impl Core {
     #[cold]
     fn refuse(&mut self, client: &mut Client, command: Option<&'static Command>, error: Error) {
         client.last_command = command;
+        self.count_refusal(command, &error);
         if command.is_some_and(|command| command.id == self.shared.commands.exec) {
             client.end_transaction();
             let cause = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
@@ -335,6 +368,7 @@ impl Core {
 
     fn protocol_error(&mut self, client: &mut Client, error: ProtocolError) {
         tracing::debug!("Protocol error from {}: {error}", client.address);
+        self.own_stats().count_error(b"ERR");
         client.reply.error(format!("ERR Protocol error: {error}"));
         client.closing = true;
     }

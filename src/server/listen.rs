@@ -122,8 +122,10 @@ impl Core {
         }
         if self.shared.connected_clients.fetch_add(1, Relaxed) >= rules.settings().maxclients {
             self.shared.connected_clients.fetch_sub(1, Relaxed);
+            self.meter.rejected_connections += 1;
             return accepted.refuse(b"-ERR max number of clients reached\r\n");
         }
+        self.meter.connections += 1;
         let id = self.shared.new_client_id();
         self.shared.run_on(id.core(self.shared.core_count()), move |core| {
             let address = accepted.peer.clone();

@@ -24,6 +24,7 @@ mod hooks;
 mod inline;
 mod listen;
 mod logging;
+mod meter;
 mod modes;
 mod open_files;
 mod output;

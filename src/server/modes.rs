@@ -2,6 +2,7 @@
 
 use super::Core;
 use super::client::Client;
+use super::commands::client_tracking::Scope;
 use crate::command::Command;
 use crate::engine::Hold;
 use crate::resp::{Mark, Reply};
@@ -23,13 +24,21 @@ pub struct Modes {
     /// The command that it waits in was sent with replies off.
     drops_answer: bool,
     pub no_evict: bool,
+    pub monitors: bool,
+    /// Its script is running. Kept only while somebody monitors.
+    pub in_script: bool,
+    pub tracking: Option<Scope>,
+    /// `CLIENT CACHING` has made an exception of the next command.
+    pub caching: bool,
+    /// Another client has had its invalidations sent here.
+    pub is_redirect: bool,
 }
 
 impl Modes {
     /// Whether each command must be followed by [`Client::after_command`].
     #[inline]
     pub fn need_attention(&self) -> bool {
-        self.replies != Replies::On
+        self.replies != Replies::On || self.caching
     }
 }
 
@@ -42,6 +51,10 @@ impl Client {
         if self.modes.replies != Replies::On && !confirms {
             self.reply.rewind(mark);
             self.modes.drops_answer = self.is_blocked();
+        }
+        let is_about_client = command.is_some_and(|command| command.name.starts_with("client|"));
+        if self.transaction.is_none() && !is_about_client {
+            self.set_caching(false);
         }
         self.modes.replies = match self.modes.replies {
             Replies::SkipNext => Replies::Skipping,
@@ -69,6 +82,20 @@ impl Core {
 
     /// For `RESET`: takes away the client's name and all that `CLIENT` has turned on.
     pub fn reset_modes(&mut self, client: &mut Client, _: &Hold) {
-        (client.name, client.modes, client.caller.no_touch) = Default::default();
+        self.stop_monitoring(client);
+        self.stop_tracking(client);
+        client.modes = Modes { is_redirect: client.modes.is_redirect, ..Modes::default() };
+        (client.name, client.caller.no_touch) = Default::default();
+        self.publish_identity(client);
+    }
+
+    /// For a client that has closed.
+    pub(super) fn forget_modes(&mut self, client: &mut Client) {
+        self.rules.env.records().identities.remove(&client.id());
+        self.stop_monitoring(client);
+        self.stop_tracking(client);
+        if client.modes.is_redirect {
+            self.rules.env.trackers.write().lose_redirect(client.id());
+        }
     }
 }

@@ -91,6 +91,12 @@ impl Core {
                 client.reply.raw(if client.reply.is_resp3() { b">" } else { b"*" });
                 client.reply.raw(&body);
             }
+            Parcel::Shown(line) if client.modes.monitors => client.reply.raw(&line),
+            Parcel::Shown(_) => return,
+            Parcel::Invalidation { key, redirected } => {
+                client.invalidate(key.as_deref(), redirected)
+            }
+            Parcel::RedirectGone(gone) => client.report_lost_redirect(gone),
             Parcel::Unblocked(reply) => {
                 client.answer(|answer| answer.raw(&reply));
                 client.last_write = end;
@@ -201,7 +207,7 @@ impl Core {
             Peer::Normal if self.needs_authentication(client) => {
                 &Limit { hard: UNAUTHENTICATED_BUFFER as u64, soft: 0, soft_seconds: 0 }
             }
-            Peer::Normal if client.is_subscribed() => &limits.pubsub,
+            Peer::Normal if client.is_fed() => &limits.pubsub,
             Peer::Normal => &limits.normal,
         };
         if limit.hard == 0 && limit.soft == 0 {
@@ -215,6 +221,7 @@ impl Core {
         let over = limit.hard > 0 && size >= limit.hard
             || client.over_soft_limit_since.is_some_and(too_long);
         if over {
+            self.meter.closed_for_output += 1;
             tracing::warn!(
                 "Closing client {} ({}): {size} bytes of output are over its limit",
                 client.id(),

@@ -46,6 +46,8 @@ pub struct Rules {
     pub sweeps_expired: bool,
     /// `maxmemory`, while it is enforced.
     pub memory_limit: Option<NonZeroU64>,
+    /// The clients that are shown every command.
+    pub monitors: Vec<ClientId>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -119,6 +121,7 @@ impl Rules {
             spanned: None,
             sweeps_expired: true,
             memory_limit: None,
+            monitors: Vec::new(),
         };
         rules.derive();
         rules

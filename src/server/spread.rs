@@ -32,12 +32,21 @@ pub struct Share {
     last_command: Option<&'static Command>,
     did: Unsettled,
     commands: usize,
+    transactions: u64,
 }
 
 impl Share {
     pub fn new(round: &Round, db: DbIndex) -> Self {
         let did = Unsettled::default();
-        Self { steps: round.end_of_steps(), consumed: 0, db, last_command: None, did, commands: 0 }
+        Self {
+            steps: round.end_of_steps(),
+            consumed: 0,
+            db,
+            last_command: None,
+            did,
+            commands: 0,
+            transactions: 0,
+        }
     }
 
     /// The share, with all of the round's steps so far behind it.
@@ -89,6 +98,9 @@ impl Core {
     }
 
     fn route(&mut self, client: &mut Client, round: &mut Round) -> Result<Share, Stop> {
+        if self.is_monitored() {
+            return Err(Stop::Needs(self.all_shards()));
+        }
         if client.peer == Peer::Upstream {
             return self.spread_upstream(client, round);
         }
@@ -197,6 +209,7 @@ impl Core {
                     );
                 }
                 round.end();
+                share.transactions += 1;
                 share.last_command = Some(command);
                 return Some(routes.len());
             }
@@ -229,8 +242,12 @@ impl Core {
             return Some(Route::Shard(shard, frame.key.map(|key| key.0)));
         }
         let whole_parts = (args.len() - 1).is_multiple_of(Round::scatter_step(command));
-        let scatters = |_: &Gather| whole_parts && !self.writes_spanned_key(command, args);
-        command.gather.filter(scatters).map(Route::Scatter)
+        // The slow log must see a command whole, if it is likely to list it.
+        let may_split = whole_parts && !self.rules.env.times_each_call();
+        command
+            .gather
+            .filter(|_| may_split && !self.writes_spanned_key(command, args))
+            .map(Route::Scatter)
     }
 
     #[inline]
@@ -290,6 +307,9 @@ impl Core {
         let waiter = round.answer(share.steps, &mut client.reply);
         if client.peer == Peer::Upstream {
             return self.upstream_round_ran(client, round, &share);
+        }
+        if share.transactions > 0 {
+            self.count_transactions(share.transactions);
         }
         client.input.consume(share.consumed);
         (client.db, client.unsettled, client.last_command) =

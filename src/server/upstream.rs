@@ -180,6 +180,7 @@ impl Core {
             batch.prefetch(&hold.shards, client.db);
             let input = std::mem::take(&mut client.input);
             let (consumed, db, halt) = self.apply_batch(client, hold, &batch, input.unread());
+            hold.context(&self.rules.env).stop_timing();
             hold.sequencer().relay(&input.unread()[..consumed], db);
             client.input = input;
             self.applied(client, consumed, hold.sequencer().end());

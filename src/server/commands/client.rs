@@ -35,7 +35,7 @@ pub const COMMANDS: &[ServerCommand] = &[
     (
         Spec::server("client|setinfo", 4).flags(OWN).doc(
             "7.2.0",
-            "LIB-NAME libname|LIB-VER libver",
+            "<LIB-NAME libname|LIB-VER libver>",
             "Says which client library the connection belongs to.",
         ),
         Run::Local(setinfo),
@@ -43,7 +43,7 @@ pub const COMMANDS: &[ServerCommand] = &[
     (
         Spec::server("client|reply", 3).flags(OWN).doc(
             "3.2.0",
-            "ON|OFF|SKIP",
+            "<ON|OFF|SKIP>",
             "Turns replies on or off, or drops the next one.",
         ),
         Run::Local(reply),
@@ -51,7 +51,7 @@ pub const COMMANDS: &[ServerCommand] = &[
     (
         Spec::server("client|no-evict", 3).flags(ADMIN).doc(
             "7.0.0",
-            "ON|OFF",
+            "<ON|OFF>",
             "Exempts the connection from being closed to free memory.",
         ),
         Run::Local(no_evict),
@@ -59,7 +59,7 @@ pub const COMMANDS: &[ServerCommand] = &[
     (
         Spec::server("client|no-touch", 3).flags(OWN).doc(
             "7.2.0",
-            "ON|OFF",
+            "<ON|OFF>",
             "Keeps the connection's commands out of the keys' access history.",
         ),
         Run::Local(no_touch),
@@ -91,6 +91,7 @@ impl Core {
     pub fn name_client(&self, client: &mut Client, name: &[u8]) -> Result<()> {
         let error = "ERR Client names cannot contain spaces, newlines or special characters.";
         client.name = label(name).ok_or(Error::new(error))?.into();
+        self.publish_identity(client);
         Ok(())
     }
 }
@@ -194,16 +195,7 @@ pub(super) fn misuse(container: &str, subcommand: &[u8]) -> Error {
 pub(super) fn help(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
     let table = &core.shared.commands.table;
     let container = table.named(args[0]).ok_or(Error::SYNTAX)?;
-    let reply = &mut client.reply;
-    reply.array(1 + 2 * container.subcommands.len());
-    reply.simple(format!(
-        "{} <subcommand> [<arg> ...]. Subcommands are:",
-        container.name.to_uppercase()
-    ));
-    for command in container.subcommands.iter().map(|&id| table.get(id)) {
-        reply
-            .simple(format!("{} {}", command.own_name().to_uppercase(), command.syntax).trim_end());
-        reply.simple(format!("    {}", command.summary));
-    }
+    let specs = container.subcommands.iter().map(|&id| &table.get(id).spec);
+    crate::command::help::write(container.name, specs, &mut client.reply);
     Ok(())
 }

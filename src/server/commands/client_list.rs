@@ -1,8 +1,10 @@
 //! `CLIENT`: listing, closing and unblocking connections, whichever core has them.
 
 use super::client::{ADMIN, OWN, switch};
+use super::client_tracking::{Scope, redirect_number};
 use super::{Run, ServerCommand};
 use crate::command::pubsub::Audience;
+use crate::command::tracking::Tracker;
 use crate::command::{ClientId, Error, Result, Spec, arg};
 use crate::engine::Hold;
 use crate::net::Address;
@@ -18,7 +20,7 @@ pub const COMMANDS: &[ServerCommand] = &[
     (
         Spec::server("client|list", -2).flags(ADMIN).doc(
             "2.4.0",
-            "[TYPE NORMAL|MASTER|REPLICA|PUBSUB] [ID client-id [client-id ...]]",
+            "[TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [ID client-id [client-id ...]]",
             "Describes the connections, one on each line.",
         ),
         Run::Full(list),
@@ -26,8 +28,8 @@ pub const COMMANDS: &[ServerCommand] = &[
     (
         Spec::server("client|kill", -3).flags(ADMIN).doc(
             "2.4.0",
-            "[ip:port] [ID client-id] [TYPE NORMAL|MASTER|REPLICA|PUBSUB] [USER username] \
-             [ADDR ip:port] [LADDR ip:port] [MAXAGE seconds] [SKIPME YES|NO]",
+            "[ip:port] [ID client-id] [TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [USER username] \
+             [ADDR ip:port] [LADDR ip:port] [MAXAGE seconds] [SKIPME <YES|NO>]",
             "Closes the connections that pass all the filters.",
         ),
         Run::Full(kill),
@@ -101,6 +103,7 @@ impl Core {
     /// The client's line in `CLIENT LIST`, without the line end.
     pub fn describe_client(&self, client: &Client) -> String {
         let subscribed = |audience: Audience| client.subscriptions[audience as usize].len();
+        let tracker = self.tracker(client);
         let transaction = client.transaction.as_deref();
         let queued_bytes = transaction.map_or(0, |transaction| transaction.size());
         let (unread, unsent) = (client.input.unread().len(), self.ring.unsent(client.socket));
@@ -116,7 +119,7 @@ impl Core {
             client.name,
             (self.now - client.connected_at).max(0) / 1000,
             (self.now - client.last_heard).max(0) / 1000,
-            flags(client),
+            flags(client, tracker.as_ref()),
             client.db,
             subscribed(Audience::Channel),
             subscribed(Audience::Pattern),
@@ -133,7 +136,7 @@ impl Core {
             if unsent > 0 { "w" } else { "" },
             client.last_command.map_or("NULL", |command| command.name),
             String::from_utf8_lossy(self.user_name(client)),
-            -1,
+            redirect_number(tracker.as_ref()),
             if client.reply.is_resp3() { 3 } else { 2 },
             client.library_name,
             client.library_version,
@@ -152,13 +155,17 @@ impl Core {
     }
 }
 
-fn flags(client: &Client) -> String {
+fn flags(client: &Client, tracker: Option<&Tracker>) -> String {
     let all = [
+        ('O', client.modes.monitors),
         ('S', client.peer == Peer::Replica),
         ('M', client.peer == Peer::Upstream),
         ('P', client.is_subscribed()),
         ('x', client.transaction.is_some()),
         ('b', client.is_blocked()),
+        ('t', tracker.is_some()),
+        ('R', tracker.is_some_and(|tracker| tracker.redirect_is_gone)),
+        ('B', client.modes.tracking == Some(Scope::Broadcast)),
         ('c', client.closing),
         ('U', client.address.tcp().is_none()),
         ('e', client.modes.no_evict),

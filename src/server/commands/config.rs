@@ -39,6 +39,18 @@ pub const COMMANDS: &[ServerCommand] = &[
         Run::Full(rewrite),
     ),
     (
+        Spec::server("config|resetstat", 2).flags(FLAGS).doc(
+            "2.0.0",
+            "",
+            "Sets INFO's counters to zero.",
+        ),
+        Run::Full(|core, client, hold, _| {
+            core.reset_stats(hold);
+            client.reply.ok();
+            Ok(())
+        }),
+    ),
+    (
         Spec::server("config|help", 2).flags(&[F::LOADING, F::STALE]).doc(
             "5.0.0",
             "",

@@ -1,10 +1,16 @@
 //! `INFO`: the sections, and the format that they share.
 
+mod census;
+mod counters;
+mod process;
+mod system;
+
 use std::fmt::{Display, Write};
+
+use census::Census;
 
 use super::{Run, ServerCommand};
 use crate::command::{Flags as F, Result, Spec, arg};
-use crate::config::REDIS_VERSION;
 use crate::engine::Hold;
 use crate::server::Core;
 use crate::server::client::Client;
@@ -23,49 +29,79 @@ type Writer = fn(&mut Core, &mut Hold, &mut Section);
 
 /// Each section's title, whether a plain `INFO` has it, and what writes its fields.
 const SECTIONS: &[(&str, bool, &[Writer])] = &[
-    ("Server", true, &[server]),
-    ("Clients", true, &[]),
-    ("Memory", true, &[crate::server::scripting::info]),
+    ("Server", true, &[process::server]),
+    ("Clients", true, &[process::clients]),
+    ("Memory", true, &[process::memory, crate::server::scripting::info]),
     ("Persistence", true, &[crate::server::snapshot::info]),
-    ("Stats", true, &[]),
+    ("Stats", true, &[counters::stats]),
     ("Replication", true, &[]),
+    ("CPU", true, &[process::cpu]),
+    ("Modules", true, &[]),
+    ("Commandstats", false, &[counters::commands]),
+    ("Errorstats", true, &[counters::errors]),
+    ("Latencystats", false, &[counters::latencies]),
+    ("Cluster", true, &[process::cluster]),
     ("Keyspace", true, &[keyspace]),
 ];
 
+/// The reply, as far as it is written.
 #[derive(Default)]
-pub struct Section(String);
+pub struct Section {
+    text: String,
+    /// The asking client's share of the census, until a section needs the whole.
+    census: Census,
+    census_is_whole: bool,
+}
 
 impl Section {
     /// A value may hold a user's text, which must not be able to end the line.
     pub fn field(&mut self, name: impl Display, value: impl Display) {
-        let line = format!("{name}:{value}").replace(char::is_control, " ");
-        let _ = write!(self.0, "{line}\r\n");
+        let start = self.text.len();
+        let _ = write!(self.text, "{name}:{value}");
+        if self.text[start..].contains(char::is_control) {
+            let line = self.text.split_off(start);
+            self.text += &line.replace(char::is_control, " ");
+        }
+        self.text += "\r\n";
+    }
+
+    /// A number of bytes, and the same for people.
+    pub fn size(&mut self, name: &str, bytes: u64) {
+        self.field(name, bytes);
+        let human = match (bytes.max(1).ilog2() / 10) as usize {
+            0 => format!("{bytes}B"),
+            power => format!(
+                "{:.2}{}",
+                bytes as f64 / (1u64 << (10 * power)) as f64,
+                &" KMGTPE"[power..=power]
+            ),
+        };
+        self.field(format_args!("{name}_human"), human);
+    }
+
+    fn census(&mut self, core: &mut Core, hold: &Hold) -> Census {
+        if !std::mem::replace(&mut self.census_is_whole, true) {
+            self.census =
+                core.ask_all(hold, Census::of_core).into_iter().fold(self.census, Census::and);
+        }
+        self.census
     }
 }
 
 fn info(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) -> Result<()> {
     let asked = |name: &str| args[1..].iter().any(|arg| arg::is(arg, name));
     let (all, default) = (asked("all") || asked("everything"), args.len() == 1 || asked("default"));
-    let mut sections = Vec::new();
+    let mut section = Section::default();
+    section.census.count(core, client);
     for &(title, is_default, writers) in SECTIONS {
         if all || default && is_default || asked(title) {
-            let mut section = Section(format!("# {title}\r\n"));
+            let gap = if section.text.is_empty() { "" } else { "\r\n" };
+            let _ = write!(section.text, "{gap}# {title}\r\n");
             writers.iter().for_each(|write| write(core, hold, &mut section));
-            sections.push(section.0);
         }
     }
-    client.reply.text(sections.join("\r\n"));
+    client.reply.text(section.text);
     Ok(())
-}
-
-fn server(core: &mut Core, _: &mut Hold, section: &mut Section) {
-    section.field("redis_version", REDIS_VERSION);
-    section.field("headrace_version", env!("CARGO_PKG_VERSION"));
-    section.field("redis_mode", "standalone");
-    section.field("shards", core.shared.core_count());
-    section.field("process_id", std::process::id());
-    section.field("tcp_port", core.rules.settings().port);
-    section.field("uptime_in_seconds", core.shared.started.elapsed().as_secs());
 }
 
 fn keyspace(core: &mut Core, hold: &mut Hold, section: &mut Section) {

@@ -3,15 +3,19 @@
 mod acl;
 mod client;
 mod client_list;
+pub mod client_tracking;
 mod command;
 pub mod config;
 mod debug;
 mod eval;
 pub mod function;
 pub mod info;
+mod latency;
 mod memory;
+mod monitor;
 mod session;
 mod shutdown;
+mod slowlog;
 mod subscribe;
 pub mod transaction;
 
@@ -24,6 +28,7 @@ use crate::store::ShardSet;
 const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Connection, client::COMMANDS),
     (Group::Connection, client_list::COMMANDS),
+    (Group::Connection, client_tracking::COMMANDS),
     (Group::Connection, session::COMMANDS),
     (Group::PubSub, subscribe::COMMANDS),
     (Group::Scripting, eval::COMMANDS),
@@ -35,6 +40,9 @@ const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Server, memory::COMMANDS),
     (Group::Server, super::snapshot::COMMANDS),
     (Group::Server, info::COMMANDS),
+    (Group::Server, latency::COMMANDS),
+    (Group::Server, monitor::COMMANDS),
+    (Group::Server, slowlog::COMMANDS),
     (Group::Server, shutdown::COMMANDS),
     (Group::Transactions, transaction::COMMANDS),
 ];
