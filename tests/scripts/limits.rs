@@ -42,6 +42,26 @@ fn no_script_can_dodge_a_kill() {
 }
 
 #[test]
+fn a_kill_that_comes_early_waits_for_the_threshold() {
+    for (shards, scope) in [(1, "all"), (4, "all"), (4, "declared")] {
+        let server = Server::headrace(shards)
+            .set("busy-reply-threshold", 200)
+            .set("script-key-scope", scope)
+            .start();
+        let (mut runner, mut killer) = (server.client(), server.client());
+        runner.send_raw(&encode([
+            "EVAL",
+            "redis.log(redis.LOG_WARNING, 'spinning') while true do end",
+            "1",
+            "a",
+        ]));
+        server.wait_for_log("spinning");
+        killer.ok("SCRIPT KILL");
+        assert_fails(runner.read(), "Script killed by user");
+    }
+}
+
+#[test]
 fn a_busy_function_is_shown_and_killed() {
     for shards in SHARD_COUNTS {
         let server = impatient(shards);

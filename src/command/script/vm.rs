@@ -213,8 +213,14 @@ pub struct FunctionVm {
     vm: Vm,
     /// The libraries that `loaded` has been checked against.
     current: Arc<Libraries>,
-    /// By name: the libraries that have been called here, with their callbacks.
-    loaded: HashMap<Box<[u8]>, (Arc<Library>, Vec<Kept>)>,
+    /// By name: the libraries that have been called here.
+    loaded: HashMap<Box<[u8]>, Loaded>,
+}
+
+struct Loaded {
+    library: Arc<Library>,
+    /// In the order of the library's functions.
+    callbacks: Vec<Kept>,
 }
 
 impl FunctionVm {
@@ -232,7 +238,7 @@ impl FunctionVm {
         self.follow(libraries);
         let (library, index) = libraries.find(name).ok_or(Error::new("ERR Function not found"))?;
         let flags = Some(library.functions[index].flags);
-        if let Some((_, callbacks)) = self.loaded.get(&library.name) {
+        if let Some(Loaded { callbacks, .. }) = self.loaded.get(&library.name) {
             return Ok(Entry { code: callbacks[index], flags });
         }
         // It has been through the limits once, and sees nothing that could make it act otherwise.
@@ -243,7 +249,7 @@ impl FunctionVm {
         };
         let callbacks: Vec<_> = library.functions.iter().map(callback).collect::<Result<_>>()?;
         let code = callbacks[index];
-        self.loaded.insert(library.name.clone(), (library.clone(), callbacks));
+        self.loaded.insert(library.name.clone(), Loaded { library: library.clone(), callbacks });
         Ok(Entry { code, flags })
     }
 
@@ -255,7 +261,7 @@ impl FunctionVm {
         }
         self.current = libraries.clone();
         let lua = self.vm.interpreter.lua();
-        self.loaded.retain(|name, (library, callbacks)| {
+        self.loaded.retain(|name, Loaded { library, callbacks }| {
             let stays = libraries.get(name).is_some_and(|current| Arc::ptr_eq(current, library));
             callbacks.iter().filter(|_| !stays).for_each(|callback| lua.forget(*callback));
             stays
