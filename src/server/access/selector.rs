@@ -169,13 +169,22 @@ impl Selector {
 
 /// The access of the commands for which it depends on their options.
 fn varying_access(command: &Command, args: &[&[u8]]) -> Option<Access> {
-    let has = |from: usize, word| args.iter().skip(from).any(|it| arg::is(it, word));
     match command.name {
-        "set" if has(3, "GET") => Some(Access::READ_WRITE),
+        "set" if args.iter().skip(3).any(|it| arg::is(it, "GET")) => Some(Access::READ_WRITE),
         "set" => Some(Access::WRITE),
-        "bitfield" if has(2, "SET") || has(2, "INCRBY") => Some(Access::READ_WRITE),
-        "bitfield" => Some(Access::READ),
+        "bitfield" if only_gets_fields(&args[2..]) => Some(Access::READ),
+        "bitfield" => Some(Access::READ_WRITE),
         _ => None,
+    }
+}
+
+fn only_gets_fields(mut operations: &[&[u8]]) -> bool {
+    loop {
+        operations = match operations {
+            [name, _, _, rest @ ..] if arg::is(name, "GET") => rest,
+            [name, _, rest @ ..] if arg::is(name, "OVERFLOW") => rest,
+            rest => return rest.is_empty(),
+        };
     }
 }
 
