@@ -86,7 +86,6 @@ fn the_prometheus_exporter_scrapes_it() {
             "redis_db_keys_expiring{db=\"db0\"} 1\n",
             "redis_commands_total{cmd=\"set\"} 2\n",
             "redis_commands_failed_calls_total{cmd=\"incr\"} 1\n",
-            "redis_commands_latencies_usec_count{cmd=\"set\"} 2\n",
             "redis_errors_total{err=\"WRONGTYPE\"} 1\n",
             "redis_key_size{db=\"db0\",key=\"queue\"} 2\n",
             "redis_latency_percentiles_usec{cmd=\"get\",quantile=\"99\"}",

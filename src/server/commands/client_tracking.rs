@@ -167,7 +167,7 @@ impl<'a> Options<'a> {
         } else if self.broadcast && (self.opt_in || self.opt_out) {
             "ERR OPTIN and OPTOUT are not compatible with BCAST"
         } else if self.opt_in && self.opt_out {
-            "ERR You can't use both OPTIN and OPTOUT"
+            "ERR You can't specify both OPTIN mode and OPTOUT mode"
         } else if self.opt_in && old == Some(Scope::OptOut)
             || self.opt_out && old == Some(Scope::OptIn)
         {
