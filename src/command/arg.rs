@@ -98,7 +98,10 @@ fn deadline(millis: i64, now: i64) -> Result<Option<i64>> {
 }
 
 pub fn cursor(arg: &[u8]) -> Result<u64> {
-    let cursor = str::from_utf8(arg).ok().and_then(|text| text.parse().ok());
+    // A client without unsigned integers sends the upper half as negative.
+    let signed = |text: &str| text.parse().ok().map(i64::cast_unsigned);
+    let cursor =
+        str::from_utf8(arg).ok().and_then(|text| text.parse().ok().or_else(|| signed(text)));
     cursor.ok_or(Error::new("ERR invalid cursor"))
 }
 

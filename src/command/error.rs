@@ -34,7 +34,9 @@ impl Error {
 
     /// An error with a user's bytes in the middle.
     pub fn quoting(before: &str, quoted: &[u8], after: &str) -> Self {
-        Self::owned([before.as_bytes(), clip(quoted, QUOTED), after.as_bytes()].concat())
+        let mut text = [before.as_bytes(), clip(quoted, QUOTED), after.as_bytes()].concat();
+        while text.pop_if(|byte| matches!(byte, b'\r' | b'\n')).is_some() {}
+        Self::owned(text)
     }
 
     pub fn arity(command: &str) -> Self {

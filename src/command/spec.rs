@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bitflags::bitflags;
 
-use super::{Context, Result};
+use super::{Context, Result, arg};
 use crate::resp::{Reply, parse_int};
 
 /// A data command. `args[0]` is its name, and the arity has been checked.
@@ -229,8 +229,29 @@ impl Spec {
         self.is(Flags::ALL_SHARDS) || self.all_shards_if.is_some_and(|test| test(args))
     }
 
+    /// The access of the commands for which it depends on their options.
+    pub fn varying_access(&self, args: &[&[u8]]) -> Option<Access> {
+        match self.name {
+            "set" if args.iter().skip(3).any(|it| arg::is(it, "GET")) => Some(Access::READ_WRITE),
+            "set" => Some(Access::WRITE),
+            "bitfield" if only_gets_fields(&args[2..]) => Some(Access::READ),
+            "bitfield" => Some(Access::READ_WRITE),
+            _ => None,
+        }
+    }
+
     /// The keys among `args`.
     pub fn keys_in<'a>(&self, args: &[&'a [u8]]) -> impl Iterator<Item = (&'a [u8], Access)> {
         self.keys.iter().flat_map(|keys| keys.indexes(args).map(|index| (args[index], keys.access)))
+    }
+}
+
+fn only_gets_fields(mut operations: &[&[u8]]) -> bool {
+    loop {
+        operations = match operations {
+            [name, _, _, rest @ ..] if arg::is(name, "GET") => rest,
+            [name, _, rest @ ..] if arg::is(name, "OVERFLOW") => rest,
+            rest => return rest.is_empty(),
+        };
     }
 }

@@ -22,11 +22,41 @@ pub fn parse_int(text: &[u8]) -> Option<i64> {
 
 /// Reads a float. Infinity must be spelt out: overflow, underflow and NaN are refused.
 pub fn parse_float(text: &[u8]) -> Option<f64> {
-    let value: f64 = str::from_utf8(text).ok()?.parse().ok()?;
+    let decimal = str::from_utf8(text).ok()?;
+    let Ok(value) = decimal.parse::<f64>() else { return parse_hex_float(decimal) };
     let mut mantissa = text.iter().take_while(|byte| !matches!(byte, b'e' | b'E'));
     let out_of_range =
         (value.is_infinite() || value == 0.0) && mantissa.any(|byte| matches!(byte, b'1'..=b'9'));
     (!value.is_nan() && !out_of_range).then_some(value)
+}
+
+/// Redis reads floats with C's `strtod`, so its stream may hold `0x1.8p3`.
+#[cold]
+fn parse_hex_float(text: &str) -> Option<f64> {
+    let unsigned = text.strip_prefix(['+', '-']).unwrap_or(text);
+    let hex = unsigned.strip_prefix('0')?.strip_prefix(['x', 'X'])?;
+    let (digits, exponent) = hex.split_once(['p', 'P']).unwrap_or((hex, "0"));
+    let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
+    if whole.is_empty() && fraction.is_empty() {
+        return None;
+    }
+    let mut exponent = i64::from(exponent.parse::<i32>().ok()?) - 4 * fraction.len() as i64;
+    let mut mantissa = 0u64;
+    for digit in whole.chars().chain(fraction.chars()) {
+        let digit = u64::from(digit.to_digit(16)?);
+        if mantissa >> 60 == 0 {
+            mantissa = mantissa << 4 | digit;
+        } else {
+            // Past a double's precision, a digit can only break a tie.
+            mantissa |= u64::from(digit != 0);
+            exponent += 4;
+        }
+    }
+    // In two steps, since the power alone may be out of range where the product is not.
+    let exponent = exponent.clamp(-2000, 2000) as i32;
+    let value = mantissa as f64 * 2f64.powi(exponent / 2) * 2f64.powi(exponent - exponent / 2);
+    let in_range = value.is_finite() && (value != 0.0 || mantissa == 0);
+    in_range.then_some(if text.starts_with('-') { -value } else { value })
 }
 
 /// The shortest text that reads back as `value`, in the notation that Redis 7.2 chooses.
@@ -53,6 +83,22 @@ pub fn format_float(value: f64) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn hexadecimal_floats_are_read() {
+        for (text, value) in [
+            ("0x10", 16.0),
+            ("-0X1.8p1", -3.0),
+            ("0x.8", 0.5),
+            ("0x1p-1074", 5e-324),
+            ("0x100000000000000000", 2f64.powi(68)),
+        ] {
+            assert_eq!(parse_float(text.as_bytes()), Some(value), "{text}");
+        }
+        for text in ["0x", "0x.", "0x1p", "0xg", "0x1p1024", "0x1p-2000", "--0x1"] {
+            assert_eq!(parse_float(text.as_bytes()), None, "{text}");
+        }
+    }
 
     #[test]
     fn integers_are_canonical() {

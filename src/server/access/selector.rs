@@ -109,7 +109,7 @@ impl Selector {
             return Ok(());
         }
         for keys in command.keys {
-            let access = varying_access(command, args).unwrap_or(keys.access);
+            let access = command.varying_access(args).unwrap_or(keys.access);
             if let Some(at) = keys.indexes(args).find(|&at| !self.allows_key(args[at], access)) {
                 return Err(Violation::Key(at));
             }
@@ -164,27 +164,6 @@ impl Selector {
         rules.extend(self.describe_channels());
         rules.extend(self.commands.describe());
         rules
-    }
-}
-
-/// The access of the commands for which it depends on their options.
-fn varying_access(command: &Command, args: &[&[u8]]) -> Option<Access> {
-    match command.name {
-        "set" if args.iter().skip(3).any(|it| arg::is(it, "GET")) => Some(Access::READ_WRITE),
-        "set" => Some(Access::WRITE),
-        "bitfield" if only_gets_fields(&args[2..]) => Some(Access::READ),
-        "bitfield" => Some(Access::READ_WRITE),
-        _ => None,
-    }
-}
-
-fn only_gets_fields(mut operations: &[&[u8]]) -> bool {
-    loop {
-        operations = match operations {
-            [name, _, _, rest @ ..] if arg::is(name, "GET") => rest,
-            [name, _, rest @ ..] if arg::is(name, "OVERFLOW") => rest,
-            rest => return rest.is_empty(),
-        };
     }
 }
 

@@ -31,7 +31,8 @@ fn flags(command: &Command) -> Vec<String> {
     let known =
         command.flags.iter_names().filter(|(_, flag)| flag.bits() <= Flags::ALLOW_BUSY.bits());
     let mut names: Vec<_> = known.map(|(name, _)| name.to_lowercase()).collect();
-    if command.keys.iter().any(|keys| !matches!(keys.positions, Positions::Range { .. })) {
+    let is_fixed = |keys: &Keys| matches!(keys.positions, Positions::Range { .. });
+    if command.all_shards_if.is_some() || !command.keys.iter().all(is_fixed) {
         names.push("movablekeys".into());
     }
     names

@@ -155,7 +155,10 @@ fn keys(core: &mut Core, client: &mut Client, args: &[&[u8]], with_flags: bool) 
         if with_flags {
             reply.array(2);
             reply.bulk(key);
-            write_words(reply, info::key_flags(command, access));
+            write_words(
+                reply,
+                info::key_flags(command, command.varying_access(request).unwrap_or(access)),
+            );
         } else {
             reply.bulk(key);
         }
