@@ -215,7 +215,7 @@ settings! {
         replica_announce_ip: String = "", Text => "slave-announce-ip";
         /// The port under which it does. 0 is the real one.
         replica_announce_port: u16 = "0", PORT => "slave-announce-port";
-        /// With `swapdb`, the old data serves reads while the new loads. It is kept until then in every mode.
+        /// With `swapdb`, the old data serves reads while the new loads beside it. Otherwise a snapshot is checked into a file before the old data is dropped.
         repl_diskless_load: DisklessLoad = "disabled", Choice;
         /// Memory for the stream that arrives beside a snapshot. The rest goes to disk.
         replica_full_sync_buffer_limit: usize = "64mb", Size(0);
@@ -239,6 +239,8 @@ settings! {
         repl_diskless_sync_max_replicas: usize = "0", Int(0, INT);
         /// Moves snapshots on a connection of their own, with Headrace and Valkey peers.
         dual_channel_replication_enabled: bool = "yes", YesNo;
+        /// Replicas that announce no version read hash field expiry, as Redis 7.4 does and 7.2 does not.
+        repl_unversioned_field_expiry: bool = "no", YesNo;
         /// Seconds between keep-alives to replicas.
         repl_ping_replica_period: u64 = "10", Int(1, INT) => "repl-ping-slave-period";
         /// Seconds of silence after which either side drops a link.

@@ -33,11 +33,11 @@ use mailbox::Mailbox;
 pub use mailbox::Wake;
 use order::Order;
 pub use round::{Round, StepIndex, Verdict};
-pub use sequencer::Sequencer;
+pub use sequencer::{Marks, Sequencer};
 pub use worker::Worker;
 
 use crate::command::{Delivery, Effects, Shard};
-use crate::log::{Offset, Writer};
+use crate::log::Offset;
 use crate::store::ShardId;
 
 /// How many rounds one core may have in flight.
@@ -76,11 +76,11 @@ pub struct Engine<R, M> {
 
 impl<R: Clone, M> Engine<R, M> {
     /// An engine with one shard for each of `wakers`.
-    pub fn new(wakers: Vec<Wake>, writer: Writer, rules: R) -> Self {
+    pub fn new(wakers: Vec<Wake>, sequencer: Sequencer, rules: R) -> Self {
         let shards = wakers.len();
         assert!((1..=ShardId::LIMIT).contains(&shards));
         Self {
-            order: Order::new(shards, shards * SEATS_PER_CORE, Sequencer { writer, db: None }),
+            order: Order::new(shards, shards * SEATS_PER_CORE, sequencer),
             mailboxes: wakers.into_iter().map(Mailbox::new).map(CachePadded::new).collect(),
             rules: Mutex::new((Epoch(0), rules)),
             epoch: CachePadded::default(),

@@ -1,16 +1,54 @@
 //! The log's single producer.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use memchr::memmem::Finder;
+
 use crate::command::{Effects, encode_select};
 use crate::log::{Offset, Writer};
+use crate::resp::{Limits, Parsed, Parser, Request};
 use crate::store::DbIndex;
+
+/// An offset that any thread can read.
+#[derive(Debug, Default)]
+pub struct Mark(AtomicU64);
+
+impl Mark {
+    #[inline]
+    pub fn get(&self) -> Offset {
+        Offset(self.0.load(Acquire))
+    }
+
+    #[inline]
+    pub fn set(&self, offset: Offset) {
+        self.0.store(offset.0, Release);
+    }
+}
+
+/// Where things were last seen in the stream. Each is set before the bytes that it speaks of exist.
+#[derive(Debug, Default)]
+pub struct Marks {
+    /// The end of this server's last change to the data. Messages and keep-alives may follow it.
+    pub data: Mark,
+    /// A replica that does not know hash field expiry must not be sent the stream before this.
+    pub field_expiry: Mark,
+}
 
 pub struct Sequencer {
     pub writer: Writer,
     /// The database that the stream has selected. `None` puts a `SELECT` before the next write.
     pub db: Option<DbIndex>,
+    pub marks: Arc<Marks>,
+    field_expiry: Finder<'static>,
 }
 
 impl Sequencer {
+    pub fn new(writer: Writer) -> Self {
+        Self { writer, db: None, marks: Arc::default(), field_expiry: Finder::new("HPEXPIREAT") }
+    }
+
     pub fn end(&self) -> Offset {
         self.writer.end()
     }
@@ -24,9 +62,23 @@ impl Sequencer {
             encode_select(&mut select, selection.first);
             self.writer.append(&select);
         }
-        if !effects.stream().is_empty() {
-            self.writer.append(effects.stream());
+        let stream = effects.stream();
+        if stream.is_empty() {
+            return;
         }
+        let end = self.end() + stream.len() as u64;
+        if has_command(stream, |name| {
+            !name.eq_ignore_ascii_case(b"publish") && !name.eq_ignore_ascii_case(b"spublish")
+        }) {
+            self.marks.data.set(end);
+        }
+        // The quick search spares nearly every stream the exact one.
+        if self.field_expiry.find(stream).is_some()
+            && has_command(stream, |name| name == b"HPEXPIREAT")
+        {
+            self.marks.field_expiry.set(end);
+        }
+        self.writer.append(stream);
     }
 
     /// Appends upstream bytes that have been applied, and that leave `db` selected.
@@ -36,4 +88,21 @@ impl Sequencer {
             self.db = Some(db);
         }
     }
+}
+
+fn has_command(mut stream: &[u8], is_sought: impl Fn(&[u8]) -> bool) -> bool {
+    // The commonest case of all needs no parsing.
+    if stream.get(2..13) == Some(b"\r\n$3\r\nSET\r\n") && is_sought(b"SET") {
+        return true;
+    }
+    let mut spans = Vec::new();
+    while let Ok(Parsed::Array(len)) = Parser::default().parse(stream, &Limits::TRUSTED, &mut spans)
+    {
+        if (Request { wire: stream, spans: &spans }).arg(0).is_some_and(&is_sought) {
+            return true;
+        }
+        spans.clear();
+        stream = &stream[len..];
+    }
+    false
 }

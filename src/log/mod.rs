@@ -1,22 +1,225 @@
-//! The replication stream.
+//! The replication stream: the backlog, every replica's output buffer and the append-only file.
+//!
+//! ```text
+//!        oldest                    archived                 end
+//!   ... ---|---- files on disk -------|                      |
+//!                              |------|--- ring in memory ---|  <- the one Writer
+//! ```
+//!
+//! A reader is only an offset. One log holds one unbroken stream; a full sync starts another.
 
+mod archive;
+mod directory;
+mod file;
+mod memory;
 mod offset;
+mod recovery;
+mod ring;
+#[cfg(test)]
+mod tests;
 
+/// What `ring` is built from, which its loom test swaps for loom's.
+mod sync {
+    pub use std::sync::Arc;
+    pub use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize, fence};
+    pub use std::thread::yield_now;
+
+    pub use super::memory::Memory;
+
+    pub const SEGMENT: u64 = 256 << 10;
+    pub const SLOTS: u64 = 1 << 16;
+}
+
+use std::io;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use archive::Archive;
+pub use archive::{DiskEvent, Order};
+use bytes::Bytes;
+pub use directory::{Base, Directory, Generation};
+pub use file::unnamed_file;
 pub use offset::Offset;
+pub use recovery::{Recovered, RecoveryError, recover};
+use ring::{Producer, Ring};
+use sync::{SEGMENT, SLOTS};
+
+/// How far the disk may fall behind before the ring goes on without it.
+const DISK_SLACK: u64 = 256 << 20;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Limits {
     pub memory: u64,
     pub disk: u64,
+    /// When the append-only files are synced.
+    pub fsync: crate::config::AppendFsync,
 }
-pub struct Writer(Offset);
-pub struct Log;
+
+struct Shared {
+    ring: Arc<Ring>,
+    archive: Archive,
+    limits: Mutex<Limits>,
+    /// The earliest offset that a connected replica has yet to be sent.
+    wanted: AtomicU64,
+    /// The length and end of the largest append that may still be wanted.
+    oversize: Mutex<(u64, Offset)>,
+}
+
+/// The only producer.
+pub struct Writer {
+    producer: Producer,
+    log: Log,
+}
+
+/// A log's reading side, for any thread.
+#[derive(Clone)]
+pub struct Log(Arc<Shared>);
+
+/// Starts a log in memory, whose first byte follows `start`.
+pub fn create(start: Offset, limits: Limits) -> Writer {
+    let producer = Producer::new(start.0);
+    let shared = Shared {
+        ring: producer.ring().clone(),
+        archive: Archive::default(),
+        limits: Mutex::new(limits),
+        wanted: u64::MAX.into(),
+        oversize: Mutex::default(),
+    };
+    Writer { producer, log: Log(Arc::new(shared)) }
+}
+
 impl Writer {
-    pub fn end(&self) -> Offset {
-        self.0
+    pub fn log(&self) -> &Log {
+        &self.log
     }
-    pub fn append(&mut self, b: &[u8]) {
-        self.0.0 += b.len() as u64
+
+    #[inline]
+    pub fn end(&self) -> Offset {
+        Offset(self.producer.end())
+    }
+
+    /// Adds whole commands and whole transactions. Readers see all of them or none.
+    #[inline]
+    pub fn append(&mut self, bytes: &[u8]) {
+        let fills_segment = self.producer.end() % SEGMENT + bytes.len() as u64 >= SEGMENT;
+        if fills_segment {
+            self.trim();
+            self.note_size(bytes.len() as u64);
+        }
+        self.producer.append(bytes);
+        self.log.0.archive.appended(fills_segment);
+    }
+
+    /// Frees the memory that nobody needs. Appending does so too.
+    pub fn trim(&mut self) {
+        let (log, end) = (&self.log, self.producer.end());
+        let recent = end.saturating_sub(log.limits().memory);
+        let needed = match log.0.archive.archived() {
+            Some(archived) => {
+                archived.0.max(recent.saturating_sub(DISK_SLACK + log.oversize_after(archived)))
+            }
+            None => log.0.wanted.load(Relaxed),
+        };
+        self.producer.discard_before(recent.min(needed));
+    }
+
+    fn note_size(&self, len: u64) {
+        let needed = self
+            .log
+            .0
+            .archive
+            .archived()
+            .map_or(u64::MAX, |it| it.0)
+            .min(self.log.0.wanted.load(Relaxed));
+        let mut oversize = lock(&self.log.0.oversize);
+        if len >= SEGMENT {
+            let earlier = if oversize.1.0 > needed { oversize.0 } else { 0 };
+            *oversize = (len.max(earlier), self.end() + len);
+        }
     }
 }
-pub fn create(s: Offset, _: Limits) -> (Writer, Log) {
-    (Writer(s), Log)
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.log.0.archive.order(self.end(), Order::Close);
+    }
+}
+
+impl Log {
+    #[inline]
+    pub fn end(&self) -> Offset {
+        Offset(self.0.ring.end())
+    }
+
+    /// Where the backlog begins, by its limits.
+    pub fn start(&self) -> Offset {
+        self.oldest().max(Offset(self.end().0.saturating_sub(self.capacity())))
+    }
+
+    /// The earliest byte that is still there, for whatever reason.
+    pub fn oldest(&self) -> Offset {
+        let in_memory = Offset(self.0.ring.start());
+        let on_disk = self.0.archive.range().filter(|range| range.end >= in_memory);
+        on_disk.map_or(in_memory, |range| range.start.min(in_memory))
+    }
+
+    /// How much the backlog can hold while the disk is as it is.
+    pub fn capacity(&self) -> u64 {
+        let limits = self.limits();
+        limits.memory.saturating_add(limits.disk.min(self.0.archive.room.load(Acquire)))
+    }
+
+    /// Some of the bytes from `from` to `until`, shared with the ring. `None` if they have left it.
+    #[inline]
+    pub fn read(&self, from: Offset, until: Offset) -> Option<Bytes> {
+        self.0.ring.read(from.0, until.0).map(Bytes::from_owner)
+    }
+
+    /// Some of the bytes from `from` on. It blocks.
+    pub fn read_from_disk(&self, from: Offset) -> io::Result<Vec<u8>> {
+        let file = self.0.archive.file_at(from);
+        file.ok_or_else(|| io::Error::other("that part of the stream is no longer kept"))?
+            .read(from)
+    }
+
+    /// Keeps the stream from `offset` on, whatever the limits: on disk if it can be, or else in
+    /// memory. The caller bounds this, by dropping replicas.
+    pub fn keep_from(&self, offset: Option<Offset>) {
+        self.0.wanted.store(offset.map_or(u64::MAX, |offset| offset.0), Relaxed);
+    }
+
+    /// The size of the largest single append after `offset`, if it was a large one. It is forgiven
+    /// when a reader's lag is judged, since no reader could have avoided it.
+    pub fn oversize_after(&self, offset: Offset) -> u64 {
+        let (len, end) = *lock(&self.0.oversize);
+        if end > offset { len } else { 0 }
+    }
+
+    pub fn limits(&self) -> Limits {
+        let limits = *lock(&self.0.limits);
+        Limits { memory: limits.memory.min(SEGMENT * (SLOTS - 1)), ..limits }
+    }
+
+    pub fn set_limits(&self, limits: Limits) {
+        *lock(&self.0.limits) = limits;
+        self.0.archive.wake();
+    }
+
+    pub fn memory_bytes(&self) -> u64 {
+        self.end().since(Offset(self.0.ring.start()))
+    }
+
+    /// Whether [`Writer::trim`] is worth a call although nothing is being appended.
+    pub fn is_swollen(&self) -> bool {
+        self.memory_bytes() > self.limits().memory + 4 * SEGMENT
+    }
+
+    pub fn disk_bytes(&self) -> u64 {
+        self.0.archive.range().map_or(0, |range| range.end - range.start)
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -17,6 +17,9 @@ pub struct SocketId {
 }
 
 impl SocketId {
+    /// For a client without a connection.
+    pub const NONE: Self = Self { slot: u32::MAX, generation: 0 };
+
     /// A small number that no other open socket of the ring has. It is reused after a close.
     pub fn index(self) -> usize {
         self.slot as usize

@@ -8,9 +8,11 @@
 //! | [`Node`] | the role and the [`History`]: promotion, PSYNC, FAILOVER, the wipe guard |
 //! | [`Upstream`] | a replica's link: handshake, full sync, ACKs, retries |
 //! | [`Downstream`] | a link to one replica: what surrounds its snapshot and its stream |
+//! | [`Tally`], [`Waiters`] | who has how much of the stream, and whose wait that ends |
 //!
 //! `docs/replication.md` describes the protocol.
 
+mod acks;
 mod downstream;
 mod guard;
 mod history;
@@ -25,6 +27,7 @@ mod resume;
 mod tests;
 mod upstream;
 
+pub use acks::{Need, Tally, Waiters};
 pub use downstream::{Downstream, LinkTimeout, Phase};
 pub use guard::{Overlap, WipeRefusal};
 pub use history::History;

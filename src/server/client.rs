@@ -42,6 +42,8 @@ pub enum Wait {
     Keys(Arc<Waiter>),
     /// Whoever ran its last command will answer it, through [`super::Core::resume`].
     Answer,
+    /// Its last reply waits for copies of its writes.
+    Acks(Box<super::replication::wait::AckWait>),
     /// The rules postpone its next command.
     Rules,
     /// It has not read its replies.
@@ -99,6 +101,8 @@ pub struct Client {
     /// Nothing more runs; it closes once its replies are out.
     pub closing: bool,
     pub skim: Skim,
+    /// What it has said with `REPLCONF`.
+    pub introduction: Option<Box<crate::replication::Introduction>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -112,7 +116,9 @@ impl Unsettled {
     pub fn note(&mut self, command: &Command) {
         use crate::command::Flags as F;
         self.wrote |= command.is(F::WRITE.union(F::MAY_REPLICATE));
-        self.saw_data |= command.is(F::WRITE.union(F::MAY_REPLICATE).union(F::READONLY));
+        // A count of subscribers says nothing about the data.
+        self.saw_data |= command.is(F::WRITE.union(F::MAY_REPLICATE).union(F::READONLY))
+            && !command.is(F::PUBSUB);
     }
 }
 
@@ -155,6 +161,7 @@ impl Client {
             at_end: false,
             closing: false,
             skim: Skim::default(),
+            introduction: None,
         })
     }
 
@@ -186,6 +193,12 @@ impl Client {
     #[inline]
     pub fn is_fed(&self) -> bool {
         self.is_subscribed() || self.modes.monitors
+    }
+
+    /// Whether it listens only for other Sentinels, which must find each other in any outage.
+    pub fn is_sentinel(&self) -> bool {
+        let mut names = self.subscriptions.iter().flatten();
+        names.next().is_some_and(|name| **name == *b"__sentinel__:hello") && names.next().is_none()
     }
 
     /// In RESP2, a subscriber can do little but manage its subscriptions.

@@ -15,7 +15,6 @@ use super::upstream::UpstreamEvent;
 use super::{Rules, hooks};
 use crate::command::ClientId;
 use crate::engine::{Epoch, Mail, SEATS_PER_CORE, Worker, unix_millis};
-use crate::log::Offset;
 use crate::net::{Event, Ring, SocketId};
 use crate::store::{ShardId, memory};
 
@@ -58,7 +57,9 @@ pub struct Core {
     pub(super) batch: Batch,
     pub(super) to_flush: Vec<SocketId>,
     /// Clients with held replies, by the offset that they wait for.
-    pub(super) gated: VecDeque<(Offset, SocketId)>,
+    pub(super) gated: VecDeque<super::output::Gated>,
+    pub(super) promises: super::withheld::Promises,
+    pub(super) replication: super::replication::Local,
     pub(super) postponed: Vec<SocketId>,
     pub(super) deadlines: BTreeSet<(i64, ClientId)>,
     /// The latest time at which the next turn must begin.
@@ -98,6 +99,8 @@ impl Core {
             batch: Batch::default(),
             to_flush: Vec::new(),
             gated: VecDeque::new(),
+            promises: Default::default(),
+            replication: Default::default(),
             postponed: Vec::new(),
             deadlines: BTreeSet::new(),
             alarm: now,
@@ -176,7 +179,8 @@ impl Core {
         while let Some(event) = self.ring.next_event() {
             match event {
                 Event::Accepted(listener, accepted) => self.accept(listener, accepted),
-                Event::Received(socket, ref chunk) if self.receive(socket, chunk) => {}
+                Event::Received(socket, ref chunk)
+                    if !self.replication.intercepts(socket) && self.receive(socket, chunk) => {}
                 Event::Closed(socket, ref error) if self.end_of_input(socket, error.as_ref()) => {}
                 Event::Drained(socket) if self.drained(socket) => {}
                 event => hooks::socket_event(self, event),
@@ -200,6 +204,7 @@ impl Core {
             }
         }
         if changed {
+            self.review_promises();
             self.retry_postponed();
             if self.rules.busy.is_some() {
                 self.recall_waiting_clients();

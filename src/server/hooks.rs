@@ -2,11 +2,11 @@
 
 use super::client::Client;
 use super::commands::config::failure;
-use super::{Core, eviction, logging, snapshot};
+use super::commands::shutdown;
+use super::{Core, eviction, journal, logging, replication, snapshot};
 use crate::command::Result;
 use crate::config::Settings;
 use crate::engine::Hold;
-use crate::engine::snapshot::Loaded;
 use crate::net::Event;
 
 /// On each core, before its first turn.
@@ -18,11 +18,16 @@ pub fn start(_core: &mut Core) {
 /// On the first core, once all cores run.
 pub fn all_started(core: &mut Core) {
     crate::store::memory::note_startup();
-    snapshot::load_at_start(core);
+    journal::follow(core, &core.shared.replication.log(), None);
+    if core.rules.settings().appendonly {
+        journal::restore(core)
+    } else {
+        snapshot::load_at_start(core)
+    }
 }
 
 /// Once, under the full hold in which the server begins to serve.
-pub fn data_loaded(core: &mut Core, _hold: &mut Hold, _dump_file: Option<&Loaded>) {
+pub fn data_loaded(core: &mut Core) {
     super::process::announce_ready(core.rules.settings());
 }
 
@@ -30,14 +35,17 @@ pub fn data_loaded(core: &mut Core, _hold: &mut Hold, _dump_file: Option<&Loaded
 pub fn turn(core: &mut Core) {
     snapshot::turn(core);
     eviction::turn(core);
-    core.upstream_events.clear();
+    replication::turn(core);
 }
 
 /// Ten times a second, on each core.
 pub fn tick(core: &mut Core) {
     core.sample();
     core.trim_tracked();
+    replication::tick(core);
     if core.is_first() {
+        journal::tick(core);
+        shutdown::tick(core);
         snapshot::tick(core);
         core.evict_soon();
     }
@@ -57,20 +65,24 @@ pub fn rules_changed(core: &mut Core) {
 
 /// Under the full hold of a `CONFIG SET`, before `new` takes effect. An error refuses it.
 pub fn settings_changing(core: &mut Core, _hold: &mut Hold, new: &Settings) -> Result<()> {
-    if new.dir != core.rules.settings().dir {
+    let old = core.rules.env.settings.clone();
+    if new.dir != old.dir && old.appendonly && new.appendonly {
+        return Err(failure("dir", "it can't be changed while appendonly is on"));
+    }
+    if new.appendonly {
+        core.shared.journal.claim(new).map_err(|error| failure("appendonly", error))?;
+    }
+    if new.dir != old.dir {
         std::env::set_current_dir(&new.dir).map_err(|error| failure("dir", error))?;
     }
+    core.afterwards(move |core, hold| replication::settings_changed(core, hold, &old));
     Ok(())
 }
 
 /// Under the full hold of a `CONFIG RESETSTAT`, for counters outside `Stats` and `Meter`.
 pub fn stats_reset(core: &mut Core, _hold: &mut Hold) {
     super::shared::lock(&core.shared.denials).totals = Default::default();
-}
-
-/// What the dump file says of its place in the replication stream.
-pub fn dump_file_aux(_core: &mut Core, _hold: &mut Hold) -> Vec<(&'static str, String)> {
-    Vec::new()
+    replication::reset_stats(core);
 }
 
 /// The source of each function library, for a snapshot.
@@ -88,7 +100,9 @@ pub fn replace_functions(
 }
 
 /// For a socket that is no client's.
-pub fn socket_event(_core: &mut Core, _event: Event) {}
+pub fn socket_event(core: &mut Core, event: Event) {
+    replication::socket_event(core, &event);
+}
 
 pub fn client_added(core: &mut Core, client: &mut Client) {
     core.publish_identity(client);
@@ -96,4 +110,5 @@ pub fn client_added(core: &mut Core, client: &mut Client) {
 
 pub fn client_closed(core: &mut Core, client: &mut Client) {
     core.forget_modes(client);
+    replication::client_closed(core, client);
 }

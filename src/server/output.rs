@@ -24,7 +24,7 @@ pub struct SafeOffsets {
 }
 
 impl SafeOffsets {
-    fn behind(&self, gate: Gate) -> Offset {
+    pub(super) fn behind(&self, gate: Gate) -> Offset {
         let limit =
             |gated: bool, safe: &AtomicU64| if gated { safe.load(SeqCst) } else { u64::MAX };
         Offset(limit(gate.disk, &self.on_disk).min(limit(gate.replicas, &self.on_replicas)))
@@ -45,6 +45,16 @@ impl Shared {
 pub struct HeldReply {
     pub bytes: Vec<u8>,
     pub until: Offset,
+    /// Unix milliseconds.
+    pub since: i64,
+}
+
+/// A core's note of one [`HeldReply`].
+#[derive(Debug)]
+pub struct Gated {
+    pub until: Offset,
+    pub since: i64,
+    pub socket: SocketId,
 }
 
 impl Core {
@@ -104,7 +114,9 @@ impl Core {
                 self.wake(client);
             }
         }
-        client.reveals = client.reveals.max(Some(end));
+        if !client.is_sentinel() {
+            client.reveals = client.reveals.max(Some(end));
+        }
         self.queue_flush(client);
     }
 
@@ -137,10 +149,12 @@ impl Core {
 
     /// Sends what may be sent, and closes the clients that are done.
     pub(super) fn flush(&mut self) {
+        self.review_promises();
         let safe = self.shared.safe.behind(self.rules.gate);
-        while let Some((_, socket)) = self.gated.pop_front_if(|(until, _)| *until <= safe) {
-            self.with_socket(socket, Self::queue_flush);
+        while let Some(gated) = self.gated.pop_front_if(|gated| gated.until <= safe) {
+            self.with_socket(gated.socket, Self::queue_flush);
         }
+        self.time_out_held_replies(safe);
         let mut sockets = std::mem::take(&mut self.to_flush);
         for socket in sockets.drain(..) {
             let Some(mut client) = self.clients.take(socket) else {
@@ -170,11 +184,22 @@ impl Core {
             client.held_bytes -= held.bytes.len();
             self.ring.send(client.socket, &mut held.bytes);
         }
+        if client.peer == Peer::Replica {
+            // A reply would be taken for part of the stream.
+            return client.reply.bytes.clear();
+        }
         // Until its commands have an offset, nobody knows what their replies must wait for.
         let undecided = client.unsettled != Unsettled::default() && !self.rules.gate.is_open();
         if !undecided && !client.reply.bytes.is_empty() {
             let behind = client.held.back().map(|held| held.until);
-            match client.reveals.take().filter(|until| *until > safe).max(behind) {
+            // Keep-alives and messages after the last write are nothing that a failover takes back.
+            let written = || self.shared.replication.marks.data.get();
+            let reveals = client.reveals.take().filter(|until| *until > safe);
+            match reveals
+                .map(|until| until.min(written()))
+                .filter(|until| *until > safe)
+                .max(behind)
+            {
                 None => self.ring.send(client.socket, &mut client.reply.bytes),
                 Some(until) => self.hold_reply(client, until),
             }
@@ -188,14 +213,14 @@ impl Core {
         }
     }
 
-    fn hold_reply(&mut self, client: &mut Client, until: Offset) {
+    pub(super) fn hold_reply(&mut self, client: &mut Client, until: Offset) {
         let bytes = std::mem::take(&mut client.reply.bytes);
         client.held_bytes += bytes.len();
-        client.held.push_back(HeldReply { bytes, until });
+        client.held.push_back(HeldReply { bytes, until, since: self.now });
         // Offsets come nearly in order, so this is nearly always the end.
         let place =
-            self.gated.iter().rposition(|(other, _)| *other <= until).map_or(0, |it| it + 1);
-        self.gated.insert(place, (until, client.socket));
+            self.gated.iter().rposition(|other| other.until <= until).map_or(0, |it| it + 1);
+        self.gated.insert(place, Gated { until, since: self.now, socket: client.socket });
     }
 
     #[inline]

@@ -39,6 +39,15 @@ pub struct Rules {
     /// By [`PauseCause`].
     pub pauses: [Option<Pause>; PauseCause::COUNT],
     pub gate: Gate,
+    /// Whether the replication ID and the log's end name the data.
+    pub names_data: bool,
+    /// Whether replies wait for the append-only log.
+    pub journaled: bool,
+    /// The replicas that are in touch; counted only if some are required.
+    pub good_replicas: usize,
+    /// Each of these events ends the hope of the replies that are held at the gate.
+    pub demotions: u64,
+    pub log_failures: u64,
     /// The keys that a client waits for with a command that spans shards, and those from which
     /// blocked moves lead to them. A write to one must hold every shard, to be able to serve that
     /// client on the spot.
@@ -104,6 +113,7 @@ impl Gate {
 impl Rules {
     pub fn new(settings: Settings) -> Self {
         let role = if settings.replicaof.is_some() { Role::Replica } else { Role::Primary };
+        let journaled = settings.appendonly;
         let mut rules = Self {
             env: Environment { logs: false, ..Environment::new(Arc::new(settings)) },
             users: Default::default(),
@@ -118,6 +128,11 @@ impl Rules {
             refusals: Default::default(),
             pauses: Default::default(),
             gate: Gate::default(),
+            names_data: false,
+            journaled,
+            good_replicas: 0,
+            demotions: 0,
+            log_failures: 0,
             spanned: None,
             sweeps_expired: true,
             memory_limit: None,
@@ -136,9 +151,27 @@ impl Rules {
         self.pauses.iter().any(Option::is_some)
     }
 
+    /// How many good replicas a write needs.
+    pub fn required_replicas(&self) -> usize {
+        let settings = self.settings();
+        let in_touch =
+            if settings.min_replicas_max_lag > 0 { settings.min_replicas_to_write } else { 0 };
+        in_touch.max(settings.sync_replicas)
+    }
+
     /// Works out the fields that follow from others.
     pub fn derive(&mut self) {
-        self.env.expires = self.role == Role::Primary && !self.is_paused() && !self.loading;
+        let is_primary = self.role == Role::Primary;
+        let too_few = is_primary && self.good_replicas < self.required_replicas();
+        self.refusals[Refusal::TooFewReplicas as usize] =
+            too_few.then_some(Error::new("NOREPLICAS Not enough good replicas to write."));
+        self.gate = Gate {
+            disk: is_primary && self.journaled,
+            replicas: is_primary && self.settings().sync_replicas > 0,
+        };
+        // A deletion that no replica can acknowledge would hold up every read.
+        self.env.expires =
+            is_primary && !self.is_paused() && !self.loading && !(too_few && self.gate.replicas);
         self.env.logs &= self.role == Role::Primary;
         let follows = self.role == Role::Replica && self.settings().replica_ignore_maxmemory;
         let may_evict = !follows && !self.is_paused() && !self.loading && self.busy.is_none();

@@ -12,7 +12,6 @@ use super::{Core, Rules};
 use crate::command::ClientId;
 use crate::command::stats::Stats;
 use crate::engine::Engine;
-use crate::log::Log;
 use crate::store::ShardId;
 
 /// Something for a core to do, in its next turn.
@@ -22,7 +21,9 @@ pub struct Shared {
     pub engine: Arc<Engine<Arc<Rules>, Task>>,
     pub commands: Registry,
     pub scripts: super::scripting::Scripts,
-    pub log: Log,
+    pub replication: super::replication::Replication,
+    pub journal: super::journal::Journal,
+    pub shutdown: super::commands::shutdown::Shutdown,
     pub safe: SafeOffsets,
     pub snapshots: super::snapshot::Snapshots,
     pub denials: Mutex<super::access::DenialLog>,

@@ -7,11 +7,12 @@ use std::sync::mpsc::channel;
 use std::time::Instant;
 
 use super::commands::Registry;
+use super::replication::{Replication, log_limits};
 use super::shared::Shared;
 use super::tls::Tls;
 use super::{Core, Rules, access, hooks, listen, logging, open_files, process, signals};
 use crate::config::Settings;
-use crate::engine::{Engine, Wake};
+use crate::engine::{Engine, Sequencer, Wake};
 use crate::log::{self, Offset};
 use crate::net::{self, Ring, SetupError, TlsError, Waker};
 use crate::store::ShardId;
@@ -117,16 +118,22 @@ fn share(
     wakers: &[Waker],
 ) -> &'static Shared {
     let settings = rules.settings();
-    let limits =
-        log::Limits { memory: settings.repl_backlog_size, disk: settings.repl_backlog_disk_size };
-    let (writer, log) = log::create(Offset(0), limits);
+    let sequencer = Sequencer::new(log::create(Offset(0), log_limits(&settings)));
+    let replication = Replication::new(
+        &settings,
+        sequencer.writer.log().clone(),
+        sequencer.marks.clone(),
+        wakers.len(),
+    );
     let wakes = wakers.iter().cloned().map(|waker| Box::new(move || waker.wake()) as Wake);
     // It lives as long as the process, and saying so spares every user a reference count.
     Box::leak(Box::new(Shared {
-        engine: Arc::new(Engine::new(wakes.collect(), writer, Arc::new(rules))),
+        engine: Arc::new(Engine::new(wakes.collect(), sequencer, Arc::new(rules))),
         commands,
         denials: Default::default(),
-        log,
+        replication,
+        journal: Default::default(),
+        shutdown: Default::default(),
         scripts: Default::default(),
         safe: Default::default(),
         snapshots: Default::default(),

@@ -19,7 +19,6 @@ use crate::command::{
     Caller, ClientId, Command, Context, Effects, Error, Flags, Group, Outcome, Shards,
 };
 use crate::engine::{Hold, Round, Verdict};
-use crate::log::Offset;
 use crate::net::{Address, SocketId};
 use crate::resp::{Args, Limits, Parsed, Parser, Reply, Request, parse_float};
 use crate::store::DbIndex;
@@ -33,8 +32,8 @@ const MAX_NOTE: usize = 64 * 1024;
 /// What the replication link learns from the stream, in `Core::upstream_events`.
 #[derive(Debug)]
 pub enum UpstreamEvent {
-    /// The stream has been applied and logged up to `end`.
-    Applied { end: Offset, ack_requested: bool },
+    /// The stream has been applied up to the log's end.
+    Applied { ack_requested: bool },
     /// A line between two commands that starts with `#`. It is no part of the stream.
     Note(Vec<u8>),
     /// The command at the log's end cannot be applied; the link closes. If `diverged`, the data
@@ -51,6 +50,10 @@ pub struct Skim {
     parser: Parser,
     /// Whether the commands being applied include `REPLCONF GETACK`.
     ack_requested: bool,
+    /// Whether they include one that only a server with hash field expiry knows.
+    has_field_expiry: bool,
+    /// The bytes so far that were no part of the stream.
+    pub skipped: u64,
 }
 
 struct Halt {
@@ -66,21 +69,19 @@ impl Halt {
 }
 
 impl Core {
-    /// Makes `socket` the upstream, whose stream goes on from the log's end with `received`.
+    /// Makes `socket` the upstream, whose stream goes on from the log's end.
     /// Needs a full hold. The stream's database is the sequencer's.
     pub fn attach_upstream(
         &mut self,
         hold: &mut Hold,
         socket: SocketId,
         address: Address,
-        received: &[u8],
     ) -> ClientId {
         let id = self.shared.new_client_id_on(self.id);
         let mut client = Client::new(id, socket, address, self.now);
         client.peer = Peer::Upstream;
         client.caller = Caller { id, replays: true, ..Caller::default() };
         client.db = hold.sequencer().db.unwrap_or_default();
-        client.input.extend(received);
         self.change_rules(hold, |rules| rules.upstream = Some(id));
         self.shared.connected_clients.fetch_add(1, Relaxed);
         self.add_client(client);
@@ -166,7 +167,7 @@ impl Core {
             return self.halt(client, Halt { reason, diverged: true });
         }
         client.db = share.db;
-        self.applied(client, share.consumed, round.end);
+        self.applied(client, share.consumed);
     }
 
     /// Applies the stream under a hold, command by command.
@@ -181,9 +182,13 @@ impl Core {
             let input = std::mem::take(&mut client.input);
             let (consumed, db, halt) = self.apply_batch(client, hold, &batch, input.unread());
             hold.context(&self.rules.env).stop_timing();
+            if std::mem::take(&mut client.skim.has_field_expiry) {
+                let sequencer = hold.sequencer();
+                sequencer.marks.field_expiry.set(sequencer.end() + consumed as u64);
+            }
             hold.sequencer().relay(&input.unread()[..consumed], db);
             client.input = input;
-            self.applied(client, consumed, hold.sequencer().end());
+            self.applied(client, consumed);
             halt.into_iter().for_each(|halt| self.halt(client, halt));
             Ok(())
         });
@@ -234,6 +239,8 @@ impl Core {
         if self.is_chatter(command, args, &mut client.skim.ack_requested) {
             return Ok(());
         }
+        client.skim.has_field_expiry |=
+            command.group == Group::Hash && command.syntax.contains("FIELDS");
         let outcome = self.execute(client, hold, command, args, None, frame.key.map(|key| key.0));
         let failure =
             matches!(outcome, Outcome::Failed).then(|| Error::owned(&client.reply.bytes[1..]));
@@ -368,6 +375,7 @@ impl Core {
                 }
             };
             client.input.consume(len);
+            client.skim.skipped += len as u64;
         }
     }
 
@@ -383,16 +391,16 @@ impl Core {
         Some(from..from + len + 1)
     }
 
-    fn applied(&mut self, client: &mut Client, consumed: usize, end: Offset) {
+    fn applied(&mut self, client: &mut Client, consumed: usize) {
         client.input.consume(consumed);
         let mut ack_requested = std::mem::take(&mut client.skim.ack_requested);
         let is_applied = |event: &mut UpstreamEvent| matches!(event, UpstreamEvent::Applied { .. });
-        if let Some(UpstreamEvent::Applied { ack_requested: earlier, .. }) =
+        if let Some(UpstreamEvent::Applied { ack_requested: earlier }) =
             self.upstream_events.pop_if(is_applied)
         {
             ack_requested |= earlier;
         }
-        self.upstream_events.push(UpstreamEvent::Applied { end, ack_requested });
+        self.upstream_events.push(UpstreamEvent::Applied { ack_requested });
     }
 
     fn halt(&mut self, client: &mut Client, Halt { reason, diverged }: Halt) {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::Core;
 use super::client::{Client, Wait};
+use super::replication::wait;
 use super::rules::KeyFilter;
 use crate::command::ClientId;
 use crate::command::blocking::{Cancel, Waiter};
@@ -13,8 +14,7 @@ use crate::store::KeyHash;
 
 impl Core {
     pub(super) fn block(&mut self, client: &mut Client, waiter: Arc<Waiter>) {
-        client.deadline = waiter.deadline();
-        self.deadlines.extend(client.deadline.map(|deadline| (deadline, client.id())));
+        self.set_deadline(client, waiter.deadline());
         client.wait = Some(Wait::Keys(waiter));
     }
 
@@ -53,10 +53,16 @@ impl Core {
     }
 
     pub(super) fn stop_waiting(&mut self, client: &mut Client) {
+        wait::withdraw(self, client);
         if let Some(Wait::Keys(waiter)) = &client.wait {
             self.abandon(waiter);
         }
         self.clear_deadline(client);
+    }
+
+    pub(super) fn set_deadline(&mut self, client: &mut Client, deadline: Option<i64>) {
+        client.deadline = deadline;
+        self.deadlines.extend(deadline.map(|deadline| (deadline, client.id())));
     }
 
     pub(super) fn clear_deadline(&mut self, client: &mut Client) {
@@ -65,12 +71,30 @@ impl Core {
         }
     }
 
+    /// Ends a client's wait as its time-out does. Returns whether it was waiting.
+    pub fn time_out(&mut self, client: &mut Client) -> bool {
+        let awaits_acks = matches!(client.wait, Some(Wait::Acks(_)));
+        if awaits_acks {
+            wait::time_out(self, client);
+        }
+        awaits_acks || self.unblock(client, Reply::null_array)
+    }
+
+    /// Ends it with an error instead.
+    pub fn interrupt(&mut self, client: &mut Client, error: &str) -> bool {
+        let awaits_acks = matches!(client.wait, Some(Wait::Acks(_)));
+        if awaits_acks {
+            wait::fail(self, client, error);
+        }
+        awaits_acks || self.unblock(client, |reply| reply.error(error))
+    }
+
     pub(super) fn time_out_waiters(&mut self) {
         while let Some(&(_, id)) =
             self.deadlines.first().filter(|(deadline, _)| *deadline < self.now)
         {
             self.deadlines.pop_first();
-            self.with_client(id, |core, client| core.unblock(client, Reply::null_array));
+            self.with_client(id, |core, client| core.time_out(client));
         }
     }
 

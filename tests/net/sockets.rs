@@ -89,7 +89,7 @@ fn more_sockets_than_the_queues_and_the_pool_hold_are_all_served() {
         let accepted = accept(&mut ring);
         ring.adopt(accepted, None, 0);
     }
-    let message = |number| pattern(20_000 + number % 3);
+    let message = |number: usize| pattern(20_000 + number % 3);
     let messages = [message(0), message(1), message(2)];
     for (peer, message) in peers.iter_mut().zip(messages.iter().cycle()) {
         peer.write_all(message).unwrap();

@@ -6,8 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use crossbeam::channel::{Receiver, Sender, unbounded};
 
-use super::{LoadError, Loaded, Progress, load};
-use crate::config::Settings;
+use super::Progress;
 use crate::store::background;
 
 const PIECE: usize = 128 << 10;
@@ -16,7 +15,7 @@ const MAX_PIECES: usize = 64;
 
 #[derive(Debug, Default)]
 struct State {
-    progress: Progress,
+    progress: Arc<Progress>,
     /// The feeder has been told that the feed is full, and is owed a wake-up.
     paused: AtomicBool,
     cancelled: AtomicBool,
@@ -31,19 +30,18 @@ pub struct Feed {
 }
 
 impl Feed {
-    /// The loading thread calls `wake` when a full feed has room again, and `done` at the end,
+    /// A new thread runs `work`. It calls `wake` when a full feed has room again, and `done` at the end,
     /// unless the load is cancelled. An error may come before all the input has been given.
-    pub fn start(
-        settings: Arc<Settings>,
-        shards: usize,
+    pub fn start<T>(
         wake: impl Fn() + Send + 'static,
-        done: impl FnOnce(Result<Loaded, LoadError>) + Send + 'static,
+        work: impl FnOnce(&mut dyn Read, &Progress) -> T + Send + 'static,
+        done: impl FnOnce(T) + Send + 'static,
     ) -> io::Result<Self> {
         let ((sender, pieces), state) = (unbounded(), Arc::<State>::default());
         let shared = state.clone();
         background::spawn("load", move || {
-            let source = Source { pieces, current: Cursor::default(), state: &shared, wake };
-            let result = load(source, &settings, shards, &shared.progress);
+            let mut source = Source { pieces, current: Cursor::default(), state: &shared, wake };
+            let result = work(&mut source, &shared.progress);
             if !shared.cancelled.load(SeqCst) {
                 done(result);
             }
@@ -82,7 +80,7 @@ impl Feed {
         self.pieces = None;
     }
 
-    pub fn progress(&self) -> &Progress {
+    pub fn progress(&self) -> &Arc<Progress> {
         &self.state.progress
     }
 

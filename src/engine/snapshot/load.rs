@@ -48,6 +48,26 @@ pub struct Loaded {
 }
 
 impl Loaded {
+    fn empty() -> Self {
+        Self {
+            version: Version::PLAIN,
+            keys: 0,
+            bytes: 0,
+            functions: Vec::new(),
+            aux: Vec::new(),
+            keyspaces: Vec::new(),
+        }
+    }
+
+    /// How many of these keys it has.
+    pub fn count_of(&self, keys: &Sample) -> usize {
+        let has = |(db, key): &&(DbIndex, Vec<u8>)| {
+            let key = Key::new(key);
+            self.keyspaces[key.shard(self.keyspaces.len()).index()].table(*db).find(key).is_some()
+        };
+        keys.iter().filter(has).count()
+    }
+
     /// The value of an aux field, such as `repl-id`.
     pub fn aux(&self, name: &str) -> Option<&str> {
         let (_, value) = self.aux.iter().rfind(|(found, _)| found == name.as_bytes())?;
@@ -80,14 +100,7 @@ pub fn load(
     shards: usize,
     progress: &Progress,
 ) -> Result<Loaded, LoadError> {
-    let mut loaded = Loaded {
-        version: Version::PLAIN,
-        keys: 0,
-        bytes: 0,
-        functions: Vec::new(),
-        aux: Vec::new(),
-        keyspaces: Vec::new(),
-    };
+    let mut loaded = Loaded::empty();
     let dealer = Dealer::new(settings, shards, progress, &mut loaded);
     loaded.keyspaces = if shards == 1 {
         let mut builder = Builder::new(settings);
@@ -99,6 +112,29 @@ pub fn load(
     let tables = loaded.keyspaces.iter().flat_map(Keyspace::tables);
     loaded.keys = tables.map(|(_, table)| table.len() as u64).sum();
     Ok(loaded)
+}
+
+/// Some keys, each with its database.
+pub type Sample = hashbrown::HashSet<(DbIndex, Vec<u8>)>;
+
+/// Checks all of a snapshot and keeps none of it. Returns how many of `keys` it has.
+pub fn survey(
+    source: impl Read,
+    settings: &Settings,
+    keys: &Sample,
+    progress: &Progress,
+) -> Result<usize, LoadError> {
+    let sought: hashbrown::HashSet<_> =
+        keys.iter().map(|(db, key)| (*db, KeyHash::of(key).0)).collect();
+    let (mut decoder, mut found) = (Decoder::new(settings), 0);
+    Dealer::new(settings, 1, progress, &mut Loaded::empty()).run(source, |_, batch| {
+        for Task { record, db, hash } in &batch.tasks {
+            decoder.entry(&mut batch.window.reader_at(record.offset), record)?;
+            found += usize::from(sought.contains(&(*db, hash.0)));
+        }
+        Ok(())
+    })?;
+    Ok(found.min(keys.len()))
 }
 
 fn build_in_parallel(

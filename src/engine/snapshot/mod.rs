@@ -17,7 +17,7 @@ mod sink;
 mod tests;
 
 pub use feed::Feed;
-pub use load::{LoadError, Loaded, load};
+pub use load::{LoadError, Loaded, Sample, load, survey};
 pub use output::{Plan, Refusal, Saved};
 pub use progress::Progress;
 pub use record::{Pace, walk};

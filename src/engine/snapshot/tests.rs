@@ -196,9 +196,12 @@ fn a_feed_takes_any_pieces_and_wakes_its_feeder() {
     populate(&mut bench, 30, 400_000);
     let (file, mut rng) = (file_of(&bench), fastrand::Rng::with_seed(7));
     let ((wake, woken), (done, result)) = (mpsc::channel(), mpsc::channel());
-    let mut feed =
-        Feed::start(Arc::default(), 2, move || _ = wake.send(()), move |it| _ = done.send(it))
-            .unwrap();
+    let mut feed = Feed::start(
+        move || _ = wake.send(()),
+        |source, progress| load(source, &Settings::default(), 2, progress),
+        move |it| _ = done.send(it),
+    )
+    .unwrap();
     let mut rest = &file[..];
     while let Some(piece) =
         rest.split_off(..rng.usize(1..300_000).min(rest.len())).filter(|it| !it.is_empty())

@@ -270,11 +270,9 @@ fn unblock(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]
     };
     let id = ClientId(arg::int(args[2])? as u64);
     let answers = core.ask_all(hold, move |core| {
-        core.with_client(id, |core, target| {
-            core.unblock(target, |reply| match fails {
-                true => reply.error("UNBLOCKED client unblocked via CLIENT UNBLOCK"),
-                false => reply.null_array(),
-            })
+        core.with_client(id, |core, target| match fails {
+            true => core.interrupt(target, "UNBLOCKED client unblocked via CLIENT UNBLOCK"),
+            false => core.time_out(target),
         })
     });
     client.reply.count(usize::from(answers.contains(&Some(true))));

@@ -41,6 +41,7 @@ fn debug(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) 
             }
             return Ok(());
         }
+        ("CHANGE-REPL-ID", []) => crate::server::replication::change_id(core),
         ("RELOAD", options) => snapshot::debug_reload(core, hold, options)?,
         ("POPULATE", [count, options @ ..]) if options.len() <= 2 => {
             populate(core, client, hold, count, options)?

@@ -12,8 +12,8 @@ use census::Census;
 use super::{Run, ServerCommand};
 use crate::command::{Flags as F, Result, Spec, arg};
 use crate::engine::Hold;
-use crate::server::Core;
 use crate::server::client::Client;
+use crate::server::{Core, journal, replication, scripting, snapshot};
 use crate::store::DbIndex;
 
 pub const COMMANDS: &[ServerCommand] = &[(
@@ -31,10 +31,10 @@ type Writer = fn(&mut Core, &mut Hold, &mut Section);
 const SECTIONS: &[(&str, bool, &[Writer])] = &[
     ("Server", true, &[process::server]),
     ("Clients", true, &[process::clients]),
-    ("Memory", true, &[process::memory, crate::server::scripting::info]),
-    ("Persistence", true, &[crate::server::snapshot::info]),
-    ("Stats", true, &[counters::stats]),
-    ("Replication", true, &[]),
+    ("Memory", true, &[process::memory, scripting::info, replication::memory]),
+    ("Persistence", true, &[snapshot::info, journal::info]),
+    ("Stats", true, &[counters::stats, replication::stats]),
+    ("Replication", true, &[replication::info]),
     ("CPU", true, &[process::cpu]),
     ("Modules", true, &[]),
     ("Commandstats", false, &[counters::commands]),

@@ -14,7 +14,7 @@ mod latency;
 mod memory;
 mod monitor;
 mod session;
-mod shutdown;
+pub mod shutdown;
 mod slowlog;
 mod subscribe;
 pub mod transaction;
@@ -44,6 +44,9 @@ const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Server, monitor::COMMANDS),
     (Group::Server, slowlog::COMMANDS),
     (Group::Server, shutdown::COMMANDS),
+    (Group::Server, super::journal::COMMANDS),
+    (Group::Server, super::replication::COMMANDS),
+    (Group::Connection, super::replication::wait::COMMANDS),
     (Group::Transactions, transaction::COMMANDS),
 ];
 

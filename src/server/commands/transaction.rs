@@ -10,6 +10,7 @@ use crate::server::Core;
 use crate::server::access::Origin;
 use crate::server::admission::Demands;
 use crate::server::client::Client;
+use crate::server::replication::wait;
 use crate::store::{Key, ShardSet};
 
 const CONTROL: &[F] = &[F::NOSCRIPT, F::LOADING, F::STALE, F::FAST, F::ALLOW_BUSY];
@@ -114,6 +115,11 @@ impl Core {
             client.reply.error("ERR transaction is larger than client-query-buffer-limit");
             return true;
         }
+        if let Err(error) = wait::check_queued(command, request) {
+            transaction.doom();
+            client.reply.error(error);
+            return true;
+        }
         if !transaction.doomed {
             transaction.push(command, request);
         }
@@ -153,12 +159,14 @@ fn exec(core: &mut Core, client: &mut Client, hold: &mut Hold, _: &[&[u8]]) -> R
     if transaction.doomed {
         return Err(Error::new("EXECABORT Transaction discarded because of previous errors."));
     }
+    wait::check_preconditions(core, transaction.commands())?;
     let cx = hold.context(&core.rules.env);
     if watches.iter().any(|watch| cx.is_broken(watch)) {
         client.unsettled.saw_data = true;
         client.reply.null_array();
         return Ok(());
     }
+    let start = client.reply.bytes.len();
     client.reply.array(transaction.queued.len());
     core.atomically(client, |core, client| {
         let mut args = Args::new();
@@ -170,6 +178,7 @@ fn exec(core: &mut Core, client: &mut Client, hold: &mut Hold, _: &[&[u8]]) -> R
             }
         }
     });
+    wait::after_exec(core, client, start);
     Ok(())
 }
 

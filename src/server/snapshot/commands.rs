@@ -103,6 +103,10 @@ pub fn debug_reload(core: &mut Core, hold: &mut Hold, options: &[&[u8]]) -> Resu
         .and_then(|mut loaded| install(core, hold, &mut loaded))
         .map_err(|error| Error::owned(format!("ERR Error trying to load the RDB dump: {error}")))?;
     lock(&core.shared.snapshots.file).changes_saved = file::changes(hold);
+    if !options.is_empty() {
+        // The file may hold anything.
+        core.afterwards(crate::server::replication::disown_history);
+    }
     tracing::info!("DB reloaded by DEBUG RELOAD");
     Ok(())
 }

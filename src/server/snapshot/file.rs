@@ -9,7 +9,7 @@ use crate::config::Settings;
 use crate::engine::snapshot::{FileSink, Plan, Refusal, Saved, Saving, save_at_once};
 use crate::engine::{Hold, unix_millis};
 use crate::server::shared::lock;
-use crate::server::{Core, hooks};
+use crate::server::{Core, hooks, replication};
 
 /// After a failure, the save points wait this long.
 const RETRY_DELAY: Duration = Duration::from_secs(5);
@@ -68,6 +68,10 @@ pub(super) fn path(settings: &Settings) -> PathBuf {
     settings.dir.join(&settings.dbfilename)
 }
 
+fn aux(core: &Core, hold: &mut Hold) -> Vec<(&'static str, String)> {
+    replication::provenance(core, hold).map(|it| it.aux_fields()).unwrap_or_default()
+}
+
 /// All changes since the server started.
 pub(super) fn changes(hold: &Hold) -> u64 {
     hold.shards.iter().map(|shard| shard.stats.changes).sum()
@@ -86,7 +90,7 @@ pub(super) fn save_in_background(core: &mut Core, hold: &mut Hold) {
         purpose: Purpose::DumpFile,
         sink: Box::new(sink),
         dialect: Some(settings.rdb_field_expiry_format),
-        aux: hooks::dump_file_aux(core, hold),
+        aux: aux(core, hold),
     };
     lock(file).scheduled = false;
     lock(file).attempts += 1;
@@ -123,17 +127,23 @@ pub(super) fn save_now(core: &mut Core, hold: &mut Hold) -> Result<(), Refusal> 
     let (file, settings) = (&core.shared.snapshots.file, core.rules.env.settings.clone());
     lock(file).abandon_background();
     lock(file).attempts += 1;
-    let plan = Plan {
-        sink: Box::new(FileSink::new(path(&settings))),
-        dialect: Some(settings.rdb_field_expiry_format),
-        // In the middle of a transaction, no offset names the data.
-        aux: if core.in_atomic { Vec::new() } else { hooks::dump_file_aux(core, hold) },
-        functions: hooks::function_sources(core),
-    };
-    let saved = save_at_once(&hold.shards, &settings, hold.now, plan);
+    let saved = save_to(core, hold, path(&settings));
     saved
         .map(|saved| note_success(core, hold, saved, changes(hold)))
         .inspect_err(|error| note_failure(core, hold, error))
+}
+
+/// Writes a snapshot to any file, while everything else waits.
+pub fn save_to(core: &mut Core, hold: &mut Hold, path: PathBuf) -> Result<Saved, Refusal> {
+    let settings = core.rules.env.settings.clone();
+    let plan = Plan {
+        sink: Box::new(FileSink::new(path)),
+        dialect: Some(settings.rdb_field_expiry_format),
+        // In the middle of a transaction, no offset names the data.
+        aux: if core.in_atomic { Vec::new() } else { aux(core, hold) },
+        functions: hooks::function_sources(core),
+    };
+    save_at_once(&hold.shards, &settings, hold.now, plan)
 }
 
 fn note_success(core: &mut Core, hold: &Hold, saved: Saved, changes: u64) {

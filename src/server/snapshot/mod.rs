@@ -17,8 +17,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 pub use commands::{COMMANDS, debug_reload, info};
-pub use file::{after_flushall, save_before_exit};
-pub use restore::{begin_loading, finish_start, install, load_at_start};
+pub use file::{after_flushall, save_before_exit, save_to};
+pub use restore::{
+    begin_loading, clear, finish_start, install, load_at_start, provenance_of, refuse_start,
+};
 
 use super::shared::lock;
 use super::{Core, hooks};

@@ -10,8 +10,9 @@ use std::time::{Duration, Instant};
 use super::file;
 use crate::engine::Hold;
 use crate::engine::snapshot::{Loaded, Progress, load};
+use crate::replication::{History, Provenance};
 use crate::server::shared::lock;
-use crate::server::{Core, hooks};
+use crate::server::{Core, hooks, replication};
 use crate::store::{DbIndex, ShardId, background};
 
 /// For this long after the start, commands wait for the data instead of being refused.
@@ -85,7 +86,12 @@ pub fn load_at_start(core: &mut Core) {
                 loaded.keys
             );
             tracing::info!("DB loaded from disk: {:.3} seconds", started.elapsed().as_secs_f64());
-            finish_start(core, hold, Some(&loaded));
+            let provenance = provenance_of(core, &loaded);
+            if let Some(Provenance { offset, db, .. }) = provenance {
+                replication::restart_log(core, hold, offset, None);
+                hold.sequencer().db = Some(DbIndex(db as u32));
+            }
+            finish_start(core, hold, provenance.map(|it| it.history));
         };
         shared.run_on(ShardId(0), |core| core.exclusively(swap_in));
     });
@@ -94,11 +100,26 @@ pub fn load_at_start(core: &mut Core) {
     }
 }
 
-/// Begins to serve. `dump_file` is what the data came from, if it came from that.
-pub fn finish_start(core: &mut Core, hold: &mut Hold, dump_file: Option<&Loaded>) {
+/// Where in which stream a snapshot was cut, if it says so and this server can go on from there.
+pub fn provenance_of(core: &Core, loaded: &Loaded) -> Option<Provenance> {
+    let provenance = Provenance::from_aux(|name| loaded.aux(name).map(str::as_bytes));
+    provenance.filter(|it| it.db < core.rules.settings().databases)
+}
+
+/// Drops all keys.
+pub fn clear(core: &Core, hold: &mut Hold) {
+    for db in DbIndex::all(core.rules.settings().databases) {
+        hold.context(&core.rules.env).signal_database(db);
+        hold.shards.iter_mut().for_each(|shard| shard.keyspace.flush(db));
+    }
+}
+
+/// Begins to serve. `history` is that of the data, whose stream the log continues.
+pub fn finish_start(core: &mut Core, hold: &mut Hold, history: Option<History>) {
     lock(&core.shared.snapshots.file).changes_saved = file::changes(hold);
     core.change_rules(hold, |rules| (rules.loading, rules.starting) = (false, false));
-    hooks::data_loaded(core, hold, dump_file);
+    replication::start(core, hold, history);
+    hooks::data_loaded(core);
 }
 
 pub(super) fn end_grace(core: &mut Core) {
@@ -107,7 +128,7 @@ pub(super) fn end_grace(core: &mut Core) {
     }
 }
 
-fn refuse_start(path: &Path, error: impl Display) -> ! {
+pub fn refuse_start(path: &Path, error: impl Display) -> ! {
     tracing::error!("Cannot load {}: {error}. The file is left as it is. Exiting.", path.display());
     std::process::exit(1)
 }

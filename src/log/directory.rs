@@ -1,0 +1,110 @@
+//! The directory of the append-only files, and their names.
+
+use std::fs::{self, File, TryLockError};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::Offset;
+
+/// Numbers the unbroken streams that a directory has held.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Generation(pub u64);
+
+/// A snapshot from which a generation's files can be replayed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Base {
+    pub generation: Generation,
+    pub offset: Offset,
+}
+
+/// It stays locked against other servers for as long as this exists.
+#[derive(Debug)]
+pub struct Directory {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl Directory {
+    /// Makes it if need be.
+    pub fn lock(path: &Path) -> io::Result<Self> {
+        fs::create_dir_all(path)?;
+        let lock = File::options().create(true).append(true).open(path.join("lock"))?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => io::Error::other("another server is using it"),
+            TryLockError::Error(error) => error,
+        })?;
+        let directory = Self { path: path.into(), _lock: lock };
+        // Snapshots that a crash left unfinished.
+        let is_temporary = |name: &String| name.starts_with("temp-");
+        directory
+            .names()?
+            .iter()
+            .filter(|it| is_temporary(it))
+            .try_for_each(|name| fs::remove_file(path.join(name)))?;
+        path.parent().map_or(Ok(()), |parent| File::open(parent)?.sync_all())?;
+        Ok(directory)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn base_path(&self, base: Base) -> PathBuf {
+        self.path_of(base.generation, base.offset, "rdb")
+    }
+
+    pub(super) fn log_path(&self, generation: Generation, start: Offset) -> PathBuf {
+        self.path_of(generation, start, "log")
+    }
+
+    fn path_of(&self, generation: Generation, offset: Offset, extension: &str) -> PathBuf {
+        self.path.join(format!("{:06}-{:020}.{extension}", generation.0, offset.0))
+    }
+
+    fn names(&self) -> io::Result<Vec<String>> {
+        fs::read_dir(&self.path)?
+            .map(|entry| Ok(entry?.file_name().to_string_lossy().into()))
+            .collect()
+    }
+
+    /// The files with this extension, oldest first.
+    pub(super) fn list(&self, extension: &str) -> io::Result<Vec<(Generation, Offset)>> {
+        let parse = |name: &String| {
+            let (generation, offset) =
+                name.strip_suffix(extension)?.strip_suffix('.')?.split_once('-')?;
+            let number = |text: &str| text.parse().ok().filter(|number| *number < 1 << 63);
+            Some((Generation(number(generation)?), Offset(number(offset)?)))
+        };
+        let mut found: Vec<_> = self.names()?.iter().filter_map(parse).collect();
+        found.sort();
+        Ok(found)
+    }
+
+    pub fn newest_base(&self) -> io::Result<Option<Base>> {
+        Ok(self.list("rdb")?.pop().map(|(generation, offset)| Base { generation, offset }))
+    }
+
+    /// The last that any file belongs to.
+    pub fn newest_generation(&self) -> io::Result<Generation> {
+        let files = self.list("rdb")?.into_iter().chain(self.list("log")?);
+        Ok(files.map(|(generation, _)| generation).max().unwrap_or_default())
+    }
+
+    /// Removes older snapshots and the files of older generations.
+    pub fn remove_before(&self, base: Base) -> io::Result<()> {
+        let snapshots =
+            self.list("rdb")?.into_iter().filter(|it| *it < (base.generation, base.offset));
+        let logs = self.list("log")?.into_iter().filter(|it| it.0 < base.generation);
+        let paths = snapshots
+            .map(|it| self.path_of(it.0, it.1, "rdb"))
+            .chain(logs.map(|it| self.log_path(it.0, it.1)));
+        paths
+            .map(fs::remove_file)
+            .filter(|it| !it.as_ref().is_err_and(|it| it.kind() == io::ErrorKind::NotFound))
+            .collect()
+    }
+
+    pub(super) fn sync(&self) -> io::Result<()> {
+        File::open(&self.path)?.sync_all()
+    }
+}

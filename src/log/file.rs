@@ -1,0 +1,184 @@
+//! One file of the log: checksummed records, as `docs/log-format.md` describes them.
+
+use std::fs::{self, File};
+use std::io::{self, IoSlice, Write};
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::{Offset, lock};
+
+/// The last byte is the format's version.
+pub const MAGIC: &[u8; 16] = b"HEADRACE-LOG\0\0\0\x01";
+pub const HEADER: usize = 24;
+pub const MAX_PAYLOAD: usize = 1 << 20;
+
+/// The index has an entry for about so many bytes.
+const STRIDE: u64 = 1 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// Bytes of the stream that may end within a command or a transaction.
+    Part = 1,
+    /// Bytes of the stream that end between two of them.
+    Whole = 2,
+    /// The replication IDs from here on.
+    History = 3,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Header {
+    pub kind: Kind,
+    /// The bytes of the stream before this record.
+    pub offset: Offset,
+    pub len: usize,
+    checksum: u32,
+}
+
+impl Header {
+    fn encode(kind: Kind, offset: Offset, payload: &[u8]) -> [u8; HEADER] {
+        let mut bytes = [0; HEADER];
+        bytes[4..8].copy_from_slice(&crc32fast::hash(payload).to_le_bytes());
+        bytes[8..12].copy_from_slice(&(payload.len() as u32).to_le_bytes());
+        bytes[12] = kind as u8;
+        bytes[16..].copy_from_slice(&offset.0.to_le_bytes());
+        let own = crc32fast::hash(&bytes[4..]);
+        bytes[..4].copy_from_slice(&own.to_le_bytes());
+        bytes
+    }
+
+    /// The header at the start of `bytes`, if there is a sound one.
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let bytes: &[u8; HEADER] = bytes.first_chunk()?;
+        let word = |index: usize| u32::from_le_bytes(bytes.as_chunks().0[index]);
+        let kind = [Kind::Part, Kind::Whole, Kind::History]
+            .into_iter()
+            .find(|it| *it as u32 == word(3))?;
+        let (offset, len) = (Offset(u64::from_le_bytes(*bytes.last_chunk()?)), word(2) as usize);
+        (len <= MAX_PAYLOAD && word(0) == crc32fast::hash(&bytes[4..])).then_some(Self {
+            kind,
+            offset,
+            len,
+            checksum: word(1),
+        })
+    }
+
+    /// The payload of the record at the start of `bytes`, if it is whole and sound.
+    pub fn payload<'a>(&self, bytes: &'a [u8]) -> Option<&'a [u8]> {
+        bytes
+            .get(HEADER..HEADER + self.len)
+            .filter(|payload| crc32fast::hash(payload) == self.checksum)
+    }
+}
+
+/// Where the records are.
+#[derive(Clone, Debug)]
+pub struct Index {
+    /// The stream's offset and the file's position at some of the records.
+    marks: Vec<(Offset, u64)>,
+    pub end: Offset,
+    pub size: u64,
+}
+
+impl Index {
+    pub fn new(start: Offset) -> Self {
+        Self { marks: vec![(start, MAGIC.len() as u64)], end: start, size: MAGIC.len() as u64 }
+    }
+
+    pub fn add(&mut self, kind: Kind, len: usize) {
+        if self.marks.last().is_some_and(|(_, position)| self.size - position >= STRIDE) {
+            self.marks.push((self.end, self.size));
+        }
+        self.size += (HEADER + len) as u64;
+        self.end += if kind == Kind::History { 0 } else { len as u64 };
+    }
+
+    /// Forgets the records after the one that ends at `size`, where the stream is at `end`.
+    pub fn cut(&mut self, end: Offset, size: u64) {
+        self.marks.retain(|(_, position)| *position <= size);
+        (self.end, self.size) = (end, size);
+    }
+
+    /// Whole records, among them the one with the byte that follows `offset`.
+    fn stretch(&self, offset: Offset) -> Range<u64> {
+        let next = self.marks.partition_point(|(start, _)| *start <= offset).max(1);
+        self.marks[next - 1].1..self.marks.get(next).map_or(self.size, |(_, position)| *position)
+    }
+}
+
+#[derive(Debug)]
+pub struct LogFile {
+    pub file: File,
+    /// `None` for a file that only extends the backlog, and vanishes with the process.
+    pub path: Option<PathBuf>,
+    pub start: Offset,
+    pub index: Mutex<Index>,
+}
+
+impl LogFile {
+    /// Writes from the file's current position, which must be its start.
+    pub fn begin(mut file: File, path: Option<PathBuf>, start: Offset) -> io::Result<Self> {
+        file.write_all(MAGIC)?;
+        Ok(Self { file, path, start, index: Mutex::new(Index::new(start)) })
+    }
+
+    pub fn end(&self) -> Offset {
+        lock(&self.index).end
+    }
+
+    /// After an error, nothing more may be appended.
+    pub fn append(&self, kind: Kind, payload: &[u8]) -> io::Result<()> {
+        let header = Header::encode(kind, self.end(), payload);
+        let mut slices = &mut [IoSlice::new(&header), IoSlice::new(payload)][..];
+        while !slices.is_empty() {
+            match (&self.file).write_vectored(slices) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(written) => IoSlice::advance_slices(&mut slices, written),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        lock(&self.index).add(kind, payload.len());
+        Ok(())
+    }
+
+    /// About a megabyte of the stream from `from`, which lies within this file.
+    pub fn read(&self, from: Offset) -> io::Result<Vec<u8>> {
+        let stretch = lock(&self.index).stretch(from);
+        let mut bytes = vec![0; (stretch.end - stretch.start) as usize];
+        self.file.read_exact_at(&mut bytes, stretch.start)?;
+        let (mut at, mut kept) = (0, 0);
+        while at < bytes.len() {
+            let header = Header::decode(&bytes[at..])
+                .filter(|header| header.payload(&bytes[at..]).is_some());
+            let header = header.ok_or_else(|| {
+                io::Error::new(io::ErrorKind::InvalidData, "a record of the log is damaged")
+            })?;
+            let skipped = if header.kind == Kind::History {
+                header.len
+            } else {
+                header.len.min(from.since(header.offset) as usize)
+            };
+            bytes.copy_within(at + HEADER + skipped..at + HEADER + header.len, kept);
+            (at, kept) = (at + HEADER + header.len, kept + header.len - skipped);
+        }
+        bytes.truncate(kept);
+        Ok(bytes)
+    }
+}
+
+/// A private file in `dir` that has no name, so that it cannot outlive the process.
+pub fn unnamed_file(dir: &Path) -> io::Result<File> {
+    static SERIAL: AtomicU64 = AtomicU64::new(0);
+    let mut options = File::options();
+    options.read(true).write(true).mode(0o600);
+    options.clone().custom_flags(libc::O_TMPFILE).open(dir).or_else(|_| {
+        // Not every file system has `O_TMPFILE`.
+        let path =
+            dir.join(format!("temp-{}-{}.spill", std::process::id(), SERIAL.fetch_add(1, Relaxed)));
+        let file = options.create_new(true).open(&path)?;
+        fs::remove_file(&path).map(|()| file)
+    })
+}

@@ -1,0 +1,158 @@
+//! Reading the append-only files back after a restart.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Seek, SeekFrom};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::file::{HEADER, Header, Index, Kind, LogFile, MAGIC};
+use super::{Base, Directory, Offset};
+
+#[derive(Debug, thiserror::Error)]
+pub enum RecoveryError {
+    #[error("{}: {source}", path.display())]
+    Io { path: PathBuf, source: io::Error },
+    #[error("{} is damaged at byte {position}: {problem}", path.display())]
+    Damaged { path: PathBuf, position: u64, problem: &'static str },
+}
+
+/// The stream that a snapshot's generation holds. It reaches at least to the snapshot's offset.
+#[derive(Debug)]
+pub struct Recovered {
+    pub(super) files: Vec<Arc<LogFile>>,
+    pub base: Base,
+    pub end: Offset,
+    /// The last history that was recorded from the snapshot's offset on.
+    pub history: Option<Vec<u8>>,
+}
+
+impl Recovered {
+    /// The stream after the snapshot, piece by piece.
+    pub fn replay(&self) -> impl Iterator<Item = io::Result<Vec<u8>>> + Send + use<> {
+        let (files, mut from) = (self.files.clone(), self.base.offset);
+        std::iter::from_fn(move || {
+            let piece = files.iter().find(|file| file.end() > from)?.read(from);
+            Some(piece.inspect(|piece| from += piece.len() as u64))
+        })
+    }
+}
+
+/// Checks every record. Only a torn tail is repaired, if `cut_torn_tail`; after an error, no file
+/// has been changed.
+pub fn recover(
+    directory: &Directory,
+    base: Base,
+    cut_torn_tail: bool,
+) -> Result<Recovered, RecoveryError> {
+    let mut starts = directory.list("log").map_err(blame(directory.path()))?;
+    starts.retain(|(generation, _)| *generation == base.generation);
+    let mut recovered = Recovered { files: Vec::new(), base, end: base.offset, history: None };
+    for (number, &(_, start)) in starts.iter().enumerate() {
+        let path = directory.log_path(base.generation, start);
+        let damaged =
+            |position, problem| RecoveryError::Damaged { path: path.clone(), position, problem };
+        if recovered.files.last().map_or(start > base.offset, |previous| previous.end() != start) {
+            return Err(damaged(0, "the part of the log before this file is missing"));
+        }
+        let mut file = File::options().read(true).write(true).open(&path).map_err(blame(&path))?;
+        let mut bytes = Vec::new();
+        file.read_to_end(&mut bytes).map_err(blame(&path))?;
+        let scan =
+            scan(&bytes, start).map_err(|(position, problem)| damaged(position as u64, problem))?;
+        let size = scan.index.size;
+        if size != bytes.len() as u64 {
+            if number + 1 < starts.len() {
+                return Err(damaged(size, "a record is broken, and later files follow"));
+            }
+            if !cut_torn_tail {
+                return Err(damaged(size, "its tail is torn, and aof-load-truncated is 'no'"));
+            }
+            let lost = (bytes.len() as u64).saturating_sub(size);
+            tracing::warn!(
+                "Cutting a torn tail of {lost} bytes off {} at byte {size}",
+                path.display()
+            );
+            cut(&mut file, size).map_err(blame(&path))?;
+        }
+        if let Some((_, history)) = scan.history.filter(|(offset, _)| *offset >= base.offset) {
+            recovered.history = Some(history.into());
+        }
+        recovered.files.push(Arc::new(LogFile {
+            file,
+            path: Some(path),
+            start,
+            index: scan.index.into(),
+        }));
+    }
+    match recovered.files.last().map(|file| file.end()) {
+        Some(end) if end >= base.offset => recovered.end = end,
+        // The snapshot reached the disk before the stream that leads up to it.
+        _ => {
+            for path in recovered.files.drain(..).filter_map(|file| file.path.clone()) {
+                fs::remove_file(&path).map_err(blame(&path))?;
+            }
+        }
+    }
+    Ok(recovered)
+}
+
+fn blame(path: &Path) -> impl FnOnce(io::Error) -> RecoveryError {
+    |source| RecoveryError::Io { path: path.into(), source }
+}
+
+fn cut(file: &mut File, size: u64) -> io::Result<()> {
+    // The magic itself may be what is torn.
+    std::os::unix::fs::FileExt::write_all_at(file, MAGIC, 0)?;
+    file.set_len(size)?;
+    file.seek(SeekFrom::End(0))?;
+    file.sync_all()
+}
+
+struct Scan<'a> {
+    /// It ends between two commands.
+    index: Index,
+    history: Option<(Offset, &'a [u8])>,
+}
+
+/// Stops at a tail that a crash can explain. Anything else is an error, with its position.
+fn scan(bytes: &[u8], start: Offset) -> Result<Scan<'_>, (usize, &'static str)> {
+    let mut scan = Scan { index: Index::new(start), history: None };
+    let Some(mut rest) = bytes.strip_prefix(MAGIC) else {
+        return match MAGIC.starts_with(bytes)
+            || bytes.iter().all(|byte| *byte == 0) && bytes.len() != MAGIC.len()
+        {
+            true => Ok(scan),
+            false if bytes.starts_with(&MAGIC[..12]) => {
+                Err((12, "it has a format that this version does not know"))
+            }
+            false => Err((0, "it is not a Headrace log")),
+        };
+    };
+    let mut whole = (start, scan.index.size);
+    while !rest.is_empty() {
+        let (position, header) = (bytes.len() - rest.len(), Header::decode(rest));
+        let Some((header, payload)) =
+            header.and_then(|header| Some((header, header.payload(rest)?)))
+        else {
+            let later =
+                rest.get(header.map_or(1, |header| HEADER + header.len)..).unwrap_or_default();
+            if later.windows(HEADER).any(|window| Header::decode(window).is_some()) {
+                return Err((position, "a record fails its checksum, and sound ones follow"));
+            }
+            break;
+        };
+        if header.offset != scan.index.end {
+            return Err((position, "a record is out of place"));
+        }
+        scan.index.add(header.kind, header.len);
+        if header.kind == Kind::History {
+            scan.history = Some((header.offset, payload));
+        }
+        if header.kind != Kind::Part {
+            whole = (scan.index.end, scan.index.size);
+        }
+        rest = &rest[HEADER + header.len..];
+    }
+    scan.index.cut(whole.0, whole.1);
+    Ok(scan)
+}

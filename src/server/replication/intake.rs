@@ -1,0 +1,136 @@
+//! Taking in the upstream's snapshot without risking the data that is here.
+//!
+//! With no data, or under `repl-diskless-load swapdb`, it is loaded beside the old data as it
+//! arrives. Otherwise memory must not hold both: it is checked on its way into a file, and only
+//! then is the old data dropped and the file loaded.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, Write};
+use std::sync::Arc;
+
+use hashbrown::HashSet;
+
+use crate::config::{DisklessLoad, Settings};
+use crate::engine::Hold;
+use crate::engine::snapshot::{Feed, LoadError, Loaded, Progress, Sample, load, survey};
+use crate::log::unnamed_file;
+use crate::replication::Overlap;
+use crate::server::{Core, snapshot};
+use crate::store::{ShardId, background};
+
+/// So many keys tell a share of a tenth from its neighbours well enough.
+const SAMPLE: usize = 2000;
+
+pub enum Staged {
+    Loaded(Loaded),
+    /// Whole and sound.
+    InFile(File),
+}
+
+pub type Outcome = Result<(Staged, Overlap), LoadError>;
+
+/// Starts the thread that takes the snapshot. `done` runs on the first core.
+pub fn begin(
+    core: &Core,
+    hold: &Hold,
+    size: Option<u64>,
+    done: impl FnOnce(&mut Core, Outcome) + Send + 'static,
+) -> io::Result<Feed> {
+    let (shared, settings, sample) = (core.shared, core.rules.env.settings.clone(), sample(hold));
+    let via_file = !sample.is_empty() && settings.repl_diskless_load != DisklessLoad::SwapDb;
+    let file = via_file.then(|| unnamed_file(&settings.dir)).transpose().unwrap_or_else(|error| {
+        tracing::warn!(
+            "Cannot keep the snapshot in {}: {error}. Loading it beside the old data.",
+            settings.dir.display()
+        );
+        None
+    });
+    let loads = file.is_none();
+    let work = move |source: &mut dyn Read, progress: &Progress| {
+        let (staged, found) = match file {
+            Some(mut file) => {
+                let found = survey(Tee(source, &file), &settings, &sample, progress)?;
+                file.rewind()?;
+                (Staged::InFile(file), found)
+            }
+            None => {
+                let loaded = load(source, &settings, shared.core_count(), progress)?;
+                let found = loaded.count_of(&sample);
+                (Staged::Loaded(loaded), found)
+            }
+        };
+        Ok((staged, Overlap { sought: sample.len(), found }))
+    };
+    let wake = move || shared.engine.nudge(ShardId(0));
+    let feed = Feed::start(wake, work, move |outcome| {
+        shared.run_on(ShardId(0), |core| done(core, outcome))
+    })?;
+    if loads {
+        snapshot::begin_loading(core, feed.progress(), size);
+    }
+    Ok(feed)
+}
+
+/// Drops the data, and loads `file` in its place. Clients get `LOADING` meanwhile.
+pub fn load_file(
+    core: &mut Core,
+    hold: &mut Hold,
+    file: File,
+    done: impl FnOnce(&mut Core, Outcome) + Send + 'static,
+) -> io::Result<()> {
+    let (shared, settings, progress) =
+        (core.shared, core.rules.env.settings.clone(), Arc::default());
+    snapshot::begin_loading(core, &progress, Some(file.metadata()?.len()));
+    tracing::info!("MASTER <-> REPLICA sync: Flushing old data");
+    core.change_rules(hold, |rules| rules.loading = true);
+    snapshot::clear(core, hold);
+    super::disown_history(core, hold);
+    let loader = background::spawn("load", move || {
+        let loaded = load_once_freed(file, &settings, shared.core_count(), &progress);
+        let outcome =
+            loaded.map(|loaded| (Staged::Loaded(loaded), Overlap { sought: 0, found: 0 }));
+        shared.run_on(ShardId(0), |core| done(core, outcome));
+    });
+    loader.map(drop)
+}
+
+/// The old data is freed in the background, and the new should reuse its memory.
+fn load_once_freed(
+    file: File,
+    settings: &Settings,
+    shards: usize,
+    progress: &Progress,
+) -> Result<Loaded, LoadError> {
+    let (last_in_line, freed) = std::sync::mpsc::channel::<()>();
+    crate::store::reclaim::later(last_in_line);
+    let _ = freed.recv();
+    load(file, settings, shards, progress)
+}
+
+/// All the keys, or a random few that each table has its share of.
+fn sample(hold: &Hold) -> Sample {
+    let tables = || hold.shards.iter().flat_map(|shard| shard.keyspace.tables());
+    let total: usize = tables().map(|(_, table)| table.len()).sum();
+    let mut sample = HashSet::new();
+    for (db, table) in tables() {
+        let name = |entry: &crate::store::Entry| (db, entry.key().to_vec());
+        if total <= SAMPLE {
+            sample.extend(table.iter().map(name));
+        } else {
+            let places =
+                (0..(table.len() * SAMPLE).div_ceil(total)).filter_map(|_| table.random(false));
+            sample.extend(places.map(|place| name(&table[place])));
+        }
+    }
+    sample
+}
+
+/// Copies what is read to a file.
+struct Tee<'a>(&'a mut dyn Read, &'a File);
+
+impl Read for Tee<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let len = self.0.read(buffer)?;
+        self.1.write_all(&buffer[..len]).map(|()| len)
+    }
+}

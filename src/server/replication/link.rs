@@ -1,0 +1,240 @@
+//! One link to a replica: moving its snapshot and its stream to its socket.
+
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::sync::OnceLock;
+use std::time::Instant;
+
+use bytes::Bytes;
+use crossbeam::channel::{Sender, unbounded};
+
+use super::spool::{Next, Reader};
+use super::{hub, random_id};
+use crate::command::ClientId;
+use crate::config::{Dialect, Endpoint, Limit};
+use crate::log::{Log, Offset};
+use crate::net::SocketId;
+use crate::replication::{Ack, Downstream, Framing, Phase};
+use crate::server::Core;
+use crate::store::{ShardId, background};
+
+/// How much may wait for a replica's socket. It is shared with the log, not copied.
+const WINDOW: usize = 1 << 20;
+
+pub const NO_FIELD_EXPIRY: &str = "hash fields have an expiry, which only Redis 7.4, Valkey 9 and \
+    later can read; for Redis 7.4, set repl-unversioned-field-expiry yes";
+
+pub struct Link {
+    pub machine: Downstream,
+    pub client: ClientId,
+    pub core: ShardId,
+    pub socket: SocketId,
+    /// Where the replica says that it listens.
+    pub endpoint: Endpoint,
+    /// How it reads field expiry, if it does.
+    pub dialect: Option<Dialect>,
+    pub opened_at: Instant,
+    /// The stream has been queued up to `sent`, on the way to `target`, which the log's end once was.
+    pub sent: Offset,
+    pub target: Offset,
+    pub snapshot: Option<Reader>,
+    /// A newer link has the same endpoint since this offset. Until this one acknowledges more, it
+    /// may be a dead connection of the same replica, and so does not count.
+    pub doubted_since: Option<Offset>,
+    /// The client's `last_heard`, as last seen.
+    pub heard_at: i64,
+    pub progress: Progress,
+}
+
+#[derive(Default)]
+pub struct Progress {
+    is_fetching: bool,
+    unsent: usize,
+    over_soft_limit_since: Option<Instant>,
+}
+
+/// Why a link ends.
+pub enum Ending {
+    /// It has been sent all that it wanted.
+    Served,
+    Dropped(String),
+    /// It still waits for the answer to its PSYNC, which is this error.
+    Refused(String),
+}
+
+impl Link {
+    /// The acknowledgement that counts toward `WAIT`.
+    pub fn ack(&self) -> Option<Ack> {
+        self.machine.acknowledged().filter(|ack| Some(ack.applied) > self.doubted_since)
+    }
+
+    /// The offset from which the log must be kept for it.
+    pub fn needs_from(&self) -> Option<Offset> {
+        let replica = self.machine.replica();
+        (self.machine.phase() != Phase::AwaitingCut && !replica.snapshot_only).then_some(self.sent)
+    }
+
+    /// Queues what there is, as far as the window allows.
+    pub fn pump(&mut self, core: &mut Core, log: &Log, now: Instant) -> Result<(), Ending> {
+        let unsent = core.ring.unsent(self.socket);
+        if unsent == 0 || unsent < self.progress.unsent {
+            self.machine.made_progress(now);
+        }
+        while !self.progress.is_fetching {
+            if self.sent == self.target && self.machine.has_output() {
+                core.ring.send(self.socket, &mut self.machine.take_output());
+            }
+            if core.ring.unsent(self.socket) >= WINDOW {
+                core.ring.notify_drained(self.socket);
+                break;
+            }
+            let goes_on = match self.machine.phase() {
+                Phase::Streaming => self.send_stream(core, log)?,
+                Phase::AwaitingPayload | Phase::SendingSnapshot => {
+                    self.send_snapshot(core, now).map_err(|why| Ending::Dropped(why.into()))?
+                }
+                Phase::AwaitingCut | Phase::AwaitingAck => false,
+                Phase::Finished => return Err(Ending::Served),
+            };
+            if !goes_on {
+                break;
+            }
+        }
+        self.progress.unsent = core.ring.unsent(self.socket);
+        Ok(())
+    }
+
+    fn send_stream(&mut self, core: &mut Core, log: &Log) -> Result<bool, Ending> {
+        if self.sent == self.target {
+            self.target = log.end();
+            if self.dialect.is_none()
+                && core.shared.replication.marks.field_expiry.get() > self.sent
+            {
+                return Err(Ending::Dropped(NO_FIELD_EXPIRY.into()));
+            }
+        }
+        if self.sent == self.target {
+            return Ok(false);
+        }
+        match log.read(self.sent, self.target) {
+            Some(bytes) => self.queue(core, bytes),
+            None => {
+                let (log, from, len) = (log.clone(), self.sent, self.target - self.sent);
+                self.fetch(core, move || {
+                    let mut bytes = log.read_from_disk(from)?;
+                    bytes.truncate(len as usize);
+                    Ok(bytes)
+                });
+            }
+        }
+        Ok(true)
+    }
+
+    fn send_snapshot(&mut self, core: &mut Core, now: Instant) -> Result<bool, &'static str> {
+        let Some(reader) = &self.snapshot else { return Ok(false) };
+        if self.machine.phase() == Phase::AwaitingPayload {
+            let mark = reader.spool.is_streamed.then(|| Framing::Mark(*random_id().as_bytes()));
+            let Some(framing) = mark.or(reader.size()?.map(Framing::Length)) else {
+                return Ok(false);
+            };
+            self.machine.snapshot_begins(framing, now);
+            return Ok(true);
+        }
+        match reader.peek() {
+            Next::Ready(bytes) => self.queue(core, bytes),
+            Next::InFile(file, len) => {
+                let position = reader.position;
+                self.fetch(core, move || {
+                    let mut bytes = vec![0; len];
+                    file.read_exact_at(&mut bytes, position).map(|()| bytes)
+                });
+            }
+            Next::NotYet => return Ok(false),
+            Next::Broken(why) => return Err(why),
+            Next::End => {
+                tracing::info!(
+                    "Replica {} has been sent its snapshot of {} bytes",
+                    self.endpoint,
+                    reader.position
+                );
+                self.snapshot = None;
+                self.machine.snapshot_sent(now);
+            }
+        }
+        Ok(true)
+    }
+
+    fn queue(&mut self, core: &mut Core, bytes: Bytes) {
+        match &mut self.snapshot {
+            Some(reader) => reader.position += bytes.len() as u64,
+            None => self.sent += bytes.len() as u64,
+        }
+        core.ring.send_bytes(self.socket, bytes);
+    }
+
+    /// Has the next bytes read from disk, off the core.
+    fn fetch(&mut self, core: &Core, read: impl FnOnce() -> io::Result<Vec<u8>> + Send + 'static) {
+        let (shared, home, client) = (core.shared, self.core, self.client);
+        self.progress.is_fetching = true;
+        shared.replication.fetcher.run(Box::new(move || {
+            let result = read();
+            shared.run_on(home, move |core| fetched(core, client, result));
+        }));
+    }
+
+    /// Fails once the replica lags by more than both the backlog and its output buffer limit.
+    pub fn check_lag(&mut self, log: &Log, limit: Limit, now: Instant) -> Result<(), Ending> {
+        let Some(from) = self.needs_from() else { return Ok(()) };
+        let since = &mut self.progress.over_soft_limit_since;
+        *since = exceeds(log, from, limit.soft).then(|| since.unwrap_or(now));
+        if exceeds(log, from, limit.hard)
+            || since.is_some_and(|since| (now - since).as_secs() > limit.soft_seconds)
+        {
+            let lag = log.end().since(from);
+            return Err(Ending::Dropped(format!(
+                "it is {lag} bytes behind, past the backlog and client-output-buffer-limit"
+            )));
+        }
+        Ok(())
+    }
+}
+
+/// Whether a reader at `from` lags too far. A limit of zero is none.
+pub fn exceeds(log: &Log, from: Offset, limit: u64) -> bool {
+    let lag = log.end().since(from);
+    limit > 0
+        && lag > limit
+        && lag.saturating_sub(log.oversize_after(from)) > limit.max(log.capacity())
+}
+
+fn fetched(core: &mut Core, client: ClientId, result: io::Result<Vec<u8>>) {
+    let mut hub = hub(core);
+    let Some(index) = hub.links.iter().position(|link| link.client == client) else { return };
+    hub.links[index].progress.is_fetching = false;
+    match result {
+        Ok(bytes) => hub.links[index].queue(core, bytes.into()),
+        Err(error) => hub.end_link(
+            core.shared,
+            index,
+            Ending::Dropped(format!("cannot read what it needs: {error}")),
+        ),
+    }
+}
+
+type Job = Box<dyn FnOnce() + Send>;
+
+/// The thread that reads from disk for all links. Each has one job there at most.
+#[derive(Default)]
+pub struct Fetcher(OnceLock<Sender<Job>>);
+
+impl Fetcher {
+    fn run(&self, job: Job) {
+        let jobs = self.0.get_or_init(|| {
+            let (jobs, queue) = unbounded::<Job>();
+            // Without the thread, sending fails and the caller does the job itself.
+            let _ = background::spawn("fetch", move || queue.iter().for_each(|job| job()));
+            jobs
+        });
+        jobs.send(job).unwrap_or_else(|unsent| unsent.into_inner()());
+    }
+}

@@ -1,0 +1,219 @@
+//! A snapshot on its way to the replicas that share it.
+//!
+//! The newest few megabytes are in memory, and the fastest replica sets the pace. What a slower one
+//! has yet to take moves to a file, so it holds up nobody and costs no memory.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::{Arc, Condvar, Mutex, OnceLock, PoisonError};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use crate::engine::snapshot::{Saving, Sink};
+use crate::log::unnamed_file;
+use crate::server::shared::lock;
+
+const MEMORY: u64 = 4 << 20;
+/// Waiting for a replica ends when it has taken nothing for so long, or when the old values of
+/// overwritten keys have piled up so high meanwhile.
+const PATIENCE: Duration = Duration::from_millis(500);
+const MAX_PILE: usize = 12 << 20;
+
+pub struct Spool {
+    state: Mutex<State>,
+    room: Condvar,
+    dir: PathBuf,
+    /// Whether replicas are sent it while it is written, with a mark to end it.
+    pub is_streamed: bool,
+    pub saving: OnceLock<Saving>,
+    wake: Box<dyn Fn() + Send + Sync>,
+}
+
+struct State {
+    /// The bytes from `first` to `len`. Those before are in the file, if anybody still needs them.
+    chunks: VecDeque<Bytes>,
+    first: u64,
+    len: u64,
+    file: Option<Arc<File>>,
+    /// Where each reader is, until it leaves.
+    readers: Vec<Option<u64>>,
+    taken_at: Instant,
+    outcome: Option<Result<(), &'static str>>,
+}
+
+pub enum Next {
+    Ready(Bytes),
+    /// So many bytes are to be read from this file, at the reader's position.
+    InFile(Arc<File>, usize),
+    NotYet,
+    End,
+    Broken(&'static str),
+}
+
+impl Spool {
+    /// `wake` is called whenever readers have something new to find.
+    pub fn new(
+        dir: PathBuf,
+        is_streamed: bool,
+        wake: impl Fn() + Send + Sync + 'static,
+    ) -> Arc<Self> {
+        let state = State {
+            chunks: VecDeque::new(),
+            first: 0,
+            len: 0,
+            file: None,
+            readers: Vec::new(),
+            taken_at: Instant::now(),
+            outcome: None,
+        };
+        let (state, saving) = (Mutex::new(state), OnceLock::new());
+        Arc::new(Self {
+            state,
+            room: Condvar::new(),
+            dir,
+            is_streamed,
+            saving,
+            wake: Box::new(wake),
+        })
+    }
+
+    /// Moves the oldest chunk out of memory, if that is due. Returns whether to look again.
+    fn make_room(&self) -> io::Result<bool> {
+        let mut state = lock(&self.state);
+        let readers = state.readers.iter().flatten();
+        let (slowest, fastest) = readers
+            .clone()
+            .min()
+            .zip(readers.max())
+            .ok_or_else(|| io::Error::other("no replica is left to take it"))?;
+        let Some(oldest) = state.chunks.front().cloned() else { return Ok(false) };
+        let (position, end) = (state.first, state.first + oldest.len() as u64);
+        if *slowest < end {
+            if state.len - position <= MEMORY {
+                return Ok(false);
+            }
+            let is_calm = self.saving.get().is_some_and(|saving| saving.backlog() < MAX_PILE);
+            let waits = self.is_streamed
+                && *fastest < end
+                && is_calm
+                && state.taken_at.elapsed() < PATIENCE;
+            let file = state.file.clone();
+            if waits {
+                drop(
+                    self.room
+                        .wait_timeout(state, PATIENCE / 50)
+                        .unwrap_or_else(PoisonError::into_inner),
+                );
+                return Ok(true);
+            }
+            drop(state);
+            let file = file.map_or_else(|| unnamed_file(&self.dir).map(Arc::new), Ok);
+            match file.and_then(|file| file.write_all_at(&oldest, position).map(|()| file)) {
+                Ok(file) => {
+                    state = lock(&self.state);
+                    state.file = Some(file);
+                }
+                // Without a disk the slowest sets the pace, until `repl-timeout` drops it.
+                Err(_) if self.is_streamed && self.saving.get().is_some() => {
+                    drop(
+                        self.room
+                            .wait_timeout(lock(&self.state), PATIENCE)
+                            .unwrap_or_else(PoisonError::into_inner),
+                    );
+                    return Ok(true);
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        state.chunks.pop_front();
+        state.first = end;
+        Ok(true)
+    }
+
+    fn conclude(&self, outcome: Result<(), &'static str>) {
+        lock(&self.state).outcome.get_or_insert(outcome);
+        (self.wake)();
+    }
+}
+
+/// The writing end. All readers must exist before it is used.
+pub struct SpoolSink(pub Arc<Spool>);
+
+impl Sink for SpoolSink {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+        for chunk in bytes.chunks(256 << 10).map(Bytes::copy_from_slice) {
+            let mut state = lock(&self.0.state);
+            state.len += chunk.len() as u64;
+            state.chunks.push_back(chunk);
+            drop(state);
+            (self.0.wake)();
+            while self.0.make_room()? {}
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self) -> io::Result<()> {
+        self.0.conclude(Ok(()));
+        Ok(())
+    }
+}
+
+impl Drop for SpoolSink {
+    fn drop(&mut self) {
+        self.0.conclude(Err("its snapshot could not be written"));
+    }
+}
+
+pub struct Reader {
+    pub spool: Arc<Spool>,
+    index: usize,
+    pub position: u64,
+}
+
+impl Reader {
+    pub fn new(spool: &Arc<Spool>) -> Self {
+        let mut state = lock(&spool.state);
+        state.readers.push(Some(0));
+        Self { spool: spool.clone(), index: state.readers.len() - 1, position: 0 }
+    }
+
+    /// The snapshot's length, once it is whole.
+    pub fn size(&self) -> Result<Option<u64>, &'static str> {
+        let state = lock(&self.spool.state);
+        state.outcome.map(|outcome| outcome.map(|()| state.len)).transpose()
+    }
+
+    /// What comes next. The caller moves `position` past what it has sent.
+    pub fn peek(&self) -> Next {
+        let mut state = lock(&self.spool.state);
+        if state.readers[self.index].replace(self.position) != Some(self.position) {
+            state.taken_at = Instant::now();
+            self.spool.room.notify_one();
+        }
+        if let Some(Err(why)) = state.outcome {
+            return Next::Broken(why);
+        }
+        if let Some(file) = state.file.as_ref().filter(|_| self.position < state.first) {
+            return Next::InFile(file.clone(), (state.first - self.position).min(1 << 20) as usize);
+        }
+        let mut skip = (self.position - state.first) as usize;
+        for chunk in &state.chunks {
+            match skip.checked_sub(chunk.len()) {
+                Some(rest) => skip = rest,
+                None => return Next::Ready(chunk.slice(skip..)),
+            }
+        }
+        if state.outcome.is_some() { Next::End } else { Next::NotYet }
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        lock(&self.spool.state).readers[self.index] = None;
+        self.spool.room.notify_one();
+    }
+}

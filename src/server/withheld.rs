@@ -1,0 +1,136 @@
+//! Replies that can no longer wait: their write has timed out, or may never become safe.
+
+use super::Core;
+use super::client::{Client, Peer};
+use super::rules::Gate;
+use crate::log::Offset;
+use crate::net::SocketId;
+use crate::resp::parse_int;
+
+const TIMED_OUT: &str = "TIMEOUT Too few replicas acknowledged in time: the outcome is unknown";
+const DEMOTED: &str =
+    "UNBLOCKED This server became a replica before the write was safe: the outcome is unknown";
+const UNWRITABLE: &str = "MISCONF The append-only log could not be written: the outcome is unknown";
+const UNBLOCKED: &str =
+    "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)";
+
+/// What a core last knew of the rules that its held replies depend on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Promises {
+    gate: Gate,
+    demotions: u64,
+    log_failures: u64,
+}
+
+impl Core {
+    /// Before anything is sent under new rules. A gate that opens because the server has been
+    /// demoted, or its disk has failed, must not let through what was waiting behind it.
+    #[inline]
+    pub(super) fn review_promises(&mut self) {
+        let rules = &self.rules;
+        let new = Promises {
+            gate: rules.gate,
+            demotions: rules.demotions,
+            log_failures: rules.log_failures,
+        };
+        let old = std::mem::replace(&mut self.promises, new);
+        if (old.demotions, old.log_failures) != (new.demotions, new.log_failures) {
+            self.break_promises(old.gate, old.demotions != new.demotions);
+        }
+    }
+
+    #[cold]
+    fn break_promises(&mut self, gate: Gate, demoted: bool) {
+        let (safe, written) =
+            (self.shared.safe.behind(gate), self.shared.replication.marks.data.get());
+        let sockets: Vec<SocketId> =
+            self.clients.iter().filter(|it| it.peer == Peer::Normal).map(|it| it.socket).collect();
+        self.gated.clear();
+        for socket in sockets {
+            self.with_socket(socket, |core, client| {
+                // Only a primary can serve a blocked client or count replicas.
+                client.closing |= demoted && core.interrupt(client, UNBLOCKED);
+                if let Some(until) =
+                    client.reveals.take().map(|it| it.min(written)).filter(|until| *until > safe)
+                {
+                    core.hold_reply(client, until);
+                    core.gated.clear();
+                }
+                core.give_up(client, safe, i64::MAX, if demoted { DEMOTED } else { UNWRITABLE });
+            });
+        }
+    }
+
+    /// Fails the replies that have waited for `sync-replicas-timeout`.
+    pub(super) fn time_out_held_replies(&mut self, safe: Offset) {
+        let timeout = self.rules.settings().sync_replicas_timeout as i64;
+        if timeout == 0 || !self.rules.gate.replicas {
+            return;
+        }
+        let cutoff = self.now - timeout;
+        while let Some(gated) = self.gated.pop_front_if(|gated| gated.since < cutoff) {
+            self.with_socket(gated.socket, |core, client| {
+                core.give_up(client, safe, cutoff, TIMED_OUT)
+            });
+        }
+        if let Some(next) = self.gated.front() {
+            self.wake_at(next.since + timeout + 1);
+        }
+    }
+
+    /// Replaces what is unsafe and was held before `cutoff` by errors.
+    fn give_up(&mut self, client: &mut Client, safe: Offset, cutoff: i64, error: &str) {
+        let is_subscribed = client.is_subscribed();
+        for held in client.held.iter_mut().take_while(|held| held.since < cutoff) {
+            if std::mem::take(&mut held.until) > safe {
+                client.held_bytes -= held.bytes.len();
+                // A message has no place for an error, so its subscriber is told by being closed.
+                held.bytes =
+                    if is_subscribed { Vec::new() } else { refuse_each(&held.bytes, error) };
+                client.held_bytes += held.bytes.len();
+                client.closing |= is_subscribed;
+            }
+        }
+        self.queue_flush(client);
+    }
+}
+
+/// One error for each reply, except those that say nothing about the data.
+fn refuse_each(mut replies: &[u8], error: &str) -> Vec<u8> {
+    const QUEUED: &[u8] = b"+QUEUED\r\n";
+    let mut refused = Vec::new();
+    while !replies.is_empty() {
+        let (reply, rest) = replies.split_at(reply_len(replies).unwrap_or(replies.len()));
+        let is_multi = reply == b"+OK\r\n" && rest.starts_with(QUEUED);
+        if is_multi || reply == QUEUED || reply == b"+PONG\r\n" || reply.starts_with(b">") {
+            refused.extend(reply);
+        } else {
+            refused.extend([b"-", error.as_bytes(), b"\r\n"].concat());
+        }
+        replies = rest;
+    }
+    refused
+}
+
+fn reply_len(bytes: &[u8]) -> Option<usize> {
+    let (mut at, mut values) = (0, 1);
+    while values > 0 {
+        let line = &bytes.get(at..)?[..memchr::memchr(b'\r', bytes.get(at..)?)?];
+        let count = parse_int(line.get(1..)?).and_then(|count| usize::try_from(count).ok());
+        (at, values) = (at + line.len() + 2, values - 1);
+        match (line[0], count) {
+            (b'$' | b'=' | b'!', Some(len)) => at += len + 2,
+            (b'*' | b'~' | b'>', Some(len)) => values += len,
+            (b'%', Some(pairs)) => values += 2 * pairs,
+            _ => {}
+        }
+    }
+    (at <= bytes.len()).then_some(at)
+}
+
+#[test]
+fn each_reply_becomes_one_error() {
+    let replies =
+        b"+OK\r\n$4\r\n\r\n+\n\r\n+PONG\r\n+OK\r\n+QUEUED\r\n*2\r\n%1\r\n:1\r\n_\r\n$-1\r\n*-1\r\n";
+    assert_eq!(refuse_each(replies, "E"), b"-E\r\n-E\r\n+PONG\r\n+OK\r\n+QUEUED\r\n-E\r\n-E\r\n");
+}
