@@ -3,6 +3,7 @@
 mod conformance;
 mod functions;
 mod limits;
+mod replication;
 mod server;
 #[path = "../support/mod.rs"]
 mod support;
