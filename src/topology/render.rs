@@ -16,6 +16,7 @@ struct Status<'a> {
     lag_millis: Option<u64>,
     seconds_since_ack: Option<u64>,
     sync: Option<Sync<'a>>,
+    link_error: Option<&'a str>,
     error: Option<&'a str>,
 }
 
@@ -68,6 +69,7 @@ impl<'a> Status<'a> {
             lag_millis: online.and_then(|line| line.number("lag_ms")),
             seconds_since_ack: online.and_then(|line| line.number("lag")),
             sync,
+            link_error: member.field("master_link_error").filter(|_| link != Some("up")),
             error: member.info.as_ref().err().map(String::as_str),
         }
     }
@@ -95,7 +97,8 @@ impl<'a> Status<'a> {
             format!("{}{bytes}{percent}", sync.phase)
         });
         let error = self.error.map(|error| format!("cannot ask: {error}"));
-        Vec::from_iter(sync.into_iter().chain(error)).join("; ")
+        Vec::from_iter(sync.into_iter().chain(self.link_error.map(String::from)).chain(error))
+            .join("; ")
     }
 }
 
@@ -115,7 +118,7 @@ impl<'a> Sync<'a> {
         let state = listing.and_then(|line| line.text("state")).filter(|state| *state != "online");
         match (having("master_sync_in_progress"), state) {
             (Some(info), _) => Some(measured(
-                "receiving",
+                info.text("master_sync_phase").unwrap_or("receiving"),
                 info,
                 "master_sync_read_bytes",
                 "master_sync_total_bytes",
@@ -195,6 +198,7 @@ fn subtree(tree: &Tree, index: usize) -> Value {
         "role": status.role,
         "link": status.link,
         "link_down_seconds": status.down_seconds,
+        "link_error": status.link_error,
         "replication_id": member.field("master_replid"),
         "offset": status.offset,
         "lag_bytes": status.lag_bytes,

@@ -5,6 +5,7 @@ mod info;
 mod latency;
 mod monitor;
 mod pubsub;
+mod replicas;
 #[path = "../support/mod.rs"]
 mod support;
 mod tools;
@@ -14,7 +15,7 @@ mod tracking;
 use support::{Builder, Client, Server, wait_until};
 
 fn start(server: Builder) -> Server {
-    server.set("enable-debug-command", "yes").start()
+    server.set("enable-debug-command", "yes").set("repl-diskless-sync-delay", 0).start()
 }
 
 /// Runs `test` with one shard and with four.

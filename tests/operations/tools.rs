@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, TcpStream};
 use std::process::{Child, Command, Stdio};
 
 use crate::on_headrace;
-use crate::support::{Port, Process, Server, encode, wait_for};
+use crate::support::{Port, Process, Server, encode, wait_for, wait_for_sync};
 
 fn start_cli(server: &Server, options: &str) -> Child {
     let mut cli = Command::new("redis-cli");
@@ -63,7 +63,9 @@ fn redis_cli_shows_statistics() {
 #[test]
 fn the_prometheus_exporter_scrapes_it() {
     on_headrace(|server| {
-        let mut client = server.client();
+        let (mut client, replica) =
+            (server.client(), Server::redis().replica_of(server.port()).start());
+        wait_for_sync(server, &replica);
         client.pipeline(["SET a 1", "SET b 2 EX 1000", "GET a", "RPUSH queue x y", "INCR queue"]);
         client.pipeline(["CONFIG SET latency-monitor-threshold 5", "DEBUG SLEEP 0.02"]);
         let (port, log) = (Port::reserve(), server.dir().join("exporter.log"));
@@ -91,6 +93,8 @@ fn the_prometheus_exporter_scrapes_it() {
             "redis_latency_percentiles_usec{cmd=\"get\",quantile=\"99\"}",
             "redis_latency_spike_last{event_name=\"command\"}",
             "redis_connected_clients_details{",
+            "redis_connected_slave_offset_bytes{",
+            "redis_connected_slaves 1\n",
             "redis_cpu_user_seconds_total ",
             "redis_memory_used_bytes ",
             "redis_slowlog_length ",

@@ -44,6 +44,7 @@ fn draws_a_mixed_chain_from_any_member() {
         );
         assert_eq!(nodes.map(|it| it["server"].as_str().unwrap()), ["redis", "headrace", "valkey"]);
         assert_eq!(nodes.map(|it| it["link"].as_str()), [None, Some("up"), Some("up")]);
+        assert_eq!(nodes.map(|it| it["lag_ms"].is_u64()), [false, false, true]);
     }
     let text = String::from_utf8(run(&members[0], &[]).stdout).unwrap();
     assert!(text.contains(&format!("\n   └─ {}  valkey ", address(&members[2]))), "{text}");

@@ -152,7 +152,7 @@ fn a_cache_is_never_left_stale_even_when_the_table_overflows() {
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 let mut writer = server.client();
-                (0..500).for_each(|step| _ = writer.run(format!("INCR k{}", step * 7 % 40)));
+                (0..500).for_each(|step| _ = writer.run(format!("INCR k{}", step * 6 % 40)));
             });
             for key in (0..500).map(|step| format!("k{}", step % 40)) {
                 let value = run_caching(&mut reader, &mut cache, &format!("GET {key}"));
