@@ -24,6 +24,11 @@ pub fn files() -> Vec<(String, Vec<u8>, Json)> {
     expected.into_iter().map(|(name, rows)| (name.clone(), read(&name), rows)).collect()
 }
 
+/// A score as it comes out of `expected.json`, whose parser may round the last bit its own way.
+fn score(value: &Value) -> Json {
+    serde_json::from_str(&format!("{:?}", value.text().parse::<f64>().unwrap())).unwrap()
+}
+
 fn latin1(value: &Value) -> Json {
     match value.as_items() {
         Some(items) => items.iter().map(latin1).collect(),
@@ -49,9 +54,7 @@ fn value_of(client: &mut Client, key: &str, kind: &str) -> Json {
             sorted(client.call(["SMEMBERS", key]).items().iter().map(latin1).collect(), |row| row)
         }
         "hash" => pairs(client.call(["HGETALL", key]), latin1),
-        "zset" => pairs(client.call(["ZRANGE", key, "0", "-1", "WITHSCORES"]), |it| {
-            it.text().parse::<f64>().unwrap().into()
-        }),
+        "zset" => pairs(client.call(["ZRANGE", key, "0", "-1", "WITHSCORES"]), score),
         _ => latin1(&client.call(["XRANGE", key, "-", "+"])),
     }
 }
@@ -78,7 +81,11 @@ fn every_file_loads_as_a_real_server_reads_it_and_survives_a_reload() {
         let server = Server::headrace(1 + index % 3).file(FILE, file).start();
         let client = &mut server.client();
         for _ in 0..2 {
-            assert_eq!(&rows(client), expected.as_array().unwrap(), "{name}");
+            let (rows, expected) = (rows(client), expected.as_array().unwrap());
+            assert_eq!(rows.len(), expected.len(), "{name}");
+            rows.iter()
+                .zip(expected)
+                .for_each(|(row, expected)| assert_eq!(row, expected, "{name}"));
             if name.contains("field-expiry") {
                 for read in
                     ["HPEXPIRETIME few FIELDS 3 a b c", "HPEXPIRETIME many FIELDS 3 f1 f2 f3"]

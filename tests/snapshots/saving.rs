@@ -4,7 +4,7 @@ use std::fs;
 use std::io::Write;
 use std::process::Command;
 
-use crate::support::{Client, Server, Writer, seed, wait_for, wait_until, words};
+use crate::support::{Client, Info, Server, Writer, seed, wait_for, wait_until, words};
 use crate::{FILE, assert_passes_check, saved_file, started_from, wait_for_bgsave};
 
 fn files_in(server: &Server) -> Vec<String> {
@@ -85,13 +85,14 @@ fn an_exit_saves_if_there_are_save_points_or_it_is_told_to() {
 
 #[test]
 fn flushall_empties_the_file_and_outlasts_a_running_save() {
-    let server =
-        Server::headrace(2).set("save", "900 1").set("rdb-key-save-delay", 1_000_000).start();
-    server.ok("DEBUG POPULATE 1000");
-    assert_eq!(server.run("BGSAVE"), "Background saving started");
-    assert_eq!(server.run("BGSAVE").error(), "ERR Background save already in progress");
-    assert_eq!(server.info().int("current_save_keys_total"), 1000);
-    server.ok("FLUSHALL");
+    let server = Server::headrace(2).set("save", "900 1").start();
+    server.ok("DEBUG POPULATE 50000");
+    // The walk advances by one short slice a turn, and needs far more turns than this pipeline.
+    let replies = server.client().pipeline(["BGSAVE", "BGSAVE", "INFO persistence", "FLUSHALL"]);
+    assert_eq!(replies[0], "Background saving started");
+    assert_eq!(replies[1].error(), "ERR Background save already in progress");
+    assert_eq!(Info(replies[2].text()).int("current_save_keys_total"), 50_000);
+    assert_eq!(replies[3], "OK");
     assert_eq!(started_from(&server, Server::redis()).run("DBSIZE"), 0);
     let emptied = saved_file(&server);
     wait_for_bgsave(&server);
