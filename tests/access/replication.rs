@@ -6,11 +6,16 @@ const HEADRACE: Make = Make::Headrace { shards: 2 };
 #[test]
 fn links_log_in_over_tls_with_every_make() {
     let certificates = Certificates::generate();
-    for (upper, lower) in [(HEADRACE, Make::Redis), (Make::Redis, HEADRACE), (HEADRACE, HEADRACE)] {
+    for (upper, lower, extra_rule) in [
+        (HEADRACE, Make::Redis, ""),
+        (Make::Redis, HEADRACE, ""),
+        (HEADRACE, HEADRACE, ""),
+        (HEADRACE, HEADRACE, "+sync"),
+    ] {
         let ports = [Port::reserve(), Port::reserve()];
         let primary =
             certificates.serve(Server::of(upper), ports[0].number()).password("one").start();
-        primary.ok("ACL SETUSER link on >link-secret +psync +replconf +ping");
+        primary.ok(format!("ACL SETUSER link on >link-secret +psync +replconf +ping {extra_rule}"));
         primary.ok("SET before 1");
         let replica = (certificates.serve(Server::of(lower), ports[1].number()).password("two"))
             .set("tls-replication", "yes")
@@ -24,6 +29,8 @@ fn links_log_in_over_tls_with_every_make() {
         let replies = primary.client().pipeline(["MULTI", "SET a 1", "INCR b", "EXEC", "WAIT 1 0"]);
         assert_eq!(replies[4], 1);
         assert_converges(&primary, &replica);
+        let fell_back = replica.log().contains("NOPERM");
+        assert_eq!(fell_back, upper == lower && extra_rule.is_empty());
         assert!(!(primary.log() + &replica.log()).contains("link-secret"));
     }
 }

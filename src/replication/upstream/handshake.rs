@@ -175,6 +175,10 @@ impl Upstream {
             Line::Payload(framing) if matches!(self.step(channel), Step::Header) => {
                 self.begin_payload(channel, framing, now);
             }
+            // The second channel asks with SYNC, which a user made for Redis need not have.
+            Line::Text(error) if error.starts_with("-NOPERM") && channel == Channel::Snapshot => {
+                return Err(LinkError::NoDualChannel(error[1..].into()));
+            }
             Line::Text(error) if error.starts_with('-') => {
                 if first_answer && node.is_failing_over() {
                     let why = "Failover target rejected psync request";
