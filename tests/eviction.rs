@@ -4,7 +4,7 @@ mod support;
 
 use std::ops::Range;
 
-use support::{Client, Server, Value, wait_until};
+use support::{Client, Server, Value, assert_converges, wait_for_sync, wait_until};
 
 const SHARDS: [usize; 2] = [1, 4];
 const VALUE_BYTES: usize = 2000;
@@ -165,5 +165,41 @@ fn a_snapshot_keeps_idle_time_and_frequency() {
         server.restart();
         let history = server.run(format!("OBJECT {option} key")).int();
         assert!((198..260).contains(&history), "{policy}: {history}");
+    }
+}
+
+#[test]
+fn evictions_reach_replicas_which_evict_nothing_themselves() {
+    for shards in SHARDS {
+        let (primary, mut client) = start(shards, "allkeys-lru");
+        let redis = Server::redis().replica_of(primary.port()).start();
+        let cramped =
+            Server::headrace(2).set("maxmemory", 1).set("maxmemory-policy", "allkeys-lru");
+        let cramped = cramped.replica_of(primary.port()).start();
+        wait_for_sync(&primary, &redis);
+        wait_for_sync(&primary, &cramped);
+        allow(&mut client, ROOM);
+        write_all(&mut client, "key", FLOOD, "");
+        client.ok("CONFIG SET maxmemory 0");
+        let (evicted, kept) = (primary.info().int("evicted_keys"), count(&mut client, "key"));
+        assert!(evicted > 0 && kept > 0);
+        assert_eq!(evicted as usize + kept, FLOOD.len());
+        assert_converges(&primary, &redis);
+        assert_converges(&primary, &cramped);
+    }
+}
+
+#[test]
+fn scripts_have_room_made_for_them_or_are_refused() {
+    for shards in SHARDS {
+        let (_server, mut client) = start(shards, "volatile-lru");
+        allow(&mut client, ROOM / 4);
+        let script = "return redis.call('SET', KEYS[1], string.rep('v', 20000), unpack(ARGV))";
+        let mut set = |key: String, options: &[&str]| {
+            client.call([&["EVAL", script, "1", &key], options].concat())
+        };
+        (0..100).for_each(|n| assert_eq!(set(format!("volatile{n}"), &["EX", "999"]).text(), "OK"));
+        assert!((0..100).any(|n| set(format!("lasting{n}"), &[]).is_error("OOM")));
+        assert_eq!(count(&mut client, "volatile"), 0);
     }
 }

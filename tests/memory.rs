@@ -7,7 +7,7 @@ use support::{Client, Server, wait_until};
 const KEYS: usize = 100_000;
 
 fn used(client: &mut Client) -> i64 {
-    client.run("MEMORY STATS").field("total.allocated").int()
+    client.info_section("memory").int("used_memory")
 }
 
 fn run_each(client: &mut Client, count: usize, line: impl Fn(usize) -> String) {
@@ -84,5 +84,24 @@ fn memory_usage_accounts_for_what_a_big_value_takes() {
         assert!((grown * 2 / 3..grown * 4 / 3).contains(&claimed), "{start}: {claimed} of {grown}");
         client.run("DEL big");
         wait_until("the value is freed", || used(&mut client) < before + grown / 4);
+    }
+}
+
+#[test]
+fn a_huge_value_is_freed_off_its_shard_however_it_goes() {
+    let server = Server::headrace(2).start();
+    let mut client = server.client();
+    for removal in ["DEL huge", "SET huge small", "PEXPIRE huge 1", "RENAME small huge", "FLUSHALL"]
+    {
+        client.pipeline(["DEL huge", "SET small 1"]);
+        let freed = client.info().int("lazyfreed_objects");
+        run_each(&mut client, 200, |batch| {
+            (0..100).fold("SADD huge".into(), |line, n| format!("{line} {batch:040}:{n}"))
+        });
+        // Measured from the top, since the buffers that the pipeline made grow are kept.
+        let (size, full) = (client.run("MEMORY USAGE huge").int(), used(&mut client));
+        assert!(!client.run(removal).is_error(""));
+        wait_until(removal, || client.info().int("lazyfreed_objects") > freed);
+        wait_until("the memory is back", || used(&mut client) < full - size / 2);
     }
 }
