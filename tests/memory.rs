@@ -98,10 +98,19 @@ fn a_huge_value_is_freed_off_its_shard_however_it_goes() {
         run_each(&mut client, 200, |batch| {
             (0..100).fold("SADD huge".into(), |line, n| format!("{line} {batch:040}:{n}"))
         });
-        // Measured from the top, since the buffers that the pipeline made grow are kept.
+        // Measured from the top, since the buffers that the pipeline made grow are kept a while.
         let (size, full) = (client.run("MEMORY USAGE huge").int(), used(&mut client));
         assert!(!client.run(removal).is_error(""));
         wait_until(removal, || client.info().int("lazyfreed_objects") > freed);
         wait_until("the memory is back", || used(&mut client) < full - size / 2);
     }
+}
+
+#[test]
+fn the_buffers_of_a_long_pipeline_are_given_back() {
+    let server = Server::headrace(4).start();
+    let mut client = server.client();
+    let before = used(&mut client);
+    run_each(&mut server.client(), 5000, |n| format!("SET key:{} {n:04000}", n % 16));
+    wait_until("the buffers are freed", || used(&mut client) < before + (1 << 20));
 }

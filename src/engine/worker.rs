@@ -113,6 +113,14 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
         self.idle_rounds.push(round);
     }
 
+    /// Frees the buffers that idle rounds have grown. They count towards `maxmemory`, and there is
+    /// one for each seat and shard.
+    pub fn trim_idle_rounds(&mut self) {
+        for round in &mut self.idle_rounds {
+            *round = Round::new(self.id, round.seat, self.home.count());
+        }
+    }
+
     /// Runs this shard's fragments, in ticket order, until there is none or the shard is lent.
     /// Returns whether it did anything.
     pub fn run_fragments(&mut self) -> bool {

@@ -235,6 +235,7 @@ impl Core {
         hooks::tick(self);
         if self.ticks.is_multiple_of(TICKS_PER_SECOND) {
             self.tend_clients();
+            self.worker.trim_idle_rounds();
             self.on_own_shard(|core, hold| {
                 let shard = hold.shards.get_mut(core.id);
                 shard.waiters.prune();
