@@ -260,7 +260,7 @@ fn add_field(
     }
     match expiry {
         Some(..0) => return Err("invalid expiry of a hash field"),
-        Some(_) => _ = hash.set_expiry(field, expiry),
+        Some(_) => hash.set_expiry(field, expiry),
         None => {}
     }
     Ok(())
