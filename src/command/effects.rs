@@ -53,6 +53,8 @@ pub struct Effects {
     /// Where [`Effects::absorb`] goes on reading.
     absorbed: usize,
     pub deliveries: VecDeque<Delivery>,
+    /// A command has given fields an expiry although its name does not say so.
+    pub hides_field_expiry: bool,
 }
 
 /// The start of effects that a replica must apply all at once.
@@ -138,6 +140,7 @@ impl Effects {
             self.stream.extend_from_slice(&source.stream[source.absorbed..piece.end]);
             self.selection = self.selection.map(|own| Selection { last: selection.last, ..own });
             self.commands += piece.commands;
+            self.hides_field_expiry |= source.hides_field_expiry;
             source.absorbed = piece.end;
         }
         if piece.deliveries > 0 {
@@ -146,6 +149,7 @@ impl Effects {
     }
 
     pub fn clear(&mut self) {
+        self.hides_field_expiry = false;
         self.stream.clear();
         self.stream.shrink_to(KEPT_CAPACITY);
         self.deliveries.clear();

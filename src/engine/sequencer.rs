@@ -33,6 +33,7 @@ pub struct Marks {
     /// The end of this server's last change to the data. Messages and keep-alives may follow it.
     pub data: Mark,
     /// A replica that does not know hash field expiry must not be sent the stream before this.
+    /// Relayed writes that are as new as field expiry count too.
     pub field_expiry: Mark,
 }
 
@@ -40,13 +41,22 @@ pub struct Sequencer {
     pub writer: Writer,
     /// The database that the stream has selected. `None` puts a `SELECT` before the next write.
     pub db: Option<DbIndex>,
+    /// The next write gets a `SELECT` in any case. `db` must stay known until then: a primary that
+    /// has written nothing may go back to its former upstream, whose stream sends none.
+    pub selects_again: bool,
     pub marks: Arc<Marks>,
     field_expiry: Finder<'static>,
 }
 
 impl Sequencer {
     pub fn new(writer: Writer) -> Self {
-        Self { writer, db: None, marks: Arc::default(), field_expiry: Finder::new("HPEXPIREAT") }
+        Self {
+            writer,
+            db: None,
+            selects_again: false,
+            marks: Arc::default(),
+            field_expiry: Finder::new("HPEXPIREAT"),
+        }
     }
 
     pub fn end(&self) -> Offset {
@@ -56,7 +66,8 @@ impl Sequencer {
     /// Appends this server's own writes.
     pub fn append(&mut self, effects: &Effects) {
         if let Some(selection) = effects.selection()
-            && self.db.replace(selection.last) != Some(selection.first)
+            && (self.db.replace(selection.last) != Some(selection.first))
+                | std::mem::take(&mut self.selects_again)
         {
             let mut select = Vec::new();
             encode_select(&mut select, selection.first);
@@ -73,8 +84,9 @@ impl Sequencer {
             self.marks.data.set(end);
         }
         // The quick search spares nearly every stream the exact one.
-        if self.field_expiry.find(stream).is_some()
-            && has_command(stream, |name| name == b"HPEXPIREAT")
+        if effects.hides_field_expiry
+            || self.field_expiry.find(stream).is_some()
+                && has_command(stream, |name| name == b"HPEXPIREAT")
         {
             self.marks.field_expiry.set(end);
         }

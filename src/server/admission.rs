@@ -1,6 +1,8 @@
 //! Whether a command may run now, and which shards it needs. The checks are in Redis's order.
 //!
-//! Nothing here has a side effect: a command may be looked at several times before it runs.
+//! Nothing here counts or consumes anything: a command may be looked at several times before it runs.
+
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::client::{Client, Peer};
 use super::rules::Role;
@@ -129,7 +131,11 @@ impl Rules {
         match (self.refusals.iter().flatten().next(), self.role) {
             (Some(refusal), _) => Err(refusal.clone()),
             (None, Role::Replica) if self.settings().replica_read_only => Err(READ_ONLY),
-            (None, _) => Ok(()),
+            (None, Role::Replica) => {
+                self.wrote_locally.store(true, Relaxed);
+                Ok(())
+            }
+            (None, Role::Primary) => Ok(()),
         }
     }
 

@@ -373,7 +373,7 @@ impl Core {
         client.closing = true;
     }
 
-    fn postpone(&mut self, client: &mut Client) {
+    pub(super) fn postpone(&mut self, client: &mut Client) {
         client.wait = Some(Wait::Rules);
         self.postponed.push(client.socket);
     }

@@ -6,6 +6,7 @@
 
 use std::num::NonZeroU64;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use crate::command::{ClientId, Environment, Error};
 use crate::config::Settings;
@@ -41,6 +42,8 @@ pub struct Rules {
     pub gate: Gate,
     /// Whether the replication ID and the log's end name the data.
     pub names_data: bool,
+    /// Set once a client's write is admitted on a replica, whose data is then more than its stream.
+    pub wrote_locally: Arc<AtomicBool>,
     /// Whether replies wait for the append-only log.
     pub journaled: bool,
     /// The replicas that are in touch; counted only if some are required.
@@ -129,6 +132,7 @@ impl Rules {
             pauses: Default::default(),
             gate: Gate::default(),
             names_data: false,
+            wrote_locally: Arc::default(),
             journaled,
             good_replicas: 0,
             demotions: 0,

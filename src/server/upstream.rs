@@ -14,12 +14,15 @@ use super::Core;
 use super::batch::{Batch, Frame};
 use super::client::{Client, Peer};
 use super::inline::Stop;
+use super::rules::PauseCause;
 use super::spread::Share;
 use crate::command::{
-    Caller, ClientId, Command, Context, Effects, Error, Flags, Group, Outcome, Shards,
+    Caller, ClientId, Command, Context, Effects, Error, Flags, Group, Outcome, Shards, arg,
 };
+use crate::config::Dialect;
 use crate::engine::{Hold, Round, Verdict};
 use crate::net::{Address, SocketId};
+use crate::rdb::Version;
 use crate::resp::{Args, Limits, Parsed, Parser, Reply, Request, parse_float};
 use crate::store::DbIndex;
 
@@ -38,7 +41,7 @@ pub enum UpstreamEvent {
     Note(Vec<u8>),
     /// The command at the log's end cannot be applied; the link closes. If `diverged`, the data
     /// has changed past that offset, which therefore no longer names it.
-    Halted { reason: String, diverged: bool },
+    Halted { client: ClientId, reason: String, diverged: bool },
     /// The link is gone, and the log's end is final.
     Closed(ClientId),
 }
@@ -239,9 +242,9 @@ impl Core {
         if self.is_chatter(command, args, &mut client.skim.ack_requested) {
             return Ok(());
         }
-        client.skim.has_field_expiry |=
-            command.group == Group::Hash && command.syntax.contains("FIELDS");
         let outcome = self.execute(client, hold, command, args, None, frame.key.map(|key| key.0));
+        client.skim.has_field_expiry |=
+            std::mem::take(&mut hold.effects.hides_field_expiry) || is_recent(command, args);
         let failure =
             matches!(outcome, Outcome::Failed).then(|| Error::owned(&client.reply.bytes[1..]));
         client.reply.bytes.clear();
@@ -323,6 +326,11 @@ impl Core {
         most: usize,
     ) -> Result<(), Stop> {
         client.closing |= self.rules.upstream != Some(client.id());
+        if !client.closing && self.rules.pauses[PauseCause::Shutdown as usize].is_some() {
+            // Our replicas can resume after the restart only from the very offset that is saved.
+            self.postpone(client);
+            return Err(Stop::Exhausted);
+        }
         if client.closing || !self.read_notes(client) {
             return Err(Stop::Exhausted);
         }
@@ -405,7 +413,7 @@ impl Core {
 
     fn halt(&mut self, client: &mut Client, Halt { reason, diverged }: Halt) {
         client.closing = true;
-        self.upstream_events.push(UpstreamEvent::Halted { reason, diverged });
+        self.upstream_events.push(UpstreamEvent::Halted { client: client.id(), reason, diverged });
     }
 }
 
@@ -436,6 +444,22 @@ fn body(unit: &Range<usize>) -> Range<usize> {
     if unit.len() > 1 { unit.start + 1..unit.end - 1 } else { unit.clone() }
 }
 
+/// Whether a server from before field expiry would fail this write, and go on as if it had not.
+#[inline]
+fn is_recent(command: &Command, args: &[&[u8]]) -> bool {
+    let is_recent_payload = |payload: &[u8]| {
+        let version = payload.last_chunk::<10>().map(|end| u16::from_le_bytes([end[0], end[1]]));
+        version >= Some(Version::with_field_expiry(Dialect::Redis).number())
+    };
+    match (command.name, args) {
+        ("set", [_, _, _, options @ ..]) => options.iter().any(|it| arg::is(it, "ifeq")),
+        ("restore" | "restore-asking", [_, _, _, payload, ..])
+        | ("function|restore", [_, _, payload, ..]) => is_recent_payload(payload),
+        ("msetex" | "delifeq", _) => true,
+        _ => command.group == Group::Hash && command.syntax.contains("FIELDS"),
+    }
+}
+
 /// Whether the arguments leave no room for an option that a newer server has and this one lacks.
 #[inline]
 fn is_plain(command: &Command, args: &[&[u8]]) -> bool {
@@ -445,7 +469,7 @@ fn is_plain(command: &Command, args: &[&[u8]]) -> bool {
         ("zadd", [_, _, score, ..]) => parse_float(score).is_some(),
         ("xadd", [_, _, id, ..]) => id.first().is_some_and(u8::is_ascii_digit),
         ("pexpireat", [_, _, _]) => true,
-        ("restore" | "move", _) => false,
+        ("restore" | "move" | "delifeq", _) => false,
         _ => !command.syntax.bytes().any(|byte| byte.is_ascii_uppercase()),
     }
 }

@@ -157,6 +157,13 @@ impl Node {
         true
     }
 
+    /// `REPLICAOF` with the upstream that a sync is under way with, which may now drop any keys.
+    pub fn confirm_upstream(&mut self) {
+        if !self.linked {
+            self.guard.stand_down();
+        }
+    }
+
     /// `REPLICAOF NO ONE`. Returns false if the node is a primary already.
     pub fn promote(&mut self, end: Offset, now: Instant) -> bool {
         if self.upstream.take().is_none() {
@@ -286,6 +293,11 @@ impl Node {
         }
         self.history.learn(theirs, self.policy.id_history);
         self.naming = Naming::Shared;
+    }
+
+    /// A name for the stream after `SYNC`, which tells none.
+    pub(super) fn name_stream(&mut self) -> Position {
+        Position { id: (self.draw_id)(), offset: Offset(0) }
     }
 
     pub(super) fn clear_full_sync(&mut self, theirs: &History) -> Clearance {

@@ -179,6 +179,17 @@ impl Upstream {
             Line::Text(error) if error.starts_with("-NOPERM") && channel == Channel::Snapshot => {
                 return Err(LinkError::NoDualChannel(error[1..].into()));
             }
+            Line::Text(error)
+                if first_answer
+                    && error.starts_with("-ERR unknown command")
+                    && !node.is_failing_over() =>
+            {
+                info!("Master does not support PSYNC: retrying with SYNC");
+                let (mut request, position) = (Vec::new(), node.name_stream());
+                SyncRequest::Sync.encode(&mut request);
+                self.send(Channel::Main, request);
+                self.begin_full_sync(Channel::Main, position, None, node, now)?;
+            }
             Line::Text(error) if error.starts_with('-') => {
                 if first_answer && node.is_failing_over() {
                     let why = "Failover target rejected psync request";

@@ -171,6 +171,13 @@ impl Upstream {
         }
     }
 
+    /// Whether the link is up, or getting somewhere.
+    pub fn is_under_way(&self) -> bool {
+        self.sync.is_some()
+            || !matches!(self.step(Channel::Main), Step::Closed | Step::Connecting)
+                && self.error.is_none()
+    }
+
     /// Why the link is down.
     pub fn error(&self) -> Option<&LinkError> {
         self.error.as_ref()

@@ -6,7 +6,6 @@ use super::{Run, ServerCommand};
 use crate::command::{ClientId, Error, Flags as F, Result, Spec, arg};
 use crate::config::ShutdownOptions as Options;
 use crate::engine::Hold;
-use crate::log::Offset;
 use crate::server::client::{Client, Wait};
 use crate::server::rules::{Pause, PauseCause};
 use crate::server::shared::lock;
@@ -25,8 +24,6 @@ pub struct Shutdown(Mutex<Option<Pending>>);
 
 struct Pending {
     options: Options,
-    /// What the replicas must have.
-    offset: Offset,
     /// Unix milliseconds.
     deadline: i64,
     /// Those to tell if it fails.
@@ -60,9 +57,9 @@ fn shutdown(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]
 fn begin(core: &mut Core, hold: &mut Hold, options: Options, client: Option<ClientId>) {
     let patience =
         if options.contains(Options::NOW) { 0 } else { core.rules.settings().shutdown_timeout };
-    let (offset, deadline) = (hold.sequencer().end(), core.now + 1000 * patience as i64);
+    let deadline = core.now + 1000 * patience as i64;
     let mut slot = lock(&core.shared.shutdown.0);
-    let pending = slot.get_or_insert(Pending { options, offset, deadline, clients: Vec::new() });
+    let pending = slot.get_or_insert(Pending { options, deadline, clients: Vec::new() });
     (pending.options, pending.deadline) = (options, deadline.min(pending.deadline));
     pending.clients.extend(client);
     drop(slot);
@@ -82,7 +79,7 @@ pub fn tick(core: &mut Core) {
 /// Returns false while it must wait, and true if it has failed.
 fn go_on(core: &mut Core, hold: &mut Hold) -> bool {
     let Some(pending) = lock(&core.shared.shutdown.0).take() else { return true };
-    if !replication::have_all(core, pending.offset) {
+    if !replication::have_all(core) {
         if core.now < pending.deadline {
             *lock(&core.shared.shutdown.0) = Some(pending);
             return false;

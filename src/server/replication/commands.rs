@@ -7,7 +7,7 @@ use super::{acks, change_node, feeding, hub, info};
 use crate::command::{Error, Flags as F, Result, Spec, arg};
 use crate::config::Endpoint;
 use crate::engine::Hold;
-use crate::replication::{FailoverRequest, Replconf, SyncRequest, is_host, printable};
+use crate::replication::{FailoverRequest, Replconf, SyncRequest, Upstream, is_host, printable};
 use crate::server::Core;
 use crate::server::client::{Client, Peer};
 use crate::server::commands::{Run, ServerCommand};
@@ -94,7 +94,9 @@ fn replicaof(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8
     if client.peer == Peer::Replica && !promotes {
         return Err(Error::new("ERR Command is not valid when client is a replica."));
     }
-    let is_known = hub.node.is_linked() && core.rules.settings().replicaof == upstream;
+    // Tools repeat the command, and must not restart a full sync each time.
+    let is_under_way = hub.upstream.as_ref().is_some_and(Upstream::is_under_way);
+    let is_known = is_under_way && core.rules.settings().replicaof == upstream;
     drop(hub);
     client.reply.simple(if is_known { "OK Already connected to specified master" } else { "OK" });
     // Sentinel has a CONFIG REWRITE follow in the same transaction.
@@ -103,7 +105,17 @@ fn replicaof(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8
     });
     let requester = format!("id={} addr={}", client.id(), client.address);
     core.afterwards(move |core, hold| {
+        if promotes {
+            super::own_local_writes(core, hold);
+        }
         change_node(core, hold, |hub, end, now| match upstream {
+            Some(_)
+                if is_known
+                    && hub.node.upstream() == upstream.as_ref()
+                    && hub.upstream.as_ref().is_some_and(Upstream::is_under_way) =>
+            {
+                hub.node.confirm_upstream()
+            }
             None if hub.node.promote(end, now) => {
                 tracing::info!("MASTER MODE enabled (user request from '{requester}')")
             }

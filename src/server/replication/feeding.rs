@@ -40,7 +40,15 @@ pub fn open(
         replica.ip.clone().or(client.address.tcp().map(|it| it.ip().to_canonical().to_string()));
     let endpoint = Endpoint { host: ip.unwrap_or_else(|| "localhost".into()), port: replica.port };
     let dialect = dialect_of(&replica, core.rules.settings());
-    let unreadable = core.shared.replication.marks.field_expiry.get();
+    // Field expiry that came with a snapshot has left no mark, and yet the stream may build on it.
+    let has_field_expiry = hold.shards.iter().any(|shard| shard.keyspace.has_field_expiry());
+    let unreadable = match has_field_expiry {
+        true => hold.sequencer().end() + 1,
+        false => core.shared.replication.marks.field_expiry.get(),
+    };
+    if matches!(request, SyncRequest::Psync { failover: true, .. }) {
+        super::own_local_writes(core, hold);
+    }
     let admitted = change_node(core, hold, |hub, end, now| {
         let start =
             if replica.snapshot_client.is_some() { hub.log.oldest() } else { hub.log.start() };
@@ -160,20 +168,14 @@ pub fn client_closed(core: &mut Core, client: &Client) {
     core.replication.acks.recounts = true;
 }
 
-/// Whether every replica that is online has acknowledged the stream up to `offset`, and has been
-/// sent the rest. If not, they are asked to hurry.
-pub fn have_all(core: &mut Core, offset: Offset) -> bool {
-    let hub = hub(core);
-    let has_all = |link: &Link| {
-        link.sent == hub.log.end()
-            && link.machine.acknowledged().is_some_and(|ack| ack.applied >= offset)
-    };
-    let all = hub.links.iter().filter(|link| link.machine.is_online()).all(has_all);
-    drop(hub);
-    if !all {
-        acks::hurry(core, offset);
-    }
-    all
+/// Whether every replica that is online has acknowledged the whole stream. Those that can be asked
+/// to hurry without a `GETACK`, which would move the stream's end, are.
+pub fn have_all(core: &Core) -> bool {
+    let mut hub = hub(core);
+    hub.want_prompt_acks(core.shared, Instant::now());
+    let has_all =
+        |link: &Link| link.machine.acknowledged().is_some_and(|ack| ack.applied == hub.log.end());
+    hub.links.iter().filter(|link| link.machine.is_online()).all(has_all)
 }
 
 impl Hub {

@@ -144,11 +144,13 @@ fn take_event(core: &mut Core, event: UpstreamEvent) {
             upstream.notice(line);
             upstream.applied(ack, now);
         }
-        UpstreamEvent::Halted { reason, .. } => upstream.halt(ack.applied, reason, node, now),
+        UpstreamEvent::Halted { client, reason, .. } if is_ours(*client) => {
+            upstream.halt(ack.applied, reason, node, now)
+        }
         UpstreamEvent::Closed(id) if is_ours(*id) => {
             upstream.disconnected(Channel::Main, "Connection with master lost", node, now)
         }
-        UpstreamEvent::Closed(_) => {}
+        UpstreamEvent::Halted { .. } | UpstreamEvent::Closed(_) => {}
     });
     if matches!(event, UpstreamEvent::Halted { diverged: true, .. }) {
         core.exclusively(disown_history);
@@ -389,6 +391,7 @@ fn install(core: &mut Core, hold: &mut Hold, mut loaded: Loaded) {
         return fail_snapshot(core, hold, &error);
     }
     hold.sequencer().db = Some(DbIndex(db as u32));
+    core.change_rules(hold, |rules| rules.wrote_locally = Default::default());
     end_intake(core, hold);
     tell(core, |upstream, node, now| upstream.loaded(node, now));
     carry_out(core, hold);

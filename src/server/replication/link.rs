@@ -24,6 +24,9 @@ const WINDOW: usize = 1 << 20;
 pub const NO_FIELD_EXPIRY: &str = "hash fields have an expiry, which only Redis 7.4, Valkey 9 and \
     later can read; for Redis 7.4, set repl-unversioned-field-expiry yes";
 
+const RECENT_WRITE: &str = "the stream has hash field expiry, or another write that is too new \
+    for it; it needs a full sync";
+
 pub struct Link {
     pub machine: Downstream,
     pub client: ClientId,
@@ -110,7 +113,7 @@ impl Link {
             if self.dialect.is_none()
                 && core.shared.replication.marks.field_expiry.get() > self.sent
             {
-                return Err(Ending::Dropped(NO_FIELD_EXPIRY.into()));
+                return Err(Ending::Dropped(RECENT_WRITE.into()));
             }
         }
         if self.sent == self.target {

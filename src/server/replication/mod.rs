@@ -23,6 +23,7 @@ mod transfer;
 pub mod wait;
 
 use std::io::Read;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
@@ -212,6 +213,14 @@ pub fn disown_history(core: &mut Core, hold: &mut Hold) {
     change_node(core, hold, |hub, end, now| hub.node.disown_history(end, now));
 }
 
+/// Before a promotion. Whoever resumed from a replica that took writes of its own would lack them.
+fn own_local_writes(core: &mut Core, hold: &mut Hold) {
+    if core.rules.role == Role::Replica && core.rules.wrote_locally.load(Relaxed) {
+        tracing::info!("This replica has taken writes of its own, so nobody can resume from it");
+        disown_history(core, hold);
+    }
+}
+
 /// Does what the node asks, and makes the rules agree with it.
 fn carry_out(core: &mut Core, hold: &mut Hold) {
     let mut unlinks = false;
@@ -230,7 +239,7 @@ fn carry_out(core: &mut Core, hold: &mut Hold) {
                 drop(hub);
                 restart_log(core, hold, start, None);
             }
-            Some(Action::SelectAgain) => hold.sequencer().db = None,
+            Some(Action::SelectAgain) => hold.sequencer().selects_again = true,
             Some(Action::RecordHistory) => {
                 hub.log.order(Order::History(hub.node.history().to_string().into()))
             }
@@ -268,6 +277,9 @@ fn follow_node(core: &mut Core, hold: &mut Hold, unlinks: bool) {
         rules.demotions += u64::from(old.role == Role::Primary && role == Role::Replica);
         (rules.role, rules.env.logs, rules.pauses[paused]) = (role, logs, pause);
         rules.names_data = names_data;
+        if role == Role::Primary {
+            rules.wrote_locally = Arc::default();
+        }
         rules.upstream.take_if(|_| unlinks);
         if moved {
             Arc::make_mut(&mut rules.env.settings).replicaof = upstream;

@@ -99,7 +99,7 @@ fn start(core: &mut Core, hold: &mut Hold) {
     drop(hub);
     if core.rules.env.logs {
         // For tools that read the stream and not the snapshot's fields.
-        hold.sequencer().db = None;
+        hold.sequencer().selects_again = true;
     }
 
     // If this fails the sink is dropped, which ends the links.
