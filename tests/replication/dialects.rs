@@ -1,0 +1,135 @@
+//! Hash field expiry, and other writes that not every make of replica can read.
+
+use crate::support::{Client, Value};
+use crate::wire::{read_bytes, read_line};
+use crate::*;
+
+const FAR: i64 = 4_102_444_800_000;
+const REASON: &str = "hash fields have an expiry";
+
+fn expire_a_field(server: &Server, key: &str) {
+    server.run(format!("HSET {key} lasting 1 brief 2"));
+    assert_eq!(server.run(format!("HPEXPIREAT {key} {FAR} FIELDS 1 brief"))[0], 1);
+}
+
+#[track_caller]
+fn assert_expires(server: &Server, key: &str) {
+    assert_eq!(server.run(format!("HPEXPIRETIME {key} FIELDS 2 lasting brief")), [-1, FAR]);
+}
+
+fn restore(server: &Server, key: &str, payload: &Value) {
+    assert_eq!(server.client().call([b"RESTORE", key.as_bytes(), b"0", payload.bytes()]), "OK");
+}
+
+/// The answer to a PSYNC from `offset`, by a replica that tells nothing of itself.
+fn answer_to_old_replica(server: &Server, offset: i64) -> String {
+    let mut link = server.client();
+    link.send(format!("PSYNC {} {}", text(server, "master_replid"), offset + 1));
+    read_line(&mut link)
+}
+
+#[test]
+fn field_expiry_reaches_valkey_and_comes_back() {
+    let primary = Server::headrace(2).start();
+    expire_a_field(&primary, "in-snapshot");
+    let valkey = attach(Server::valkey(), &primary);
+    let leaf = attach(Server::headrace(3), &valkey);
+    expire_a_field(&primary, "in-stream");
+    restore(&primary, "restored", &primary.run("DUMP in-stream"));
+    assert_eq!(primary.run("COPY in-stream copied"), 1);
+    assert_eq!(primary.run("HSETEX brief PX 1 FIELDS 1 f v"), 1);
+    wait_until("the field has expired", || primary.run("DBSIZE") == 4);
+    for replica in [&valkey, &leaf] {
+        wait_for_sync(&primary, replica);
+        ["in-snapshot", "in-stream", "restored", "copied"]
+            .iter()
+            .for_each(|key| assert_expires(replica, key));
+        assert_eq!(replica.run("DBSIZE"), 4);
+    }
+    assert_eq!([full_syncs(&primary), full_syncs(&valkey)], [1, 1]);
+}
+
+#[test]
+fn a_snapshot_is_in_the_dialect_of_its_replica() {
+    let primary = Server::headrace(1).start();
+    let magic_for = |introduction: &str| {
+        let mut link: Client = primary.client();
+        link.ok(format!("REPLCONF {introduction}"));
+        link.send("PSYNC ? -1");
+        assert!(read_line(&mut link).starts_with("+FULLRESYNC"));
+        assert!(read_line(&mut link).starts_with('$'));
+        String::from_utf8(read_bytes(&mut link, 9)).unwrap()
+    };
+    assert_eq!(magic_for("version 9.1.2"), "REDIS0010");
+    expire_a_field(&primary, "h");
+    assert_eq!(magic_for("version 9.1.2"), "VALKEY080");
+    assert_eq!(magic_for("capa rdb-channel-repl"), "REDIS0012");
+    primary.ok("CONFIG SET repl-unversioned-field-expiry yes");
+    assert_eq!(magic_for("capa psync2"), "REDIS0012");
+}
+
+#[test]
+fn redis_7_is_refused_for_as_long_as_a_field_has_an_expiry() {
+    let primary = Server::headrace(2).start();
+    expire_a_field(&primary, "first");
+    let replica = Server::redis().replica_of(primary.port()).start();
+    replica.wait_for_log(REASON);
+    primary.wait_for_log(REASON);
+    primary.run("DEL first");
+    assert_followed(&primary, &[&replica]);
+
+    expire_a_field(&primary, "second");
+    primary.ok("SET after it");
+    primary.wait_for_log("the stream has hash field expiry");
+    wait_for_info(&replica, "master_link_status", "down");
+    assert_eq!(replica.run("EXISTS after"), 0);
+    primary.run("HPERSIST second FIELDS 1 brief");
+    assert_followed(&primary, &[&replica]);
+    assert!(!replica.log().contains("CRITICAL"));
+}
+
+#[test]
+fn field_expiry_is_noticed_whichever_command_brings_it() {
+    for make in [SHARDED, Make::Valkey] {
+        let primary = quiet(make).start();
+        expire_a_field(&primary, "h");
+        let payload = primary.run("DUMP h");
+        let relay = attach(quiet(SHARDED), &primary);
+        let servers = if make == SHARDED { vec![&primary, &relay] } else { vec![&relay] };
+        let end = || number(&primary, "master_repl_offset");
+        assert!(answer_to_old_replica(&relay, end()).contains(REASON));
+
+        let writes: [&dyn Fn(); 3] =
+            [&|| _ = primary.run("COPY h {h}copy"), &|| restore(&primary, "h", &payload), &|| {
+                expire_a_field(&primary, "h")
+            }];
+        for write in writes {
+            let before = end();
+            write();
+            primary.run("DEL h {h}copy");
+            wait_for_sync(&primary, &relay);
+            for server in &servers {
+                assert_eq!(answer_to_old_replica(server, end()), "+CONTINUE");
+                assert!(answer_to_old_replica(server, before).starts_with("+FULLRESYNC"));
+            }
+        }
+    }
+}
+
+#[test]
+fn redis_7_syncs_again_rather_than_miss_a_write_of_valkey() {
+    let primary = Server::valkey().start();
+    let relay = attach(Server::headrace(2), &primary);
+    let leaf = attach(Server::redis(), &relay);
+    primary.ok("SET k old");
+    let writes: [&dyn Fn(); 3] = [
+        &|| primary.ok("SET k new IFEQ old"),
+        &|| restore(&primary, "copy", &primary.run("DUMP k")),
+        &|| assert_eq!(primary.run("MSETEX 2 a 1 b 2 EX 100000"), 1),
+    ];
+    for write in writes {
+        write();
+        assert_converges(&primary, &leaf);
+    }
+    assert_eq!(full_syncs(&primary), 1);
+}

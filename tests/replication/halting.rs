@@ -1,0 +1,65 @@
+//! An upstream's write that cannot be applied stops the stream, and is never acknowledged.
+
+use crate::wire::{MockUpstream, read_ack, stream_of};
+use crate::*;
+
+/// Sends `bad` between two good writes. Returns the replica and the PSYNC of its next attempt.
+fn halts_before(make: Make, bad: &[u8], cause: &str) -> (Server, Vec<String>) {
+    let upstream = MockUpstream::new();
+    let replica = Server::of(make).replica_of(upstream.port()).start();
+    let mut link = upstream.sync();
+    let good = stream_of(&["SELECT 0", "SET before 1"]);
+    let offset = good.len() as i64;
+    link.send_raw(&[&good[..], &stream_of(&["REPLCONF GETACK *"])].concat());
+    let offset = offset + stream_of(&["REPLCONF GETACK *"]).len() as i64;
+    while read_ack(&mut link).expect("the link is up") < offset {}
+
+    link.send_raw(&[bad, &stream_of(&["SET after 1", "REPLCONF GETACK *"])].concat());
+    while let Some(acknowledged) = read_ack(&mut link) {
+        assert_eq!(acknowledged, offset);
+    }
+    let info = replica.info();
+    let error = info.text("master_link_error");
+    assert!(
+        error.starts_with(&format!("stopped at offset {offset} ")) && error.contains(cause),
+        "{error}"
+    );
+    assert_eq!((info.text("master_link_status"), info.int("slave_repl_offset")), ("down", offset));
+    replica.wait_for_log(error);
+
+    replica.follow(upstream.port());
+    let (_, request) = upstream.accept();
+    if request[1] == MockUpstream::ID {
+        assert_eq!(request[2], (offset + 1).to_string());
+    }
+    (replica, request)
+}
+
+#[test]
+fn a_write_that_is_not_understood_leaves_the_data_at_its_offset() {
+    let cases = [
+        (stream_of(&["JSON.SET k $ 1"]), "JSON.SET"),
+        (stream_of(&["SET k v NOVELTY"]), "syntax error"),
+        (stream_of(&["SELECT 99"]), "DB index"),
+        (stream_of(&["MULTI", "SET half 1", "NOVELTY", "EXEC"]), "NOVELTY"),
+        (stream_of(&["MULTI", "SET half 1", "ZADD z NOVELTY 1 m", "EXEC"]), "ZADD"),
+        (stream_of(&["CONFIG SET maxmemory 1"]), "not a command of a replication stream"),
+        (b"*1\r\n:1\r\n".to_vec(), "protocol error"),
+    ];
+    for make in [ONE_SHARD, SHARDED] {
+        for (bad, cause) in &cases {
+            let (replica, request) = halts_before(make, bad, cause);
+            assert_eq!(replica.run("KEYS *"), ["before"], "{cause}");
+            assert_eq!(request[1], MockUpstream::ID, "{cause}");
+        }
+    }
+}
+
+#[test]
+fn a_transaction_that_fails_half_way_forfeits_the_history() {
+    for make in [ONE_SHARD, SHARDED] {
+        let bad = stream_of(&["MULTI", "SET half 1", "LPUSH before x", "EXEC"]);
+        let (_, request) = halts_before(make, &bad, "WRONGTYPE");
+        assert_eq!(request, ["PSYNC", "?", "-1"]);
+    }
+}

@@ -1,0 +1,70 @@
+//! Three unmodified Sentinels look after a mixed set.
+
+use crate::support::wait_for;
+use crate::*;
+
+/// A node that Sentinel's CONFIG REWRITE can persist its role for.
+fn node(make: Make, priority: u32, upstream: Option<&Server>) -> Server {
+    let role = upstream.map(|it| format!("replicaof 127.0.0.1 {}\n", it.port()));
+    let config = format!("# Kept.\nreplica-priority {priority}\n{}", role.unwrap_or_default());
+    Server::of(make).config_file(config).start()
+}
+
+fn config_of(server: &Server) -> String {
+    std::fs::read_to_string(server.config_path()).unwrap()
+}
+
+fn wait_for_election(sentinels: &[Server], expected: &Server) {
+    for sentinel in sentinels {
+        wait_for(&format!("{sentinel} names {expected}"), || {
+            let address = sentinel.run("SENTINEL GET-MASTER-ADDR-BY-NAME set");
+            (address[1] == expected.port().to_string()).then_some(())
+        });
+    }
+}
+
+#[test]
+fn sentinels_promote_and_reconfigure_after_kill_9() {
+    let mut first = node(SHARDED, 100, None);
+    let mut heir = node(Make::Headrace { shards: 2 }, 1, Some(&first));
+    let redis = node(Make::Redis, 50, Some(&first));
+    let never = node(ONE_SHARD, 0, Some(&first));
+    assert_followed(&first, &[&heir, &redis, &never]);
+
+    let config = format!(
+        "sentinel monitor set 127.0.0.1 {} 2\nsentinel down-after-milliseconds set 1500\n\
+         sentinel failover-timeout set 6000\nsentinel parallel-syncs set 3\n",
+        first.port()
+    );
+    let sentinels = [(); 3].map(|()| Server::sentinel(&config).start());
+    for sentinel in &sentinels {
+        sentinel.ok("SENTINEL DEBUG INFO-PERIOD 300 PUBLISH-PERIOD 200 TILT-TRIGGER 60000");
+    }
+    for sentinel in &sentinels {
+        wait_until("it knows the whole set", || {
+            let (set, replicas) =
+                (sentinel.run("SENTINEL MASTER set"), sentinel.run("SENTINEL REPLICAS set"));
+            let linked =
+                replicas.items().iter().filter(|it| it.field("master-link-status") == "ok");
+            set.field("num-other-sentinels") == "2" && linked.count() == 3
+        });
+    }
+
+    first.kill();
+    wait_for_election(&sentinels, &heir);
+    assert_followed(&heir, &[&redis, &never]);
+    let follows = |upstream: &Server| format!("replicaof 127.0.0.1 {}", upstream.port());
+    assert!(config_of(&never).contains(&follows(&heir)) && config_of(&never).contains("# Kept."));
+    assert!(!config_of(&heir).contains("replicaof"));
+
+    // It comes back empty, as a primary.
+    first.restart();
+    assert_followed(&heir, &[&first]);
+    assert!(config_of(&first).contains(&follows(&heir)));
+
+    heir.kill();
+    wait_for_election(&sentinels, &redis);
+    assert_followed(&redis, &[&first, &never]);
+    first.restart();
+    assert_eq!(number(&first, "master_port"), i64::from(redis.port()));
+}
