@@ -1,5 +1,7 @@
 //! One episode: the fixture, then some steps, each with its reply, events and resulting data.
 
+use std::fmt::Display;
+
 use headrace::command::Flags;
 
 use crate::compare::same_reply;
@@ -25,6 +27,8 @@ pub struct Session<'a> {
 
 impl<'a> Session<'a> {
     pub fn open(server: &'a Server, resp3: bool) -> Self {
+        // When a key that was born expired goes must not depend on a timer.
+        server.ok("DEBUG SET-ACTIVE-EXPIRE 0");
         let mut subscriber = server.client();
         subscriber.run("PSUBSCRIBE __keyevent@*");
         let client = if resp3 { server.client().resp3() } else { server.client() };
@@ -42,37 +46,33 @@ impl<'a> Session<'a> {
 
     pub fn observe(&mut self, steps: &[Step]) -> Vec<Observation> {
         for request in values::fixture() {
-            let reply = self.client.read();
-            assert!(
-                !reply.is_error(""),
-                "{}: {reply:?} for {}",
-                self.server,
-                request.join(&b' ').escape_ascii()
-            );
+            let request = request.join(&b' ').escape_ascii().to_string();
+            let reply = self.read(&request);
+            assert!(!reply.is_error(""), "{}: {reply:?} for {request}", self.server);
         }
-        self.aftermath(Value::Nil);
+        self.aftermath(Value::Nil, &"the fixture");
         let observe = |step: &Step| {
-            let mut read = || {
-                let reply = self.client.try_read();
-                reply.unwrap_or_else(|error| {
-                    panic!("{}: {error} at or after {step}\n{}", self.server, self.server.log())
-                })
-            };
             let reply = match step.framing {
-                Framing::Transaction => match [read(), read(), read()] {
+                Framing::Transaction => match [self.read(step), self.read(step), self.read(step)] {
                     [_, _, Value::Array(mut replies)] if replies.len() == 1 => replies.remove(0),
                     [_, refusal @ Value::Error(_), _] => refusal,
                     [_, _, other] => other,
                 },
-                _ => read(),
+                _ => self.read(step),
             };
-            self.aftermath(reply)
+            self.aftermath(reply, step)
         };
         steps.iter().map(observe).collect()
     }
 
-    fn aftermath(&mut self, reply: Value) -> Observation {
-        let (digest, _) = (self.client.read(), self.client.read());
+    fn read(&mut self, place: &dyn Display) -> Value {
+        self.client
+            .try_read()
+            .unwrap_or_else(|error| panic!("{}: {error} at or after {place}", self.server))
+    }
+
+    fn aftermath(&mut self, reply: Value, place: &dyn Display) -> Observation {
+        let (digest, _) = (self.read(place), self.read(place));
         let messages = std::iter::repeat_with(|| self.subscriber.read());
         let events = messages.take_while(|message| message[2] != MARK);
         let events =

@@ -11,6 +11,7 @@ mod compare;
 mod episode;
 mod generate;
 mod migrate;
+mod replicas;
 mod scope;
 mod table;
 mod tame;
@@ -36,6 +37,7 @@ fn with_low_limits(server: Builder) -> Builder {
     .into_iter()
     .fold(server, |server, name| server.set(name, 3))
     .set("hll-sparse-max-bytes", 24)
+    .set("stream-node-max-entries", 2)
 }
 
 fn episodes(default: u64) -> u64 {

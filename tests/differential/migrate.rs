@@ -4,6 +4,24 @@ use crate::support::{Server, assert_converges, wait_for_sync};
 use crate::values;
 
 #[test]
+fn every_type_moves_to_redis_and_back() {
+    let (ours, redis) = (Server::headrace(3).start(), Server::redis().password("secret").start());
+    let replica = Server::redis().replica_of(ours.port()).start();
+    wait_for_sync(&ours, &replica);
+    ours.client().try_pipeline(&values::fixture()).unwrap();
+    let (digest, keys) = (ours.digest(), ours.run("KEYS *").texts().join(" "));
+    ours.ok(format!(
+        "MIGRATE 127.0.0.1 {} '' 0 60000 AUTH secret KEYS absent {keys}",
+        redis.port()
+    ));
+    assert_eq!(ours.run("DBSIZE"), 0);
+    assert_converges(&ours, &replica);
+    assert_eq!(redis.digest(), digest);
+    redis.ok(format!("MIGRATE 127.0.0.1 {} '' 0 60000 KEYS {keys}", ours.port()));
+    assert_eq!(ours.digest(), digest);
+}
+
+#[test]
 fn a_key_leaves_only_once_the_target_has_it() {
     let (ours, redis) = (Server::headrace(2).start(), Server::redis().start());
     let migrate = |rest: &str| ours.run(format!("MIGRATE 127.0.0.1 {} {rest}", redis.port()));

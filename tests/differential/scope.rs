@@ -87,3 +87,12 @@ pub fn always_fails(command: &Command) -> bool {
     command.group == Group::Cluster
         || matches!(command.name, "function|kill" | "script|kill" | "object|freq")
 }
+
+#[test]
+fn all_that_is_left_out_exists() {
+    for (reason, names) in LEFT_OUT {
+        for name in *names {
+            assert!(table().named(name.as_bytes()).is_some(), "{name} is left out as {reason}");
+        }
+    }
+}

@@ -13,10 +13,11 @@ const EXCEPTIONS: &[&str] = &[
     "spublish",
     "ssubscribe",
     "sunsubscribe",
-    // Redis 7.0 lacks these, and Valkey allows them at more times than Redis 7.2.
+    // Redis 7.0 lacks these, and Valkey has changed their flags.
     "client|no-touch",
     "client|setinfo",
     "cluster|myshardid",
+    "waitaof",
 ];
 
 /// Arity, flags, first key, last key, step and ACL categories.
@@ -34,6 +35,28 @@ fn facts(client: &mut Client, name: &str) -> Option<Vec<Value>> {
 
 fn start_all() -> [Server; 3] {
     [Server::headrace(1), Server::redis(), Server::valkey()].map(|server| server.start())
+}
+
+#[test]
+fn every_command_of_redis_exists_with_its_arity_flags_and_keys() {
+    let servers = start_all();
+    let mut clients = servers.each_ref().map(Server::client);
+    let mut names = [0, 1].map(|server| clients[server].run("COMMAND LIST").texts()).concat();
+    names.sort();
+    names.dedup();
+    names.retain(|name| !EXCEPTIONS.contains(&name.as_str()));
+    let mut differences = Vec::new();
+    for name in names {
+        let [ours, peers @ ..] = clients.each_mut().map(|client| facts(client, &name));
+        let peers: Vec<_> = peers.into_iter().flatten().collect();
+        let is_shared = |(at, fact): (usize, &Value)| {
+            peers.is_empty() || peers.iter().any(|peer| peer[at] == *fact)
+        };
+        if !ours.as_ref().is_some_and(|ours| ours.iter().enumerate().all(is_shared)) {
+            differences.push(format!("{name}: {ours:?}, not {peers:?}"));
+        }
+    }
+    assert!(differences.is_empty(), "{}", differences.join("\n"));
 }
 
 /// Those flags of a key that decide which ACL permissions it needs.

@@ -8,6 +8,9 @@ use crate::support::words;
 
 const KINDS: [&str; 8] = ["string", "list", "set", "zset", "hash", "hll", "geo", "stream"];
 
+/// How many databases the arguments reach.
+pub const DATABASES: usize = 3;
+
 const LONG: &str = "a-value-that-is-too-long-for-the-compact-form-of-any-collection-0123456789";
 
 const SCRIPTS: &[&str] = &[
@@ -92,7 +95,7 @@ pub fn edge(rng: &mut Rng) -> Vec<u8> {
         b"*",
         b"$",
         b"word",
-        b"\xff\r\n",
+        b"\xff\r",
         b"4294967296",
         b"9223372036854775807",
         b"-9223372036854775808",
@@ -133,7 +136,7 @@ pub fn for_placeholder(placeholder: &str, draft: &Draft, rng: &mut Rng) -> Strin
         | "src" | "dst" => return key(draft, rng),
         "numkeys" if group == Group::Scripting => &["0", "0", "1"],
         "numkeys" | "numfields" | "numids" => return draft.width.to_string(),
-        "db" | "index1" | "index2" | "destination-db" => &["0", "1", "2"],
+        "db" | "index1" | "index2" | "destination-db" => return rng.usize(..DATABASES).to_string(),
         "index" if name == "select" => &["0", "0", "1"],
         "seconds" | "milliseconds" | "ttl" => &["0", "-1", "5000000", "6000000", "7000000"],
         "unix-time-seconds" => &["1", "4200000000", "4300000000", "4400000000"],

@@ -1,0 +1,145 @@
+//! Whatever random commands do on a primary, they do on its replica of another make. Here chance
+//! and the clock are left in, since the stream must carry their outcome.
+
+use std::collections::BTreeSet;
+
+use headrace::command::Group;
+
+use crate::generate::{Generator, Step};
+use crate::support::{Builder, Client, Make, Server, Value, seed, wait_for_sync, words};
+use crate::{episodes, tame, values, with_low_limits};
+
+/// What a pair of servers can be expected to agree on.
+#[derive(Clone, Copy)]
+struct Terms {
+    /// Redis 7.0 has none.
+    field_expiry: bool,
+    /// A real primary does not send every consumer that has nothing pending.
+    idle_consumers: bool,
+}
+
+impl Terms {
+    /// A digest leaves out exact expiries and consumer groups, and that of a sorted set depends on
+    /// how a version prints its scores.
+    fn questions(self, kind: &str) -> &'static [&'static str] {
+        match kind {
+            "zset" => &["ZRANGE key 0 -1 WITHSCORES", "PEXPIRETIME key"],
+            "hash" if self.field_expiry => &[
+                "DEBUG DIGEST-VALUE key",
+                "PEXPIRETIME key",
+                "HPEXPIRETIME key FIELDS 6 a b c d e 1",
+            ],
+            "stream" => &[
+                "DEBUG DIGEST-VALUE key",
+                "PEXPIRETIME key",
+                "XINFO GROUPS key",
+                "XPENDING key group1",
+                "XPENDING key group2",
+            ],
+            _ => &["DEBUG DIGEST-VALUE key", "PEXPIRETIME key"],
+        }
+    }
+
+    /// No real server replicates a group's `entries-read` exactly, nor therefore its `lag`.
+    fn agreed_part(self, answer: Value) -> Value {
+        let mut items = match answer {
+            Value::Array(items) => items,
+            Value::Double(digits) => {
+                return Value::Double(digits.parse::<f64>().unwrap().to_string());
+            }
+            Value::Map(pairs) => {
+                pairs.into_iter().flat_map(|(name, value)| [name, value]).collect()
+            }
+            other => return other,
+        };
+        if let Some(at) = items.iter().position(|item| *item == "entries-read") {
+            items.truncate(at);
+        }
+        if let Some(at) = items.iter().position(|item| *item == "consumers" && !self.idle_consumers)
+        {
+            items.drain(at..at + 2);
+        }
+        Value::Array(items.into_iter().map(|item| self.agreed_part(item)).collect())
+    }
+
+    /// A line for each fact about each key.
+    fn state(self, client: &mut Client) -> BTreeSet<String> {
+        let mut facts = BTreeSet::new();
+        for db in 0..values::DATABASES {
+            let keys = client.pipeline([format!("SELECT {db}"), "KEYS *".into()]).remove(1);
+            let ask = |question: &str, key: &Value| -> Vec<_> {
+                words(question)
+                    .into_iter()
+                    .map(|it| if it == b"key" { key.bytes().into() } else { it })
+                    .collect()
+            };
+            let types: Vec<_> = keys.items().iter().map(|key| ask("TYPE key", key)).collect();
+            let types = client.try_pipeline(&types).unwrap();
+            let questions: Vec<_> = (keys.items().iter().zip(types))
+                .flat_map(|(key, kind)| self.questions(&kind.text()).iter().map(|it| ask(it, key)))
+                .collect();
+            for (question, answer) in questions.iter().zip(client.try_pipeline(&questions).unwrap())
+            {
+                let (question, answer) = (question.join(&b' '), self.agreed_part(answer));
+                facts.insert(format!("db {db}: {} is {answer:?}", question.escape_ascii()));
+            }
+        }
+        let libraries = client.run("FUNCTION LIST");
+        facts.extend(
+            libraries.items().iter().map(|it| format!("library {:?}", it.field("library_name"))),
+        );
+        facts
+    }
+}
+
+fn has_field_expiry(step: &Step) -> bool {
+    step.command.group == Group::Hash && step.command.since > "7.2"
+}
+
+fn replica_ends_equal(primary: Builder, replica: Builder) {
+    let primary = primary.start();
+    let replica = replica.replica_of(primary.port()).start();
+    let terms = Terms {
+        field_expiry: [&primary, &replica].iter().all(|it| !matches!(it.make(), Make::Redis)),
+        idle_consumers: matches!(primary.make(), Make::Headrace { .. }),
+    };
+    let mut generator = Generator::new(seed(), &Server::redis().start());
+    let (mut writer, mut readers) =
+        (primary.client(), [&primary, &replica].map(|it| it.client().resp3()));
+    wait_for_sync(&primary, &replica);
+    for _ in 0..episodes(120) {
+        let mut steps = generator.episode();
+        steps.retain(|step| terms.field_expiry || !has_field_expiry(step));
+        steps.iter_mut().for_each(|step| tame::make_lasting(step, &mut generator.rng));
+        let history: String = steps.iter().map(|step| format!("{step}\n")).collect();
+        let requests = values::fixture().into_iter().chain(steps.iter().flat_map(Step::requests));
+        writer.try_pipeline(&requests.collect::<Vec<_>>()).expect(&history);
+        assert_eq!(writer.run("WAIT 1 60000"), 1, "after\n{history}");
+        let [written, copied] = readers.each_mut().map(|reader| terms.state(reader));
+        let (lost, stray) = (&written - &copied, &copied - &written);
+        assert!(written == copied, "primary: {lost:#?}\nreplica: {stray:#?}\nafter\n{history}");
+    }
+    assert_eq!(primary.info().int("sync_full"), 1);
+    // A real replica skips a command that fails, and says so in this way.
+    assert!(!replica.log().contains("CRITICAL"), "{}", replica.log());
+}
+
+#[test]
+fn redis_follows_headrace() {
+    replica_ends_equal(with_low_limits(Server::headrace(3)), with_low_limits(Server::redis()));
+}
+
+#[test]
+fn valkey_follows_headrace() {
+    replica_ends_equal(Server::headrace(1), Server::valkey());
+}
+
+#[test]
+fn headrace_follows_redis() {
+    replica_ends_equal(Server::redis(), Server::headrace(1));
+}
+
+#[test]
+fn headrace_follows_valkey() {
+    replica_ends_equal(with_low_limits(Server::valkey()), with_low_limits(Server::headrace(3)));
+}
