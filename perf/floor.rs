@@ -11,9 +11,6 @@ use std::time::Duration;
 
 use headrace::net::{Event, Listener, Ring, SetupError, executor};
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 /// A client with more unsent replies than this is not read until they have gone.
 const MAX_UNSENT: usize = 1 << 20;
 

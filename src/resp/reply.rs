@@ -218,6 +218,23 @@ pub(super) fn bulk(out: &mut Vec<u8>, value: &[u8]) {
     out.extend_from_slice(b"\r\n");
 }
 
+/// The length of the reply that `bytes` begin with, if it is whole.
+pub fn reply_len(bytes: &[u8]) -> Option<usize> {
+    let (mut at, mut values) = (0, 1);
+    while values > 0 {
+        let line = &bytes.get(at..)?[..memchr::memchr(b'\r', bytes.get(at..)?)?];
+        let count = super::parse_int(line.get(1..)?).and_then(|count| usize::try_from(count).ok());
+        (at, values) = (at + line.len() + 2, values - 1);
+        match (line[0], count) {
+            (b'$' | b'=' | b'!', Some(len)) => at += len + 2,
+            (b'*' | b'~' | b'>', Some(len)) => values += len,
+            (b'%', Some(pairs)) => values += 2 * pairs,
+            _ => {}
+        }
+    }
+    (at <= bytes.len()).then_some(at)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -5,7 +5,7 @@ use super::client::{Client, Peer};
 use super::rules::Gate;
 use crate::log::Offset;
 use crate::net::SocketId;
-use crate::resp::parse_int;
+use crate::resp::reply_len;
 
 const TIMED_OUT: &str = "TIMEOUT Too few replicas acknowledged in time: the outcome is unknown";
 const DEMOTED: &str =
@@ -110,22 +110,6 @@ fn refuse_each(mut replies: &[u8], error: &str) -> Vec<u8> {
         replies = rest;
     }
     refused
-}
-
-fn reply_len(bytes: &[u8]) -> Option<usize> {
-    let (mut at, mut values) = (0, 1);
-    while values > 0 {
-        let line = &bytes.get(at..)?[..memchr::memchr(b'\r', bytes.get(at..)?)?];
-        let count = parse_int(line.get(1..)?).and_then(|count| usize::try_from(count).ok());
-        (at, values) = (at + line.len() + 2, values - 1);
-        match (line[0], count) {
-            (b'$' | b'=' | b'!', Some(len)) => at += len + 2,
-            (b'*' | b'~' | b'>', Some(len)) => values += len,
-            (b'%', Some(pairs)) => values += 2 * pairs,
-            _ => {}
-        }
-    }
-    (at <= bytes.len()).then_some(at)
 }
 
 #[test]
