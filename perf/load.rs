@@ -26,12 +26,16 @@ impl Options {
     fn parse() -> Result<Self> {
         let words: Vec<String> = std::env::args().skip(1).collect();
         let (pairs, []) = words.as_chunks() else { return Err(USAGE.into()) };
-        let known = |[name, value]: &[String; 2]| USAGE.contains(&format!("{name} ")).then(|| (name.clone(), value.clone()));
+        let known = |[name, value]: &[String; 2]| {
+            USAGE.contains(&format!("{name} ")).then(|| (name.clone(), value.clone()))
+        };
         Ok(Self(pairs.iter().map(known).collect::<Option<_>>().ok_or(USAGE)?))
     }
 
     fn number(&self, name: &str, default: usize) -> Result<usize> {
-        self.0.get(name).map_or(Ok(default), |text| text.parse().map_err(|_| format!("{name} takes a number").into()))
+        self.0.get(name).map_or(Ok(default), |text| {
+            text.parse().map_err(|_| format!("{name} takes a number").into())
+        })
     }
 }
 
@@ -48,7 +52,8 @@ struct Workload {
 impl Workload {
     fn key(&mut self) -> String {
         self.inserted += 1;
-        let number = if self.name == "insert" { self.inserted } else { fastrand::usize(..self.keys) };
+        let number =
+            if self.name == "insert" { self.inserted } else { fastrand::usize(..self.keys) };
         format!("{}key:{number:0width$}", self.tag, width = self.digits)
     }
 
@@ -69,7 +74,9 @@ impl Workload {
             "get" => send(&["GET", &keys[0]]),
             "ping" => send(&["PING"]),
             "eval" => send(&["EVAL", SCRIPT, "1", &keys[0], &self.value]),
-            "mget" => send(&Vec::from_iter(["MGET"].into_iter().chain(keys.iter().map(String::as_str)))),
+            "mget" => {
+                send(&Vec::from_iter(["MGET"].into_iter().chain(keys.iter().map(String::as_str))))
+            }
             "set-wait" => {
                 send(&["SET", &keys[0], &self.value]);
                 send(&["WAIT", "1", "0"]);
@@ -93,7 +100,13 @@ struct Client {
 }
 
 impl Client {
-    fn send(&mut self, ring: &mut Ring, workload: &mut Workload, due: Instant, count: usize) -> Result<()> {
+    fn send(
+        &mut self,
+        ring: &mut Ring,
+        workload: &mut Workload,
+        due: Instant,
+        count: usize,
+    ) -> Result<()> {
         let mut out = Vec::new();
         for _ in 0..count {
             self.flights.push_back((due, workload.encode(&mut out)?));
@@ -102,7 +115,12 @@ impl Client {
         Ok(())
     }
 
-    fn receive(&mut self, bytes: &[u8], now: Instant, latencies: &mut Histogram<u64>) -> Result<()> {
+    fn receive(
+        &mut self,
+        bytes: &[u8],
+        now: Instant,
+        latencies: &mut Histogram<u64>,
+    ) -> Result<()> {
         self.input.extend(bytes);
         let mut rest = &self.input[..];
         while let Some(len) = reply_len(rest) {
@@ -127,20 +145,31 @@ fn main() -> Result<()> {
         keys: options.number("--keys", 1_000_000)?.max(1),
         digits: options.number("--digits", 12)?,
         tag: options.0.get("--tag").map(|tag| format!("{{{tag}}}")).unwrap_or_default(),
-        value: std::iter::repeat_with(fastrand::alphanumeric).take(options.number("--size", 64)?).collect(),
+        value: std::iter::repeat_with(fastrand::alphanumeric)
+            .take(options.number("--size", 64)?)
+            .collect(),
         inserted: 0,
     };
-    let (rate, burst, pipeline) = (options.number("--rate", 0)?, options.number("--burst", 1)?, options.number("--pipeline", 1)?);
+    let (rate, burst, pipeline) = (
+        options.number("--rate", 0)?,
+        options.number("--burst", 1)?,
+        options.number("--pipeline", 1)?,
+    );
     let address = (Ipv4Addr::LOCALHOST, options.number("--port", 6379)?.try_into()?).into();
     let (mut ring, mut clients) = (Ring::new()?, Vec::new());
     for _ in 0..options.number("--clients", 50)?.max(1) {
-        clients.push(Client { socket: ring.connect(address, None)?, input: Vec::new(), flights: VecDeque::new() });
+        clients.push(Client {
+            socket: ring.connect(address, None)?,
+            input: Vec::new(),
+            flights: VecDeque::new(),
+        });
     }
 
     let mut latencies = Histogram::new_with_max(100_000_000_000, 3)?;
     let start = Instant::now() + Duration::from_millis(50);
     let end = start + Duration::from_secs(options.number("--seconds", 5)? as u64);
-    let due = |sent: usize| start + Duration::from_secs_f64((sent * burst) as f64 / rate.max(1) as f64);
+    let due =
+        |sent: usize| start + Duration::from_secs_f64((sent * burst) as f64 / rate.max(1) as f64);
     let (mut sent, mut now) = (0, Instant::now());
     while now < end || clients.iter().any(|client| !client.flights.is_empty()) {
         if rate > 0 {
@@ -160,15 +189,21 @@ fn main() -> Result<()> {
         while let Some(event) = ring.next_event() {
             match event {
                 // Sockets are numbered in the order of their making.
-                Event::Received(socket, chunk) => clients[socket.index()].receive(ring.bytes(&chunk), now, &mut latencies)?,
-                Event::Closed(_, error) => return Err(format!("the connection closed: {error:?}").into()),
+                Event::Received(socket, chunk) => {
+                    clients[socket.index()].receive(ring.bytes(&chunk), now, &mut latencies)?
+                }
+                Event::Closed(_, error) => {
+                    return Err(format!("the connection closed: {error:?}").into());
+                }
                 _ => {}
             }
         }
     }
 
     let micros = |quantile: f64| latencies.value_at_quantile(quantile) as f64 / 1e3;
-    let curve = (0..=50).map(|tenths| 1.0 - 10f64.powf(-f64::from(tenths) / 10.0)).map(|it| [100.0 * it, micros(it)]);
+    let curve = (0..=50)
+        .map(|tenths| 1.0 - 10f64.powf(-f64::from(tenths) / 10.0))
+        .map(|it| [100.0 * it, micros(it)]);
     let report = serde_json::json!({
         "operations": latencies.len(),
         "seconds": (now - start).as_secs_f64(),

@@ -25,17 +25,31 @@ impl Sink for Gathered {
 pub fn bench(criterion: &mut Criterion) {
     let settings = Arc::new(Settings::default());
     let mut shards = Shards::fresh(1, settings.databases);
-    (0..KEYS).for_each(|number| super::table::insert(&mut shards.get_mut(ShardId(0)).keyspace, &super::key(number)));
+    (0..KEYS).for_each(|number| {
+        super::table::insert(&mut shards.get_mut(ShardId(0)).keyspace, &super::key(number))
+    });
     let write = || {
         let (sender, written) = mpsc::channel();
-        let plan = Plan { sink: Box::new(Gathered(Vec::new(), sender)), dialect: None, aux: Vec::new(), functions: Vec::new() };
+        let plan = Plan {
+            sink: Box::new(Gathered(Vec::new(), sender)),
+            dialect: None,
+            aux: Vec::new(),
+            functions: Vec::new(),
+        };
         save_at_once(&shards, &settings, 0, plan).expect("memory takes it");
         written.recv().expect("it was finished")
     };
     let file = write();
     let mut group = criterion.benchmark_group("rdb");
-    group.throughput(Throughput::Elements(KEYS as u64)).bench_function("write", |bencher| bencher.iter(write));
+    group
+        .throughput(Throughput::Elements(KEYS as u64))
+        .bench_function("write", |bencher| bencher.iter(write));
     group.bench_function("read", |bencher| {
-        bencher.iter(|| assert_eq!(load(&file[..], &settings, 1, &Progress::default()).expect("it is sound").keys, KEYS as u64));
+        bencher.iter(|| {
+            assert_eq!(
+                load(&file[..], &settings, 1, &Progress::default()).expect("it is sound").keys,
+                KEYS as u64
+            )
+        });
     });
 }

@@ -24,7 +24,8 @@ pub fn bench(criterion: &mut Criterion) {
     group.throughput(Throughput::Bytes(wire.len() as u64));
     for readers in [0, 1, 2, 4, 8, 16] {
         group.bench_function(BenchmarkId::new("readers", readers), |bencher| {
-            let mut writer = log::create(Offset(0), Limits { memory: 4 << 20, ..Limits::default() });
+            let mut writer =
+                log::create(Offset(0), Limits { memory: 4 << 20, ..Limits::default() });
             // Until it has filled, the ring maps new memory.
             (0..2000).for_each(|_| writer.append(&wire));
             let (log, stop) = (writer.log().clone(), AtomicBool::new(false));

@@ -26,17 +26,24 @@ pub fn bench(criterion: &mut Criterion) {
     let (wire, mut spans, mut reply) = (super::sets(ROUND), Vec::new(), Reply::default());
     Parser::default().parse(&wire, &Limits::TRUSTED, &mut spans).expect("it is a request");
     let command = table.named(b"set").expect("SET exists");
-    let call = Call { command, caller: Caller::default(), db: DbIndex(0), protocol: reply.protocol };
+    let call =
+        Call { command, caller: Caller::default(), db: DbIndex(0), protocol: reply.protocol };
 
     let mut group = criterion.benchmark_group("round");
     group.throughput(Throughput::Elements(ROUND as u64));
     for shards in [2, 4, 8, 16, 64] {
         let wakers = (0..shards).map(|_| Box::new(|| ()) as Wake).collect();
-        let engine = Arc::new(Engine::<_, ()>::new(wakers, sequencer(), Arc::new(Environment::new(Arc::default()))));
-        let mut workers: Vec<_> = ShardId::all(shards).map(|id| Worker::new(engine.clone(), id)).collect();
+        let engine = Arc::new(Engine::<_, ()>::new(
+            wakers,
+            sequencer(),
+            Arc::new(Environment::new(Arc::default())),
+        ));
+        let mut workers: Vec<_> =
+            ShardId::all(shards).map(|id| Worker::new(engine.clone(), id)).collect();
         group.bench_function(BenchmarkId::new("shards", shards), |bencher| {
             bencher.iter(|| {
-                let (mut round, epoch) = (workers[0].open().expect("a seat is free"), workers[0].rules().0);
+                let (mut round, epoch) =
+                    (workers[0].open().expect("a seat is free"), workers[0].rules().0);
                 for wire in wire.chunks(wire.len() / ROUND) {
                     let request = Request { wire, spans: &spans };
                     let key = Key::new(request.arg(1).expect("SET has a key"));
@@ -44,7 +51,9 @@ pub fn bench(criterion: &mut Criterion) {
                 }
                 workers[0].publish(round, epoch);
                 workers.iter_mut().for_each(|worker| _ = worker.run_fragments());
-                let Some(Mail::Retired(mut round)) = workers[0].next_mail() else { panic!("the round has not ended") };
+                let Some(Mail::Retired(mut round)) = workers[0].next_mail() else {
+                    panic!("the round has not ended")
+                };
                 reply.bytes.clear();
                 round.answer(round.end_of_steps(), &mut reply);
                 workers[0].recycle(round);
@@ -59,8 +68,15 @@ pub fn serial(criterion: &mut Criterion) {
     let (order, mut cursor) = (Order::<(), (), ()>::new(1, 4, ()), Ticket::default());
     group.bench_function("ticket, publishing and sequencing", |bencher| {
         bencher.iter(|| {
-            order.publish(SeatId(0), [(0, Box::new(()))].into_iter(), Box::new(()), headrace::engine::unix_millis);
-            let Next::Part { part, seat, .. } = order.next(0, &mut cursor) else { panic!("it was published") };
+            order.publish(
+                SeatId(0),
+                [(0, Box::new(()))].into_iter(),
+                Box::new(()),
+                headrace::engine::unix_millis,
+            );
+            let Next::Part { part, seat, .. } = order.next(0, &mut cursor) else {
+                panic!("it was published")
+            };
             let (ticket, round) = order.hand_back(seat, 0, part).expect("it was the only part");
             order.collect(seat, 0);
             order.finish(ticket, round, |(), _| ());
@@ -69,13 +85,14 @@ pub fn serial(criterion: &mut Criterion) {
 
     let (mut sequencer, mut effects) = (sequencer(), Effects::default());
     effects.log_wire(DbIndex(0), &super::sets(ROUND));
-    group.bench_function("append of a round", |bencher| bencher.iter(|| sequencer.append(&effects)));
+    group
+        .bench_function("append of a round", |bencher| bencher.iter(|| sequencer.append(&effects)));
 
-    const STOP: u64 = u64::MAX;
+    const STOP: u64 = 1 << 62;
     let ball = AtomicU64::new(0);
     std::thread::scope(|scope| {
         let echo = || {
-            while let seen @ ..STOP = ball.load(Acquire) {
+            while let Some(seen) = Some(ball.load(Acquire)).filter(|seen| *seen != STOP) {
                 if seen % 2 == 1 {
                     ball.store(seen + 1, Release);
                 }

@@ -13,6 +13,8 @@ use crate::resp::{Reply, parse_int};
 /// taken back.
 pub type Handler = fn(cx: &mut Context<'_>, args: &[&[u8]], reply: &mut Reply) -> Result<()>;
 
+pub type ArgumentTest = fn(args: &[&[u8]]) -> bool;
+
 bitflags! {
     /// Up to `ALLOW_BUSY`, these are the flags that Redis's `COMMAND` reports, in its order.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -156,7 +158,7 @@ pub struct Spec {
     pub keys: &'static [Keys],
     pub gather: Option<Gather>,
     /// Whether these arguments make the command reach for keys that it does not name.
-    pub all_shards_if: Option<fn(&[&[u8]]) -> bool>,
+    pub all_shards_if: Option<ArgumentTest>,
     /// The version of Redis that introduced it.
     pub since: &'static str,
     /// What follows the name: `key value [NX|XX] [EX seconds|KEEPTTL] [field value ...]`.
@@ -200,7 +202,7 @@ impl Spec {
         Self { gather: Some(gather), ..self }
     }
 
-    pub const fn all_shards_if(self, test: fn(&[&[u8]]) -> bool) -> Self {
+    pub const fn all_shards_if(self, test: ArgumentTest) -> Self {
         Self { all_shards_if: Some(test), ..self }
     }
 

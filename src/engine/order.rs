@@ -46,13 +46,15 @@ pub struct Baton<S> {
     pub state: S,
 }
 
+type SlotPair<P> = (Slot<P>, Slot<P>);
+
 struct Seat<P, R> {
     ticket: AtomicU64,
     time: AtomicI64,
     unfinished: AtomicUsize,
     round: Slot<R>,
     /// For each shard: its part before and after it ran.
-    parts: Box<[CachePadded<(Slot<P>, Slot<P>)>]>,
+    parts: Box<[CachePadded<SlotPair<P>>]>,
 }
 
 /// Orders rounds `R`, made of parts `P`, for a sequencer with state `S`.

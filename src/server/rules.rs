@@ -174,8 +174,8 @@ impl Rules {
             replicas: is_primary && self.settings().sync_replicas > 0,
         };
         // A deletion that no replica can acknowledge would hold up every read.
-        self.env.expires =
-            is_primary && !self.is_paused() && !self.loading && !(too_few && self.gate.replicas);
+        let is_stuck = too_few && self.gate.replicas;
+        self.env.expires = is_primary && !self.is_paused() && !self.loading && !is_stuck;
         self.env.logs &= self.role == Role::Primary;
         let follows = self.role == Role::Replica && self.settings().replica_ignore_maxmemory;
         let may_evict = !follows && !self.is_paused() && !self.loading && self.busy.is_none();

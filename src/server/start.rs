@@ -118,9 +118,9 @@ fn share(
     wakers: &[Waker],
 ) -> &'static Shared {
     let settings = rules.settings();
-    let sequencer = Sequencer::new(log::create(Offset(0), log_limits(&settings)));
+    let sequencer = Sequencer::new(log::create(Offset(0), log_limits(settings)));
     let replication = Replication::new(
-        &settings,
+        settings,
         sequencer.writer.log().clone(),
         sequencer.marks.clone(),
         wakers.len(),

@@ -30,14 +30,14 @@ fn debug(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) 
     match (arg::keyword(args[1]).as_str(), &args[2..]) {
         ("DIGEST", []) => {
             let digest = Digest::of_dataset(&hold.shards, core.rules.settings().databases);
-            client.reply.simple(&digest.to_string());
+            client.reply.simple(digest.to_string());
             return Ok(());
         }
         ("DIGEST-VALUE", keys) => {
             client.reply.array(keys.len());
             for key in keys.iter().map(|key| Key::new(key)) {
                 let entry = hold.shards.of(key).keyspace.table(client.db).get(key);
-                client.reply.simple(&entry.map(Digest::of_value).unwrap_or_default().to_string());
+                client.reply.simple(entry.map(Digest::of_value).unwrap_or_default().to_string());
             }
             return Ok(());
         }

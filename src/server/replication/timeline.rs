@@ -19,7 +19,9 @@ impl Timeline {
         }
         if self.0.len() > POINTS {
             let mut index = 0..;
-            self.0.retain(|_| index.next().is_some_and(|it: usize| it > POINTS / 2 || it % 2 == 0));
+            self.0.retain(|_| {
+                index.next().is_some_and(|it: usize| it > POINTS / 2 || it.is_multiple_of(2))
+            });
         }
     }
 
