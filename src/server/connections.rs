@@ -168,6 +168,8 @@ impl Core {
             _ if is_stranger && client.stage == Stage::Idle => UNAUTHENTICATED_BUFFER,
             _ => self.rules.settings().client_query_buffer_limit,
         };
+        let is_behind =
+            client.stage != Stage::Idle || client.peer == Peer::Upstream && client.wait.is_some();
         if unread + queued > limit {
             tracing::warn!(
                 "Closing client {} ({}): its query buffer is over {limit} bytes",
@@ -176,7 +178,7 @@ impl Core {
             );
             self.meter.closed_for_input += 1;
             self.close(socket);
-        } else if unread > high_water && client.stage != Stage::Idle && !client.receive_paused {
+        } else if unread > high_water && is_behind && !client.receive_paused {
             // One that waits is still read from: it may not read replies until it has sent all.
             client.receive_paused = true;
             self.ring.pause_receive(socket);

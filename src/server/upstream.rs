@@ -53,7 +53,7 @@ pub struct Skim {
     parser: Parser,
     /// Whether the commands being applied include `REPLCONF GETACK`.
     ack_requested: bool,
-    /// Whether they include one that only a server with hash field expiry knows.
+    /// Whether they include one that a server from before hash field expiry cannot apply.
     has_field_expiry: bool,
     /// The bytes so far that were no part of the stream.
     pub skipped: u64,

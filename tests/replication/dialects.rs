@@ -122,7 +122,17 @@ fn redis_7_syncs_again_rather_than_miss_a_write_of_valkey() {
     let relay = attach(Server::headrace(2), &primary);
     let leaf = attach(Server::redis(), &relay);
     primary.ok("SET k old");
-    let writes: [&dyn Fn(); 3] = [
+    let library = "#!lua name=lib\nredis.register_function('one', function() return 1 end)";
+    primary.client().call(["FUNCTION", "LOAD", library]);
+    let functions = primary.run("FUNCTION DUMP");
+    primary.ok("FUNCTION FLUSH");
+    let writes: [&dyn Fn(); 4] = [
+        &|| {
+            assert_eq!(
+                primary.client().call([b"FUNCTION", &b"RESTORE"[..], functions.bytes()]),
+                "OK"
+            )
+        },
         &|| primary.ok("SET k new IFEQ old"),
         &|| restore(&primary, "copy", &primary.run("DUMP k")),
         &|| assert_eq!(primary.run("MSETEX 2 a 1 b 2 EX 100000"), 1),
@@ -130,6 +140,7 @@ fn redis_7_syncs_again_rather_than_miss_a_write_of_valkey() {
     for write in writes {
         write();
         assert_converges(&primary, &leaf);
+        assert_eq!(leaf.run("FUNCTION LIST").items().len(), 1);
     }
     assert_eq!(full_syncs(&primary), 1);
 }

@@ -154,3 +154,15 @@ fn a_pause_holds_the_stream_still_while_replicas_catch_up() {
     assert!(held.iter_mut().all(|client| !client.read().is_error("")));
     assert_followed(&primary, &[&replica]);
 }
+
+#[test]
+fn a_replica_with_writes_of_its_own_takes_over_by_a_full_sync() {
+    let primary = quiet(ONE_SHARD).start();
+    let heir = attach(quiet(SHARDED).set("replica-read-only", "no"), &primary);
+    assert_followed(&primary, &[&heir]);
+    heir.ok("SET local 1");
+    primary.ok(to(&heir));
+    wait_for_info(&heir, "role", "master");
+    assert_followed(&heir, &[&primary]);
+    assert_eq!(full_syncs(&heir), 1);
+}

@@ -210,3 +210,24 @@ fn a_primary_that_wrote_past_the_switch_has_diverged() {
         }
     }
 }
+
+#[test]
+fn a_replica_that_is_moved_about_under_writes_applies_each_once() {
+    let roomy = |make| quiet(make).set("repl-backlog-size", "64mb");
+    let primary = roomy(ONE_SHARD).start();
+    let [sibling, mover] = [ONE_SHARD, SHARDED].map(|make| attach(roomy(make), &primary));
+    let leaf = attach(roomy(Make::Redis), &mover);
+    let seed = seed();
+    let writers = [seed, seed + 1].map(|seed| Writer::new(seed).spawn(primary.client()));
+    let mut rng = fastrand::Rng::with_seed(seed);
+    for _ in 0..40 {
+        mover.follow(if rng.bool() { primary.port() } else { sibling.port() });
+        writers[0].wait_for_more(rng.usize(..60));
+        if rng.bool() {
+            mover.run("CLIENT KILL TYPE master");
+        }
+    }
+    assert!(writers.into_iter().all(|writer| writer.stop() > 0));
+    assert_followed(&primary, &[&mover, &leaf]);
+    assert_eq!([&primary, &sibling, &mover].map(full_syncs), [2, 0, 1]);
+}

@@ -36,10 +36,12 @@ fn sentinels_promote_and_reconfigure_after_kill_9() {
          sentinel failover-timeout set 6000\nsentinel parallel-syncs set 3\n",
         first.port()
     );
-    let sentinels = [(); 3].map(|()| Server::sentinel(&config).start());
-    for sentinel in &sentinels {
-        sentinel.ok("SENTINEL DEBUG INFO-PERIOD 300 PUBLISH-PERIOD 200 TILT-TRIGGER 60000");
-    }
+    let sentinels = [(); 3].map(|()| {
+        let sentinel = Server::sentinel(&config).start();
+        // A Sentinel that a busy disk has stalled would otherwise do nothing for half a minute.
+        sentinel.ok("SENTINEL DEBUG INFO-PERIOD 300 PUBLISH-PERIOD 200 TILT-PERIOD 100");
+        sentinel
+    });
     for sentinel in &sentinels {
         wait_until("it knows the whole set", || {
             let (set, replicas) =

@@ -83,3 +83,20 @@ fn redis_cli_shows_the_stream() {
     primary.ok("SET seen live");
     wait_until("it prints the write", || shows(r#""SET","seen","live""#));
 }
+
+#[test]
+fn a_backup_survives_the_arrival_of_the_first_replica() {
+    let primary = Server::headrace(2)
+        .set("repl-diskless-sync-delay", 600)
+        .set("repl-diskless-sync-max-replicas", 2)
+        .start();
+    write_some(&primary);
+    let (copy, mut command) = (Server::redis(), cli(&primary));
+    command.arg("--rdb").arg(copy.dir().join("dump.rdb"));
+    let mut backup = Process::spawn(command, &primary.dir().join("cli.log"));
+    wait_for_info(&primary, "connected_slaves", "1");
+    let replica = Server::headrace(1).replica_of(primary.port()).start();
+    assert!(backup.wait_for_exit().success());
+    assert_eq!(copy.start().digest(), primary.digest());
+    assert_followed(&primary, &[&replica]);
+}

@@ -173,12 +173,12 @@ pub fn start(core: &mut Core, hold: &mut Hold, history: Option<History>) {
     carry_out(core, hold);
 }
 
-/// Replaces the log by one that begins at `start`.
+/// Replaces the log by one that begins at `start`. The node has dropped the old one's readers by
+/// now, and a backup that is under way needs no log.
 pub fn restart_log(core: &mut Core, hold: &mut Hold, start: Offset, files: Option<journal::Files>) {
     let writer = log::create(start, log_limits(core.rules.settings()));
     journal::follow(core, writer.log(), files);
     let mut hub = hub(core);
-    hub.drop_links(core.shared);
     (hub.log, hub.asked_at, hub.timeline) = (writer.log().clone(), None, Default::default());
     let sequencer = hold.sequencer();
     sequencer.writer = writer;
