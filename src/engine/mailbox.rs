@@ -1,9 +1,8 @@
 //! How one thread hands something to a core, and wakes it only if it sleeps.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, fence};
 
-use crossbeam::queue::SegQueue;
+use super::sync::{AtomicBool, SegQueue, fence};
 
 /// Interrupts a core's sleep, or its next one.
 pub type Wake = Box<dyn Fn() + Send + Sync>;
@@ -27,7 +26,8 @@ impl<T> Mailbox<T> {
     }
 
     pub fn nudge(&self) {
-        self.nudged.store(true, SeqCst);
+        // A swap, so that the core also sees what those did who nudged it before.
+        self.nudged.swap(true, SeqCst);
         self.rouse();
     }
 

@@ -15,9 +15,11 @@ mod sequencer;
 pub mod snapshot;
 mod worker;
 
-/// The atomics of `order`, which its loom test swaps for loom's.
+/// What `order` and `mailbox` are built from, which their loom test swaps for loom's.
 mod sync {
-    pub use std::sync::atomic::{AtomicI64, AtomicPtr, AtomicU64, AtomicUsize, fence};
+    pub use std::sync::atomic::{AtomicBool, AtomicI64, AtomicPtr, AtomicU64, AtomicUsize, fence};
+
+    pub use crossbeam::queue::SegQueue;
 }
 
 use std::sync::atomic::Ordering::{Release, SeqCst};

@@ -147,7 +147,12 @@ impl<P, R, S> Order<P, R, S> {
 
     /// Whether tickets have been taken from `cursor` on.
     pub fn is_ahead_of(&self, cursor: Ticket) -> bool {
-        self.tickets.load(Acquire) > cursor.0
+        self.horizon() > cursor
+    }
+
+    /// The first ticket that has not been taken.
+    pub fn horizon(&self) -> Ticket {
+        Ticket(self.tickets.load(Acquire))
     }
 
     /// Hands a part back. The last shard to do so gets the round, and may [`Order::collect`].

@@ -123,9 +123,12 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
 
     /// Runs this shard's fragments, in ticket order, until there is none or the shard is lent.
     /// Returns whether it did anything.
+    ///
+    /// Rounds that are published meanwhile wait for the next call. Other cores can keep one shard
+    /// busy without a pause, and its core has connections and timers too.
     pub fn run_fragments(&mut self) -> bool {
-        let mut worked = false;
-        while !self.is_alone() && !self.home.held().is_empty() {
+        let (mut worked, horizon) = (false, self.engine.order.horizon());
+        while self.cursor < horizon && !self.home.held().is_empty() {
             let (mut fragment, seat, time) =
                 match self.engine.order.next(self.id.index(), &mut self.cursor) {
                     Next::Part { part, seat, time } => (part, seat, time),

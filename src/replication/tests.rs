@@ -153,7 +153,13 @@ fn a_broken_transfer_changes_nothing_and_is_tried_again() {
 fn a_whole_snapshot_is_loaded_although_the_link_broke() {
     let mut replica = Replica::of('a');
     replica.receive(Channel::Main, &format!("+FULLRESYNC {} 90\r\n$5\r\nREDIS*1", id('a')));
-    assert!(replica.actions().ends_with(&[Up::EndSnapshot, Up::Load, Up::Buffer("*1".into())]));
+    let alive = Up::Send(Channel::Main, b"\n".into());
+    assert!(replica.actions().ends_with(&[
+        Up::EndSnapshot,
+        Up::Load,
+        alive,
+        Up::Buffer("*1".into())
+    ]));
     replica.link.disconnected(Channel::Main, "reset", &mut replica.node, replica.now);
     replica.wait(5);
     assert_eq!(replica.actions(), [Up::Close(Channel::Main)]);
@@ -197,7 +203,7 @@ fn redis_is_asked_whom_it_descends_from() {
     replica.greet(Channel::Main, &format!("${}\r\n{info}\r\n", info.len()));
     replica.receive(Channel::Main, &format!("+FULLRESYNC {} 70\r\n$1\r\nR", id('b')));
     assert_eq!(replica.node.stats.received.diverged, 1);
-    assert_eq!(replica.actions().last(), Some(&Up::Load));
+    assert!(replica.actions().contains(&Up::Load));
 }
 
 #[test]
@@ -206,6 +212,7 @@ fn silence_ends_a_link_and_an_inapplicable_write_ends_it_for_good() {
     replica.receive(Channel::Main, "+CONTINUE\r\n");
     replica.wait(61);
     assert_eq!(replica.link.error(), Some(&LinkError::Timeout));
+    assert!(replica.actions().ends_with(&[Up::Close(Channel::Main), Up::Connect(Channel::Main)]));
     replica.greet(Channel::Main, "-ERR\r\n");
     replica.receive(Channel::Main, "+CONTINUE\r\n");
     replica.link.halt(Offset(50), "unknown command", &mut replica.node, replica.now);

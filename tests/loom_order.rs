@@ -1,0 +1,310 @@
+//! Checks the ticket order, the baton and the cores' sleep under the interleavings that loom can
+//! tell apart. A lost wake-up shows as a deadlock.
+
+#[path = "../src/engine/mailbox.rs"]
+mod mailbox;
+#[path = "../src/engine/order.rs"]
+mod order;
+
+mod sync {
+    use std::collections::VecDeque;
+    use std::sync::Mutex;
+    use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+    pub use loom::sync::atomic::{AtomicBool, AtomicI64, AtomicPtr, AtomicU64, AtomicUsize, fence};
+
+    /// A queue for one consumer, which orders no more than a queue must. Loom sees only the count.
+    pub struct SegQueue<T>(Mutex<VecDeque<T>>, AtomicUsize);
+
+    impl<T> SegQueue<T> {
+        pub fn new() -> Self {
+            Self(Mutex::default(), AtomicUsize::new(0))
+        }
+
+        pub fn push(&self, item: T) {
+            self.0.lock().unwrap().push_back(item);
+            self.1.fetch_add(1, Release);
+        }
+
+        pub fn pop(&self) -> Option<T> {
+            (!self.is_empty()).then(|| self.1.fetch_sub(1, Acquire))?;
+            self.0.lock().unwrap().pop_front()
+        }
+
+        pub fn is_empty(&self) -> bool {
+            self.1.load(Relaxed) == 0
+        }
+    }
+}
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use loom::cell::UnsafeCell;
+use loom::sync::Notify;
+use loom::thread::{self, yield_now};
+use mailbox::Mailbox;
+use order::{Next, Order, SeatId, Ticket};
+
+/// Plain data. Loom fails a use that does not happen after the one before it.
+#[derive(Default)]
+struct Owned<T>(UnsafeCell<T>);
+
+impl<T> Owned<T> {
+    fn new(value: T) -> Box<Self> {
+        Box::new(Self(UnsafeCell::new(value)))
+    }
+
+    fn get(&mut self) -> &mut T {
+        // SAFETY: the borrow is exclusive.
+        self.0.with_mut(|value| unsafe { &mut *value })
+    }
+}
+
+/// A round's name, and how often this part of it has run.
+type Part = Owned<(char, u32)>;
+/// A name, and the shards that it involves.
+type Round = Owned<(char, &'static [usize])>;
+/// The names of the rounds that have been sequenced.
+type Log = Owned<String>;
+
+struct Engine {
+    order: Order<Part, Round, Log>,
+    /// Hidden from loom, so that it orders nothing.
+    clock: std::sync::atomic::AtomicI64,
+}
+
+fn sequence(log: &mut Log, mut round: Box<Round>) {
+    log.get().push(round.get().0);
+}
+
+impl Engine {
+    fn new(shards: usize, seats: usize) -> Arc<Self> {
+        Arc::new(Self { order: Order::new(shards, seats, Log::default()), clock: 0.into() })
+    }
+
+    fn publish(&self, seat: usize, name: char, shards: &'static [usize]) {
+        let parts = shards.iter().map(|shard| (*shard, Part::new((name, 0))));
+        let clock = || self.clock.fetch_add(1, Relaxed);
+        self.order.publish(SeatId(seat), parts, Round::new((name, shards)), clock);
+    }
+
+    /// The log, which must hold every round so far, with the baton put down.
+    fn log(&self) -> String {
+        let baton =
+            self.order.acquire(self.order.horizon(), |_, _| panic!("a round was left in line"));
+        baton.expect("all rounds are sequenced").state.get().clone()
+    }
+}
+
+struct Shard {
+    engine: Arc<Engine>,
+    index: usize,
+    cursor: Ticket,
+    time: i64,
+    ran: String,
+}
+
+impl Shard {
+    fn new(engine: &Arc<Engine>, index: usize) -> Self {
+        Self {
+            engine: engine.clone(),
+            index,
+            cursor: Ticket::default(),
+            time: -1,
+            ran: String::new(),
+        }
+    }
+
+    /// Runs the next part, if there is one. Returns its round if no other part of that is left.
+    fn run(&mut self) -> Option<(Ticket, Box<Round>)> {
+        let order = &self.engine.order;
+        let Next::Part { mut part, seat, time } = order.next(self.index, &mut self.cursor) else {
+            yield_now();
+            return None;
+        };
+        assert!(std::mem::replace(&mut self.time, time) < time, "time went back");
+        self.ran.push(part.get().0);
+        part.get().1 += 1;
+        let (ticket, mut round) = order.hand_back(seat, self.index, part)?;
+        let (name, shards) = *round.get();
+        for shard in shards {
+            assert_eq!(*order.collect(seat, *shard).expect("each part is back").get(), (name, 1));
+        }
+        Some((ticket, round))
+    }
+
+    fn work(&mut self) {
+        if let Some((ticket, round)) = self.run() {
+            self.engine.order.finish(ticket, round, sequence);
+        }
+    }
+
+    fn work_until(&mut self, parts: usize) -> String {
+        while self.ran.len() < parts {
+            self.work();
+        }
+        self.ran.clone()
+    }
+}
+
+/// A mailbox, and what its core sleeps on.
+struct Bed {
+    mailbox: Mailbox<char>,
+    alarm: Arc<Notify>,
+}
+
+impl Bed {
+    fn new() -> Arc<Self> {
+        let alarm = Arc::new(Notify::new());
+        let bell = alarm.clone();
+        Arc::new(Self { mailbox: Mailbox::new(Box::new(move || bell.notify())), alarm })
+    }
+
+    fn sleep_unless(&self, has_work: impl Fn() -> bool) {
+        if self.mailbox.lie_down() && !has_work() {
+            self.alarm.wait();
+        }
+        self.mailbox.get_up();
+    }
+}
+
+fn model(preemptions: usize, test: fn()) {
+    let mut builder = loom::model::Builder::new();
+    builder.preemption_bound = Some(preemptions);
+    builder.check(test);
+}
+
+#[test]
+fn all_shards_and_the_log_agree_on_the_order_of_racing_rounds() {
+    model(2, || {
+        let engine = Engine::new(2, 2);
+        let core = |index, name| {
+            let mut shard = Shard::new(&engine, index);
+            move || {
+                shard.engine.publish(index, name, &[0, 1]);
+                shard.work_until(2)
+            }
+        };
+        let other = thread::spawn(core(1, 'b'));
+        let ran = core(0, 'a')();
+        assert!(ran == "ab" || ran == "ba", "{ran}");
+        assert_eq!(other.join().unwrap(), ran);
+        assert_eq!(engine.log(), ran);
+    });
+}
+
+#[test]
+fn a_shard_that_lags_while_seats_are_reused_and_the_board_wraps_takes_only_its_own_part() {
+    fn play(seats: usize) {
+        let engine = Engine::new(2, seats);
+        let (mut busy, mut lagging) = (Shard::new(&engine, 0), Shard::new(&engine, 1));
+        let lagging = thread::spawn(move || (lagging.work_until(1), lagging.cursor));
+        for (index, name) in "ab".chars().enumerate() {
+            engine.publish(0, name, &[0]);
+            busy.work_until(index + 1);
+        }
+        engine.publish(0, 'c', &[1]);
+        assert_eq!(lagging.join().unwrap(), ("c".into(), engine.order.horizon()));
+        assert_eq!(engine.log(), "abc");
+    }
+    model(2, || play(1));
+    model(2, || play(2));
+}
+
+/// So many rounds that have run, and have yet to be finished.
+fn rounds_that_ran<const N: usize>() -> (Arc<Engine>, [(Ticket, Box<Round>); N]) {
+    let engine = Engine::new(1, N);
+    let mut shard = Shard::new(&engine, 0);
+    let rounds = std::array::from_fn(|seat| {
+        engine.publish(seat, char::from(b'a' + seat as u8), &[0]);
+        shard.run().unwrap()
+    });
+    (engine, rounds)
+}
+
+fn finish_aside(
+    engine: &Arc<Engine>,
+    (ticket, round): (Ticket, Box<Round>),
+) -> thread::JoinHandle<()> {
+    let engine = engine.clone();
+    thread::spawn(move || engine.order.finish(ticket, round, sequence))
+}
+
+#[test]
+fn rounds_that_finish_in_any_order_are_sequenced_once_and_none_is_left_behind() {
+    model(3, || {
+        let (engine, [a, b, (ticket, c)]) = rounds_that_ran();
+        let others = [a, b].map(|round| finish_aside(&engine, round));
+        engine.order.finish(ticket, c, sequence);
+        others.into_iter().for_each(|other| other.join().unwrap());
+        assert_eq!(engine.log(), "abc");
+    });
+}
+
+#[test]
+fn a_hold_gets_the_baton_exactly_at_its_ticket_and_hands_it_on() {
+    model(2, || {
+        let (engine, [a, (ticket, hold), c]) = rounds_that_ran();
+        let mut others = Vec::from([a, c].map(|round| finish_aside(&engine, round)));
+        let mut baton = engine.order.acquire(ticket, sequence).unwrap_or_else(|| {
+            // That try may have kept the baton from the others, and must then have done their work.
+            others.drain(..).for_each(|other| other.join().unwrap());
+            engine.order.acquire(ticket, sequence).expect("the round before is sequenced")
+        });
+        assert_eq!(baton.state.get(), "a");
+        baton.state.get().push('!');
+        engine.order.finish(ticket, hold, sequence);
+        engine.order.release(baton, sequence);
+        others.into_iter().for_each(|other| other.join().unwrap());
+        assert_eq!(engine.log(), "a!bc");
+    });
+}
+
+#[test]
+fn a_round_wakes_its_shard_and_its_retirement_wakes_its_core() {
+    model(3, || {
+        let (engine, beds) = (Engine::new(2, 1), [Bed::new(), Bed::new()]);
+        let (mut shard, [origin, own]) = (Shard::new(&engine, 1), beds.clone());
+        let other = thread::spawn(move || {
+            let (ticket, round) = loop {
+                own.sleep_unless(|| shard.engine.order.is_ahead_of(shard.cursor));
+                if let Some(ran) = shard.run() {
+                    break ran;
+                }
+            };
+            shard
+                .engine
+                .order
+                .finish(ticket, round, |_, mut round| origin.mailbox.post(round.get().0));
+        });
+        engine.publish(0, 'a', &[1]);
+        beds[1].mailbox.rouse();
+        let retired = loop {
+            beds[0].sleep_unless(|| false);
+            if let Some(name) = beds[0].mailbox.take() {
+                break name;
+            }
+        };
+        assert_eq!(retired, 'a');
+        other.join().unwrap();
+    });
+}
+
+#[test]
+fn a_core_takes_a_turn_after_each_nudge() {
+    model(2, || {
+        let (bed, news) = (Bed::new(), Arc::new([(); 2].map(|()| sync::AtomicBool::new(false))));
+        let nudgers = [0, 1].map(|index| {
+            let (bed, news) = (bed.clone(), news.clone());
+            thread::spawn(move || {
+                news[index].store(true, Relaxed);
+                bed.mailbox.nudge();
+            })
+        });
+        while !news.iter().all(|news| news.load(Relaxed)) {
+            bed.sleep_unless(|| false);
+        }
+        nudgers.into_iter().for_each(|nudger| nudger.join().unwrap());
+    });
+}
