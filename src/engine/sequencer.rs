@@ -78,9 +78,7 @@ impl Sequencer {
             return;
         }
         let end = self.end() + stream.len() as u64;
-        if has_command(stream, |name| {
-            !name.eq_ignore_ascii_case(b"publish") && !name.eq_ignore_ascii_case(b"spublish")
-        }) {
+        if has_command(stream, changes_data) {
             self.marks.data.set(end);
         }
         // The quick search spares nearly every stream the exact one.
@@ -100,6 +98,13 @@ impl Sequencer {
             self.db = Some(db);
         }
     }
+}
+
+/// The others are logged even while writes are refused for lack of replicas, and must then not hold
+/// up every read. `PFCOUNT` only refreshes a cache.
+fn changes_data(name: &[u8]) -> bool {
+    const OTHERS: [&[u8]; 6] = [b"publish", b"spublish", b"multi", b"exec", b"select", b"pfcount"];
+    !OTHERS.iter().any(|other| name.eq_ignore_ascii_case(other))
 }
 
 fn has_command(mut stream: &[u8], is_sought: impl Fn(&[u8]) -> bool) -> bool {

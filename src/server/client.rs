@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::commands::transaction::Transaction;
 use super::modes::Modes;
-use super::output::HeldReply;
+use super::output::{Contents, HeldReply};
 use super::upstream::Skim;
 use crate::command::blocking::Waiter;
 use crate::command::watch::Watch;
@@ -90,6 +90,8 @@ pub struct Client {
     pub unsettled: Unsettled,
     /// The part of the stream that `reply` reveals.
     pub reveals: Option<Offset>,
+    /// Of `reply`.
+    pub contents: Contents,
     pub held: VecDeque<HeldReply>,
     pub held_bytes: usize,
     /// Since when its output has been over the soft limit.
@@ -100,6 +102,8 @@ pub struct Client {
     pub at_end: bool,
     /// Nothing more runs; it closes once its replies are out.
     pub closing: bool,
+    /// Output has been dropped, so none may follow.
+    pub is_cut_off: bool,
     pub skim: Skim,
     /// What it has said with `REPLCONF`.
     pub introduction: Option<Box<crate::replication::Introduction>>,
@@ -153,6 +157,7 @@ impl Client {
             last_write: Offset(0),
             unsettled: Unsettled::default(),
             reveals: None,
+            contents: Contents::default(),
             held: VecDeque::new(),
             held_bytes: 0,
             over_soft_limit_since: None,
@@ -160,6 +165,7 @@ impl Client {
             receive_paused: false,
             at_end: false,
             closing: false,
+            is_cut_off: false,
             skim: Skim::default(),
             introduction: None,
         })

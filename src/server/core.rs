@@ -211,6 +211,10 @@ impl Core {
             }
             hooks::rules_changed(self);
         }
+        // The mail may have come from rounds under yet newer rules, whose gate its replies need.
+        if self.worker.rules().0 != self.epoch {
+            self.catch_up();
+        }
     }
 
     fn keep_time(&mut self) {

@@ -40,10 +40,20 @@ impl Shared {
     }
 }
 
-/// Replies that wait until the stream is safe up to `until`.
+/// What is among a client's output besides ordinary replies. It decides how that output can fail.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Contents {
+    /// Published messages, or lines for `MONITOR`.
+    pub messages: bool,
+    /// A script's result, which can look like any other reply.
+    pub script_results: bool,
+}
+
+/// Replies that wait until the stream is safe up to `until`, and for those before them.
 #[derive(Debug)]
 pub struct HeldReply {
     pub bytes: Vec<u8>,
+    pub contents: Contents,
     pub until: Offset,
     /// Unix milliseconds.
     pub since: i64,
@@ -55,6 +65,15 @@ pub struct Gated {
     pub until: Offset,
     pub since: i64,
     pub socket: SocketId,
+}
+
+impl Client {
+    pub(super) fn hold_reply(&mut self, until: Offset, since: i64) {
+        let (bytes, contents) =
+            (std::mem::take(&mut self.reply.bytes), std::mem::take(&mut self.contents));
+        self.held_bytes += bytes.len();
+        self.held.push_back(HeldReply { bytes, contents, until, since });
+    }
 }
 
 impl Core {
@@ -98,10 +117,14 @@ impl Core {
     fn hand_over(&mut self, client: &mut Client, parcel: Parcel, end: Offset) {
         match parcel {
             Parcel::Message(body) => {
+                client.contents.messages = true;
                 client.reply.raw(if client.reply.is_resp3() { b">" } else { b"*" });
                 client.reply.raw(&body);
             }
-            Parcel::Shown(line) if client.modes.monitors => client.reply.raw(&line),
+            Parcel::Shown(line) if client.modes.monitors => {
+                client.contents.messages = true;
+                client.reply.raw(&line);
+            }
             Parcel::Shown(_) => return,
             Parcel::Invalidation { key, redirected } => {
                 client.invalidate(key.as_deref(), redirected)
@@ -184,24 +207,25 @@ impl Core {
             client.held_bytes -= held.bytes.len();
             self.ring.send(client.socket, &mut held.bytes);
         }
-        if client.peer == Peer::Replica {
-            // A reply would be taken for part of the stream.
+        if client.peer == Peer::Replica || client.is_cut_off {
+            // A reply would be taken for part of the stream, or for one that was dropped.
             return client.reply.bytes.clear();
         }
         // Until its commands have an offset, nobody knows what their replies must wait for.
         let undecided = client.unsettled != Unsettled::default() && !self.rules.gate.is_open();
         if !undecided && !client.reply.bytes.is_empty() {
-            let behind = client.held.back().map(|held| held.until);
             // Keep-alives and messages after the last write are nothing that a failover takes back.
             let written = || self.shared.replication.marks.data.get();
-            let reveals = client.reveals.take().filter(|until| *until > safe);
-            match reveals
-                .map(|until| until.min(written()))
-                .filter(|until| *until > safe)
-                .max(behind)
-            {
-                None => self.ring.send(client.socket, &mut client.reply.bytes),
-                Some(until) => self.hold_reply(client, until),
+            let reveals = client.reveals.filter(|until| *until > safe);
+            // If a blocked command times out, that says what it found when it began to wait.
+            client.reveals = reveals.filter(|_| matches!(client.wait, Some(Wait::Keys(_))));
+            match reveals.map(|until| until.min(written())).filter(|until| *until > safe) {
+                None if client.held.is_empty() => {
+                    client.contents = Contents::default();
+                    self.ring.send(client.socket, &mut client.reply.bytes);
+                }
+                None => client.hold_reply(Offset(0), self.now),
+                Some(until) => self.gate_reply(client, until),
             }
         }
         if matches!(client.wait, Some(Wait::Reader)) {
@@ -213,10 +237,8 @@ impl Core {
         }
     }
 
-    pub(super) fn hold_reply(&mut self, client: &mut Client, until: Offset) {
-        let bytes = std::mem::take(&mut client.reply.bytes);
-        client.held_bytes += bytes.len();
-        client.held.push_back(HeldReply { bytes, until, since: self.now });
+    fn gate_reply(&mut self, client: &mut Client, until: Offset) {
+        client.hold_reply(until, self.now);
         // Offsets come nearly in order, so this is nearly always the end.
         let place =
             self.gated.iter().rposition(|other| other.until <= until).map_or(0, |it| it + 1);

@@ -175,10 +175,11 @@ impl Rules {
         };
         // A deletion that no replica can acknowledge would hold up every read.
         let is_stuck = too_few && self.gate.replicas;
-        self.env.expires = is_primary && !self.is_paused() && !self.loading && !is_stuck;
+        let may_delete = !self.is_paused() && !self.loading && !is_stuck;
+        self.env.expires = is_primary && may_delete;
         self.env.logs &= self.role == Role::Primary;
         let follows = self.role == Role::Replica && self.settings().replica_ignore_maxmemory;
-        let may_evict = !follows && !self.is_paused() && !self.loading && self.busy.is_none();
+        let may_evict = !follows && may_delete && self.busy.is_none();
         self.memory_limit = NonZeroU64::new(self.settings().maxmemory as u64).filter(|_| may_evict);
         let settings = self.settings();
         let stops = settings.stop_writes_on_bgsave_error && !settings.save.is_empty();

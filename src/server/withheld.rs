@@ -2,6 +2,7 @@
 
 use super::Core;
 use super::client::{Client, Peer};
+use super::output::Contents;
 use super::rules::Gate;
 use crate::log::Offset;
 use crate::net::SocketId;
@@ -53,8 +54,7 @@ impl Core {
                 if let Some(until) =
                     client.reveals.take().map(|it| it.min(written)).filter(|until| *until > safe)
                 {
-                    core.hold_reply(client, until);
-                    core.gated.clear();
+                    client.hold_reply(until, core.now);
                 }
                 core.give_up(client, safe, i64::MAX, if demoted { DEMOTED } else { UNWRITABLE });
             });
@@ -80,29 +80,39 @@ impl Core {
 
     /// Replaces what is unsafe and was held before `cutoff` by errors.
     fn give_up(&mut self, client: &mut Client, safe: Offset, cutoff: i64, error: &str) {
-        let is_subscribed = client.is_subscribed();
-        for held in client.held.iter_mut().take_while(|held| held.since < cutoff) {
-            if std::mem::take(&mut held.until) > safe {
-                client.held_bytes -= held.bytes.len();
-                // A message has no place for an error, so its subscriber is told by being closed.
-                held.bytes =
-                    if is_subscribed { Vec::new() } else { refuse_each(&held.bytes, error) };
-                client.held_bytes += held.bytes.len();
-                client.closing |= is_subscribed;
+        let (is_fed, mut cut) = (client.is_fed(), None);
+        let due = client.held.iter_mut().take_while(|held| held.since < cutoff);
+        for (index, held) in due.enumerate().filter(|(_, held)| held.until > safe) {
+            if is_fed || held.contents.messages {
+                cut = Some(index);
+                break;
             }
+            client.held_bytes -= held.bytes.len();
+            held.bytes = refuse_each(&held.bytes, held.contents, error);
+            client.held_bytes += held.bytes.len();
+            held.until = Offset(0);
+        }
+        if let Some(index) = cut {
+            // A message has no place for an error, so its listener is told by being closed.
+            let dropped = client.held.drain(index..).map(|held| held.bytes.len());
+            client.held_bytes -= dropped.sum::<usize>();
+            (client.closing, client.is_cut_off) = (true, true);
+            self.stop_waiting(client);
         }
         self.queue_flush(client);
     }
 }
 
-/// One error for each reply, except those that say nothing about the data.
-fn refuse_each(mut replies: &[u8], error: &str) -> Vec<u8> {
+/// One error for each reply, except those that say nothing about the data. Invalidations stay too:
+/// a cache that missed one would go stale if the write stands.
+fn refuse_each(mut replies: &[u8], contents: Contents, error: &str) -> Vec<u8> {
     const QUEUED: &[u8] = b"+QUEUED\r\n";
     let mut refused = Vec::new();
     while !replies.is_empty() {
         let (reply, rest) = replies.split_at(reply_len(replies).unwrap_or(replies.len()));
         let is_multi = reply == b"+OK\r\n" && rest.starts_with(QUEUED);
-        if is_multi || reply == QUEUED || reply == b"+PONG\r\n" || reply.starts_with(b">") {
+        let is_formality = is_multi || reply == QUEUED || reply == b"+PONG\r\n";
+        if is_formality && !contents.script_results || reply.starts_with(b">") {
             refused.extend(reply);
         } else {
             refused.extend([b"-", error.as_bytes(), b"\r\n"].concat());
@@ -116,5 +126,6 @@ fn refuse_each(mut replies: &[u8], error: &str) -> Vec<u8> {
 fn each_reply_becomes_one_error() {
     let replies =
         b"+OK\r\n$4\r\n\r\n+\n\r\n+PONG\r\n+OK\r\n+QUEUED\r\n*2\r\n%1\r\n:1\r\n_\r\n$-1\r\n*-1\r\n";
-    assert_eq!(refuse_each(replies, "E"), b"-E\r\n-E\r\n+PONG\r\n+OK\r\n+QUEUED\r\n-E\r\n-E\r\n");
+    let refused = refuse_each(replies, Contents::default(), "E");
+    assert_eq!(refused, b"-E\r\n-E\r\n+PONG\r\n+OK\r\n+QUEUED\r\n-E\r\n-E\r\n");
 }

@@ -205,11 +205,13 @@ fn restore(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]
 }
 
 fn dump(core: &mut Core, client: &mut Client, _: &mut Hold, _: &[&[u8]]) -> Result<()> {
+    client.unsettled.saw_data = true;
     client.reply.bulk(payload::of_functions(core.library_sources()));
     Ok(())
 }
 
 fn list(core: &mut Core, client: &mut Client, _: &mut Hold, args: &[&[u8]]) -> Result<()> {
+    client.unsettled.saw_data = true;
     let (mut with_code, mut pattern, mut options) = (false, None, args[2..].iter());
     while let Some(option) = options.next() {
         match arg::keyword(option).as_str() {

@@ -98,8 +98,14 @@ pub fn publish(core: &Core) {
 #[inline]
 pub fn turn(core: &mut Core) {
     if std::mem::take(&mut core.replication.acks.recounts) {
+        let is_failing_over = hub(core).node.is_failing_over();
+        if is_failing_over {
+            // The acknowledgement that completes the failover also makes the last writes safe.
+            publish(core);
+            serve_waiters(core);
+        }
         // The hold takes its ticket before any client hears of these acknowledgements.
-        if quorum_is_stale(core) || hub(core).node.is_failing_over() {
+        if is_failing_over || quorum_is_stale(core) {
             core.exclusively(review);
             core.work_holds();
         }
@@ -169,6 +175,10 @@ pub fn hurry(core: &mut Core, offset: Offset) {
         core.exclusively(|core, hold| append_chatter(core, hold, GETACK));
         // So that it can leave in the same packet as the writes.
         core.work_holds();
+        // Clients may have shared that hold, and begun to wait after this turn's pass.
+        if !core.replication.acks.fresh.is_empty() {
+            core.stay_awake();
+        }
     }
 }
 

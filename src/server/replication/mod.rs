@@ -182,7 +182,9 @@ pub fn restart_log(core: &mut Core, hold: &mut Hold, start: Offset, files: Optio
     (hub.log, hub.asked_at, hub.timeline) = (writer.log().clone(), None, Default::default());
     let sequencer = hold.sequencer();
     sequencer.writer = writer;
-    sequencer.marks.data.set(Offset(0));
+    // A write that the replicas lack is no safer for being in a former log.
+    let unacknowledged = core.rules.gate.replicas.then(|| sequencer.marks.data.get().min(start));
+    sequencer.marks.data.set(unacknowledged.unwrap_or_default());
     sequencer.marks.field_expiry.set(Offset(0));
 }
 

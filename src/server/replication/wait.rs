@@ -68,6 +68,9 @@ pub struct AckWait {
     inserted: usize,
     /// Set once the client is among the waiters.
     offset: Option<Offset>,
+    /// Whether `reply` is a transaction's, and so shows data.
+    is_transaction: bool,
+    /// The last write that the transaction can have seen, once its own are in the log.
     reveals: Option<Offset>,
 }
 
@@ -142,6 +145,7 @@ fn begin(core: &mut Core, client: &mut Client, slot: Slot) {
 
 fn defer(core: &mut Core, client: &mut Client, reply: Reply, slots: VecDeque<Slot>) {
     client.wait = Some(Wait::Acks(Box::new(AckWait {
+        is_transaction: !reply.bytes.is_empty(),
         reply,
         slots,
         inserted: 0,
@@ -162,7 +166,8 @@ pub(super) fn enlist(core: &mut Core, client: &mut Client) -> Option<Offset> {
     }
     let (slot, offset) = (wait.slots.front()?, client.last_write);
     let (need, deadline) = (slot.need, slot.deadline);
-    (wait.offset, wait.reveals) = (Some(offset), wait.reveals.max(client.reveals));
+    wait.offset = Some(offset);
+    wait.reveals.get_or_insert_with(|| core.shared.replication.marks.data.get());
     if desk.tally.reach(need) >= Some(offset) {
         conclude(core, client);
         return None;
@@ -193,7 +198,10 @@ pub(super) fn conclude(core: &mut Core, client: &mut Client) {
 fn answer(core: &mut Core, client: &mut Client) {
     if let Some(Wait::Acks(wait)) = client.wait.take() {
         client.answer(|reply| reply.raw(&wait.reply.bytes));
-        client.reveals = client.reveals.max(wait.reveals);
+        if wait.is_transaction {
+            let reveals = wait.reveals.unwrap_or(core.shared.replication.marks.data.get());
+            client.reveals = client.reveals.max(Some(reveals));
+        }
     }
     core.wake(client);
 }
@@ -251,8 +259,9 @@ fn demand(args: &[&[u8]]) -> Result<Demand> {
     let copies = parse_int(copies).filter(|copies| *copies > 0);
     let copies = copies
         .ok_or(Error::new("ERR copies must be a positive integer, which counts the primary"))?;
-    let time =
-        parse_float(seconds).filter(|it| (0.0..1e12).contains(it)).map(Duration::from_secs_f64);
+    // Rounded up, or a very short wait would become an endless one.
+    let time = parse_float(seconds).filter(|it| (0.0..1e12).contains(it));
+    let time = time.map(|seconds| Duration::from_millis((seconds * 1000.0).ceil() as u64));
     let time = time.ok_or(Error::new("ERR seconds must be a number, and not negative"))?;
     Ok(Demand { replicas: copies as usize - 1, time, is_precondition })
 }
@@ -298,8 +307,7 @@ fn minreplicas(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<(
     if is_precondition {
         client.reply.count(hub(core).in_touch(time) + 1);
     } else {
-        let deadline =
-            (!time.is_zero()).then(|| core.now + time.as_nanos().div_ceil(1_000_000) as i64);
+        let deadline = (!time.is_zero()).then(|| core.now + time.as_millis() as i64);
         let (need, position) = (Need::replicas(replicas), client.reply.bytes.len());
         core.replication.acks.slots.push(Slot { figure: Figure::Copies, need, deadline, position });
     }

@@ -119,6 +119,7 @@ impl ScriptHost<'_> {
         let Request { keys, args, .. } = request;
         let invocation =
             Invocation { entry, name, keys, args, max_memory: settings.script_max_memory };
+        client.contents.script_results = true;
         core.atomically(client, |core, client| {
             let db = client.db;
             let mut host = ScriptHost {
