@@ -238,11 +238,15 @@ impl Core {
     }
 
     fn gate_reply(&mut self, client: &mut Client, until: Offset) {
-        client.hold_reply(until, self.now);
         // Offsets come nearly in order, so this is nearly always the end.
         let place =
             self.gated.iter().rposition(|other| other.until <= until).map_or(0, |it| it + 1);
-        self.gated.insert(place, Gated { until, since: self.now, socket: client.socket });
+        // Time-outs are looked for at the front only, so a late reply about an old write must not
+        // put off those behind it. That write has waited at least as long as theirs.
+        let since = self.gated.get(place).map_or(self.now, |next| next.since);
+        let since = client.held.back().map_or(since, |held| since.max(held.since));
+        client.hold_reply(until, since);
+        self.gated.insert(place, Gated { until, since, socket: client.socket });
     }
 
     #[inline]
