@@ -192,6 +192,18 @@ fn a_dual_channel_sync_streams_once_both_channels_are_ready() {
 }
 
 #[test]
+fn data_that_changes_between_the_snapshot_and_the_stream_is_not_built_on() {
+    let mut replica = Replica::of('a');
+    replica.receive(Channel::Main, "+DUALCHANNELSYNC\r\n");
+    replica.greet(Channel::Snapshot, "");
+    replica.receive(Channel::Snapshot, &format!("$ENDOFF:90 {} 0 4\r\n$1\r\nR", id('a')));
+    replica.link.loaded(&mut replica.node, replica.now);
+    replica.node.disown_history(Offset(90), replica.now);
+    replica.receive(Channel::Main, "+OK\r\n+CONTINUE\r\n");
+    assert_eq!((replica.node.is_linked(), replica.link.state()), (false, "connect"));
+}
+
+#[test]
 fn redis_is_asked_whom_it_descends_from() {
     let info = format!(
         "# Replication\r\nmaster_replid:{}\r\nmaster_replid2:{}\r\nmaster_repl_offset:70\r\n\

@@ -252,7 +252,8 @@ impl Upstream {
         };
         match self.sync {
             Some(_) => self.enter(Channel::Main, Step::Buffering),
-            None => self.begin_streaming(position.offset, node, now),
+            None if node.is_recording() => self.begin_streaming(position.offset, node, now),
+            None => return Err(LinkError::Connection("the data changed during the sync".into())),
         }
         Ok(())
     }
