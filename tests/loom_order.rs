@@ -74,6 +74,7 @@ struct Engine {
     clock: std::sync::atomic::AtomicI64,
 }
 
+#[expect(clippy::boxed_local, reason = "the order hands rounds over as boxes")]
 fn sequence(log: &mut Log, mut round: Box<Round>) {
     log.get().push(round.get().0);
 }
