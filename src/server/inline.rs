@@ -263,7 +263,12 @@ impl Core {
         }
         client.db = cx.db;
         if command.id == self.shared.commands.flushall && matches!(outcome, Outcome::Done) {
-            self.afterwards(super::snapshot::after_flushall);
+            // An upstream's commands enter the log only after their batch, and a snapshot taken
+            // before that would name the wrong offset.
+            match client.caller.replays {
+                true => self.exclusively(super::snapshot::after_flushall),
+                false => self.afterwards(super::snapshot::after_flushall),
+            }
         }
         outcome
     }
