@@ -46,6 +46,8 @@ pub struct Shards {
     held: ShardSet,
     /// One of the held shards, which keeps the statistics of work that spans several.
     home: ShardId,
+    /// Whether that is the only one, so that a key's tag need not be looked for again.
+    is_single: bool,
     /// Keys that have changed while a client waits for them.
     pub(super) ready: VecDeque<(DbIndex, Box<[u8]>)>,
     pub(super) stopwatch: Stopwatch,
@@ -59,6 +61,7 @@ impl Shards {
             slots,
             held: ShardSet::default(),
             home: ShardId(0),
+            is_single: false,
             ready: VecDeque::new(),
             stopwatch: Stopwatch::default(),
         }
@@ -87,6 +90,7 @@ impl Shards {
 
     pub fn put(&mut self, shard: Box<Shard>) {
         self.home = shard.id;
+        self.is_single = self.held.is_empty();
         self.held.insert(shard.id);
         self.slots[self.home.index()] = Some(shard);
     }
@@ -107,12 +111,21 @@ impl Shards {
 
     #[inline]
     pub fn of(&self, key: Key<'_>) -> &Shard {
-        self.get(key.shard(self.count()))
+        self.get(self.owner(key))
     }
 
     #[inline]
     pub fn of_mut(&mut self, key: Key<'_>) -> &mut Shard {
-        self.get_mut(key.shard(self.count()))
+        self.get_mut(self.owner(key))
+    }
+
+    #[inline]
+    fn owner(&self, key: Key<'_>) -> ShardId {
+        debug_assert!(
+            self.held.contains(key.shard(self.count())),
+            "a command touches only the keys that it declares"
+        );
+        if self.is_single { self.home } else { key.shard(self.count()) }
     }
 
     /// One of the held shards: the only one, for a thread that runs a fragment.

@@ -30,6 +30,8 @@ pub struct Batch {
     spans: Vec<Span>,
     /// Inline requests, in the encoding that all others have.
     reencoded: Vec<u8>,
+    /// How the last request began, and its command. The next one is most often the same.
+    last: Option<(u128, &'static Command)>,
 }
 
 /// How a connection's input is read.
@@ -78,7 +80,10 @@ impl Batch {
                 let spans = spans..self.spans.len();
                 let mut frame =
                     Frame { command: None, key: None, end: self.len, wire, spans, was_inline };
-                (frame.command, frame.key) = look_up(self.request(&frame, input), reading);
+                let mut last = self.last;
+                (frame.command, frame.key) =
+                    look_up(self.request(&frame, input), reading, &mut last);
+                self.last = last;
                 self.frames.push(frame);
             }
         }
@@ -113,9 +118,26 @@ impl Batch {
 fn look_up(
     request: Request<'_>,
     reading: &Reading,
+    last: &mut Option<(u128, &'static Command)>,
 ) -> (Option<&'static Command>, Option<(KeyHash, ShardId)>) {
-    let command = request.arg(0).and_then(|name| reading.table.find(name, request.arg(1)));
-    let command = command.filter(|command| command.accepts_count(request.spans.len()));
+    let opening = opening(request);
+    let command = last
+        .filter(|(known, _)| Some(*known) == opening)
+        .map(|(_, command)| command)
+        .or_else(|| {
+            let command = request.arg(0).and_then(|name| reading.table.find(name, request.arg(1)));
+            let command = command.filter(|command| command.accepts_count(request.spans.len()));
+            *last = opening.zip(command.filter(|command| command.parent.is_none()));
+            command
+        });
     let key = command.and_then(|command| request.arg(command.first_key?)).map(Key::new);
     (command, key.map(|key| (key.hash, key.shard(reading.shards))))
+}
+
+/// A request's bytes up to the end of its name, which include its number of arguments, as one
+/// number. `None` if they do not fit.
+#[inline]
+fn opening(request: Request<'_>) -> Option<u128> {
+    let unused = 16u32.checked_sub(request.spans.first()?.end)?;
+    Some(u128::from_le_bytes(*request.wire.first_chunk()?) << (8 * unused))
 }

@@ -157,8 +157,7 @@ mod tests {
         rules.users.put(User::open_default().with_only_password(b"secret"));
         assert!(!rules.shuts_out(&remote));
 
-        let mut unprotected = Settings::default();
-        unprotected.protected_mode = false;
+        let unprotected = Settings { protected_mode: false, ..Settings::default() };
         assert!(!Rules::new(unprotected).shuts_out(&remote));
     }
 }
