@@ -3,11 +3,14 @@
 use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use super::client::Client;
 use super::{Core, Rules, StartError};
 use crate::config::Settings;
 use crate::net::{Accepted, Address, Listener, SocketId};
+
+const PORT_PATIENCE: Duration = Duration::from_secs(3);
 
 const PROTECTED: &str = "DENIED Redis is running in protected mode because protected mode is \
     enabled and no password is set for the default user. Only loopback and Unix socket clients \
@@ -43,7 +46,7 @@ fn bind_ports(settings: &Settings) -> Result<Listeners, StartError> {
             // A leading dash marks an address that the host need not have.
             let (optional, host) =
                 name.strip_prefix('-').map_or((false, name.as_str()), |host| (true, host));
-            match resolve(host, port).and_then(|it| Listener::tcp(it, settings.tcp_backlog)) {
+            match resolve(host, port).and_then(|it| bind_once_free(it, settings.tcp_backlog)) {
                 Ok(listener) => listeners.push((listener, transport)),
                 Err(error) if optional && is_absent(&error) => {
                     tracing::debug!("Not listening on {host}:{port}: {error}");
@@ -58,6 +61,22 @@ fn bind_ports(settings: &Settings) -> Result<Listeners, StartError> {
         return Err(StartError::Settings("Configured to not listen anywhere".into()));
     }
     Ok(listeners)
+}
+
+/// The kernel closes the io_uring sockets of a process only a moment after its exit, so a server
+/// that is restarted at once finds its own port taken.
+fn bind_once_free(address: SocketAddr, backlog: u32) -> io::Result<Listener> {
+    let is_taken =
+        |bound: &io::Result<_>| matches!(bound, Err(it) if it.kind() == io::ErrorKind::AddrInUse);
+    let (mut bound, began) = (Listener::tcp(address, backlog), Instant::now());
+    if is_taken(&bound) {
+        tracing::info!("Waiting for {address} to become free");
+    }
+    while is_taken(&bound) && began.elapsed() < PORT_PATIENCE {
+        std::thread::sleep(Duration::from_millis(10));
+        bound = Listener::tcp(address, backlog);
+    }
+    bound
 }
 
 /// Whether the host lacks the address or its whole family, as opposed to refusing it.

@@ -60,7 +60,7 @@ fn valkey_reaches_redis_7_through_a_relay() {
 
 #[test]
 fn a_relay_forwards_the_very_bytes_that_it_gets() {
-    for (make, relay) in [(Make::Redis, SHARDED), (SHARDED, ONE_SHARD)] {
+    for_each([(Make::Redis, SHARDED), (SHARDED, ONE_SHARD)], |(make, relay)| {
         let primary = Server::of(make).set("repl-ping-replica-period", 1).start();
         let relay = attach(Server::of(relay).set("repl-ping-replica-period", 1), &primary);
         let (id, start) = (text(&relay, "master_replid"), number(&relay, "master_repl_offset"));
@@ -76,7 +76,7 @@ fn a_relay_forwards_the_very_bytes_that_it_gets() {
         let len = number(&primary, "master_repl_offset") - start;
         let [sent, forwarded] = taps.each_mut().map(|tap| read_bytes(tap, len as usize));
         assert!(sent == forwarded, "{}\n{}", sent.escape_ascii(), forwarded.escape_ascii());
-    }
+    });
 }
 
 #[test]

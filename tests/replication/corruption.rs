@@ -53,21 +53,22 @@ fn a_sibling_that_was_cut_inside_a_transaction_resumes_from_the_heir() {
 
 #[test]
 fn a_chained_replica_syncs_in_full_while_the_stream_is_in_database_9() {
-    for (relay, leaves) in
-        [(SHARDED, &[Make::Redis, Make::Valkey, ONE_SHARD][..]), (Make::Redis, &[SHARDED])]
-    {
-        let primary = quiet(ONE_SHARD).start();
-        let relay = attach(quiet(relay), &primary);
-        let mut client = primary.client();
-        client.ok("SELECT 9");
-        for make in leaves {
-            client.run("INCR before");
-            wait_for_sync(&primary, &relay);
-            let leaf = attach(quiet(*make), &relay);
-            client.run("INCR after");
-            assert_converges(&primary, &leaf);
-        }
-    }
+    for_each(
+        [(SHARDED, &[Make::Redis, Make::Valkey, ONE_SHARD][..]), (Make::Redis, &[SHARDED])],
+        |(relay, leaves)| {
+            let primary = quiet(ONE_SHARD).start();
+            let relay = attach(quiet(relay), &primary);
+            let mut client = primary.client();
+            client.ok("SELECT 9");
+            for make in leaves {
+                client.run("INCR before");
+                wait_for_sync(&primary, &relay);
+                let leaf = attach(quiet(*make), &relay);
+                client.run("INCR after");
+                assert_converges(&primary, &leaf);
+            }
+        },
+    );
 }
 
 #[test]

@@ -90,7 +90,7 @@ fn redis_7_is_refused_for_as_long_as_a_field_has_an_expiry() {
 
 #[test]
 fn field_expiry_is_noticed_whichever_command_brings_it() {
-    for make in [SHARDED, Make::Valkey] {
+    for_each([SHARDED, Make::Valkey], |make| {
         let primary = quiet(make).start();
         expire_a_field(&primary, "h");
         let payload = primary.run("DUMP h");
@@ -113,7 +113,7 @@ fn field_expiry_is_noticed_whichever_command_brings_it() {
                 assert!(answer_to_old_replica(server, before).starts_with("+FULLRESYNC"));
             }
         }
-    }
+    });
 }
 
 #[test]

@@ -13,7 +13,7 @@ fn to(target: &Server) -> String {
 
 #[test]
 fn roles_swap_under_writes_and_back_with_no_loss_and_no_full_sync() {
-    for make in [ONE_SHARD, Make::Redis, Make::Valkey] {
+    for_each([ONE_SHARD, Make::Redis, Make::Valkey], |make| {
         let ours = Server::headrace(3).start();
         let [theirs, bystander] = [make, ONE_SHARD].map(|make| attach(Server::of(make), &ours));
         let mut answered = 0;
@@ -42,7 +42,7 @@ fn roles_swap_under_writes_and_back_with_no_loss_and_no_full_sync() {
             assert_followed(new, &[old, &bystander]);
         }
         assert_eq!([full_syncs(&ours), full_syncs(&theirs)], [2, 0]);
-    }
+    });
 }
 
 #[test]
@@ -61,7 +61,7 @@ fn a_failover_without_a_target_picks_a_replica_that_has_caught_up() {
 
 #[test]
 fn a_failover_to_a_laggard_times_out_is_aborted_or_is_forced() {
-    for make in [SHARDED, Make::Redis] {
+    for_each([SHARDED, Make::Redis], |make| {
         let primary = quiet(SHARDED).start();
         let link = Proxy::to(primary.port());
         let replica = attach_via(quiet(make), link.port(), &primary);
@@ -88,7 +88,7 @@ fn a_failover_to_a_laggard_times_out_is_aborted_or_is_forced() {
         wait_for_info(&replica, "role", "master");
         assert_followed(&replica, &[&primary]);
         assert_eq!(primary.run("EXISTS unsent"), 0);
-    }
+    });
 }
 
 #[test]

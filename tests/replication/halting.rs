@@ -57,9 +57,9 @@ fn a_write_that_is_not_understood_leaves_the_data_at_its_offset() {
 
 #[test]
 fn a_transaction_that_fails_half_way_forfeits_the_history() {
-    for make in [ONE_SHARD, SHARDED] {
+    for_each([ONE_SHARD, SHARDED], |make| {
         let bad = stream_of(&["MULTI", "SET half 1", "LPUSH before x", "EXEC"]);
         let (_, request) = halts_before(make, &bad, "WRONGTYPE");
         assert_eq!(request, ["PSYNC", "?", "-1"]);
-    }
+    });
 }

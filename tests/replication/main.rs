@@ -28,6 +28,11 @@ fn quiet(make: Make) -> Builder {
     Server::of(make).set("repl-ping-replica-period", 3600)
 }
 
+/// Runs the cases side by side, since each spends most of its time waiting.
+fn for_each<T: Send>(cases: impl IntoIterator<Item = T>, test: impl Fn(T) + Sync) {
+    std::thread::scope(|scope| cases.into_iter().for_each(|case| _ = scope.spawn(|| test(case))));
+}
+
 /// Starts a replica of `upstream`, and waits until it is streaming.
 #[track_caller]
 fn attach(replica: Builder, upstream: &Server) -> Server {

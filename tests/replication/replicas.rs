@@ -45,7 +45,7 @@ fn a_replica_hides_expired_keys_and_leaves_their_deletion_to_the_primary() {
 
 #[test]
 fn messages_scripts_and_functions_travel_down_a_chain() {
-    for makes in [[Make::Redis, SHARDED, Make::Valkey], [SHARDED, Make::Redis, ONE_SHARD]] {
+    for_each([[Make::Redis, SHARDED, Make::Valkey], [SHARDED, Make::Redis, ONE_SHARD]], |makes| {
         let library = |name: &str| {
             format!(
                 "#!lua name={name}\nredis.register_function('{name}', \
@@ -80,7 +80,7 @@ fn messages_scripts_and_functions_travel_down_a_chain() {
         }
         leaf.ok("REPLICAOF NO ONE");
         assert_eq!(leaf.run("FCALL late 1 count"), 2);
-    }
+    });
 }
 
 #[test]

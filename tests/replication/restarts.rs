@@ -94,7 +94,7 @@ fn stuck_in_shutdown(make: Make) -> (Server, Proxy, Server, Client) {
 
 #[test]
 fn shutdown_waits_for_a_replica_and_takes_no_write_meanwhile() {
-    for make in [ONE_SHARD, Make::Redis] {
+    for_each([ONE_SHARD, Make::Redis], |make| {
         let (mut primary, link, replica, mut client) = stuck_in_shutdown(make);
         let mut late = primary.client();
         late.send("SET late write");
@@ -103,7 +103,7 @@ fn shutdown_waits_for_a_replica_and_takes_no_write_meanwhile() {
         assert!(primary.wait_for_exit().success());
         assert!(client.try_read().is_err() && late.try_read().is_err());
         assert_eq!([replica.run("EXISTS last").int(), replica.run("EXISTS late").int()], [1, 0]);
-    }
+    });
 }
 
 #[test]
@@ -139,4 +139,15 @@ fn a_relay_goes_on_applying_after_an_aborted_shutdown() {
     relay.ok("SHUTDOWN ABORT");
     link.heal();
     assert_converges(&primary, &leaf);
+}
+
+#[test]
+fn a_start_waits_for_a_port_that_is_about_to_be_freed() {
+    let server = Server::headrace(1);
+    let predecessor = std::net::TcpListener::bind(("127.0.0.1", server.port())).unwrap();
+    let server = server.spawn();
+    server.wait_for_log("to become free");
+    drop(predecessor);
+    server.wait_for_log("Ready to accept connections");
+    assert_eq!(server.run("PING"), "PONG");
 }

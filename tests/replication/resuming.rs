@@ -84,7 +84,7 @@ fn a_promotion_can_be_undone_until_the_first_write() {
 
 #[test]
 fn a_replica_that_missed_several_failovers_resumes() {
-    for (remembered, expected_full_syncs) in [(16, 0), (2, 1)] {
+    for_each([(16, 0), (2, 1)], |(remembered, expected_full_syncs)| {
         let node = |make| quiet(make).set("repl-id-history", remembered);
         let first = node(ONE_SHARD).start();
         let second = attach(node(SHARDED), &first);
@@ -107,7 +107,7 @@ fn a_replica_that_missed_several_failovers_resumes() {
         assert_followed(&first, &[&sleepers[0], &sleepers[1]]);
         assert_eq!(number(&second, "sync_full_unknown_id"), 2 * expected_full_syncs);
         assert_eq!(number(&second, "repl_former_ids"), remembered.min(4));
-    }
+    });
 }
 
 #[test]
@@ -159,7 +159,7 @@ fn a_redis_leaf_gets_pings_from_the_top_of_the_chain() {
 
 #[test]
 fn both_sides_log_and_count_the_reason_for_a_full_sync() {
-    for make in [SHARDED, Make::Redis] {
+    for_each([SHARDED, Make::Redis], |make| {
         let mut primary = quiet(make).set("repl-backlog-size", "64kb");
         if make == SHARDED {
             primary = primary.set("repl-backlog-disk-size", 0);
@@ -187,12 +187,12 @@ fn both_sides_log_and_count_the_reason_for_a_full_sync() {
         replica.ok("DEBUG CHANGE-REPL-ID");
         replica.follow(primary.port());
         check("unknown_id", "unknown ID");
-    }
+    });
 }
 
 #[test]
 fn a_primary_that_wrote_past_the_switch_has_diverged() {
-    for make in [SHARDED, Make::Redis] {
+    for_each([SHARDED, Make::Redis], |make| {
         let old = quiet(ONE_SHARD).start();
         let heir = attach(quiet(make), &old);
         assert_followed(&old, &[&heir]);
@@ -208,7 +208,7 @@ fn a_primary_that_wrote_past_the_switch_has_diverged() {
             assert_eq!(number(&heir, "sync_full_diverged"), 1);
             heir.wait_for_log(&words);
         }
-    }
+    });
 }
 
 #[test]

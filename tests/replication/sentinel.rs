@@ -23,6 +23,22 @@ fn wait_for_election(sentinels: &[Server], expected: &Server) {
     }
 }
 
+/// As `assert_followed`, while Sentinels close every client of each node that they reconfigure.
+fn wait_for_followers(primary: &Server, replicas: &[&Server]) {
+    let ask = |server: &Server, line| server.client().try_run(line).ok();
+    wait_until("it takes a write", || {
+        ask(primary, "INCR writes").is_some_and(|it| !it.is_error(""))
+    });
+    for replica in replicas {
+        wait_until(&format!("{replica} follows {primary}"), || {
+            let digests = ask(primary, "DEBUG DIGEST").zip(ask(replica, "DEBUG DIGEST"));
+            let role = ask(replica, "ROLE").filter(|role| role[0] == "slave");
+            digests.is_some_and(|(ours, theirs)| ours == theirs)
+                && role.is_some_and(|role| role[2] == i64::from(primary.port()))
+        });
+    }
+}
+
 #[test]
 fn sentinels_promote_and_reconfigure_after_kill_9() {
     let mut first = node(SHARDED, 100, None);
@@ -54,19 +70,22 @@ fn sentinels_promote_and_reconfigure_after_kill_9() {
 
     first.kill();
     wait_for_election(&sentinels, &heir);
-    assert_followed(&heir, &[&redis, &never]);
+    wait_for_followers(&heir, &[&redis, &never]);
     let follows = |upstream: &Server| format!("replicaof 127.0.0.1 {}", upstream.port());
     assert!(config_of(&never).contains(&follows(&heir)) && config_of(&never).contains("# Kept."));
     assert!(!config_of(&heir).contains("replicaof"));
 
     // It comes back empty, as a primary.
     first.restart();
-    assert_followed(&heir, &[&first]);
+    wait_for_followers(&heir, &[&first]);
     assert!(config_of(&first).contains(&follows(&heir)));
 
     heir.kill();
     wait_for_election(&sentinels, &redis);
-    assert_followed(&redis, &[&first, &never]);
+    wait_for_followers(&redis, &[&first, &never]);
     first.restart();
-    assert_eq!(number(&first, "master_port"), i64::from(redis.port()));
+    let log = first.log();
+    let since_restart = log.rsplit("Ready to accept connections").next().unwrap();
+    assert!(!since_restart.contains("user request"), "its config file must have made it a replica");
+    wait_for_followers(&redis, &[&first]);
 }

@@ -16,7 +16,7 @@ fn cli(server: &Server) -> Command {
 
 #[test]
 fn snapshots_arrive_by_length_and_by_mark() {
-    for (diskless, sign) in [("yes", "with EOF"), ("no", "bytes from master")] {
+    for_each([("yes", "with EOF"), ("no", "bytes from master")], |(diskless, sign)| {
         let primary = Server::redis().set("repl-diskless-sync", diskless).start();
         write_some(&primary);
         let relay = attach(Server::headrace(2).set("repl-diskless-sync", diskless), &primary);
@@ -25,7 +25,7 @@ fn snapshots_arrive_by_length_and_by_mark() {
         for replica in [&relay, &leaves[0], &leaves[1]] {
             assert!(replica.log().contains(sign), "{replica} did not log {sign:?}");
         }
-    }
+    });
 }
 
 #[test]

@@ -14,25 +14,27 @@ fn restarted_empty(make: Make, replica: Builder) -> (Server, Server) {
 
 #[test]
 fn a_replica_keeps_its_data_until_it_is_told_again() {
-    for (make, load) in [(SHARDED, "disabled"), (Make::Redis, "swapdb"), (Make::Valkey, "disabled")]
-    {
-        let (primary, replica) =
-            restarted_empty(make, Server::headrace(2).set("repl-diskless-load", load));
-        wait_for_info(&replica, "master_sync_refused", "1");
-        let reason = text(&replica, "master_link_error");
-        assert!(reason.contains("would drop 100% of the keys"), "{reason}");
-        replica.wait_for_log(&reason);
+    for_each(
+        [(SHARDED, "disabled"), (Make::Redis, "swapdb"), (Make::Valkey, "disabled")],
+        |(make, load)| {
+            let (primary, replica) =
+                restarted_empty(make, Server::headrace(2).set("repl-diskless-load", load));
+            wait_for_info(&replica, "master_sync_refused", "1");
+            let reason = text(&replica, "master_link_error");
+            assert!(reason.contains("would drop 100% of the keys"), "{reason}");
+            replica.wait_for_log(&reason);
 
-        primary.ok("DEBUG POPULATE 5000");
-        let refusals = number(&replica, "master_sync_refusals");
-        wait_until("it refuses again", || number(&replica, "master_sync_refusals") > refusals);
-        assert_eq!(replica.run("DBSIZE"), 3000);
-        assert_eq!(replica.run("GET key:7"), "value:7");
+            primary.ok("DEBUG POPULATE 5000");
+            let refusals = number(&replica, "master_sync_refusals");
+            wait_until("it refuses again", || number(&replica, "master_sync_refusals") > refusals);
+            assert_eq!(replica.run("DBSIZE"), 3000);
+            assert_eq!(replica.run("GET key:7"), "value:7");
 
-        replica.follow(primary.port());
-        assert_converges(&primary, &replica);
-        assert_eq!(number(&replica, "master_sync_refused"), 0);
-    }
+            replica.follow(primary.port());
+            assert_converges(&primary, &replica);
+            assert_eq!(number(&replica, "master_sync_refused"), 0);
+        },
+    );
 }
 
 #[test]
