@@ -245,9 +245,14 @@ fn lpos(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 }
 
 fn lset(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let settings = cx.settings;
+    let (settings, replays) = (cx.settings, cx.caller.replays);
     let list = cx.write::<List>(args[1])?.ok_or(Error::NO_SUCH_KEY)?;
-    let index = index_in(list, args[2])?.ok_or(Error::new("ERR index out of range"))?;
+    let mut index = index_in(list, args[2])?;
+    if index.is_none() && replays {
+        // Valkey keeps only the low 32 bits of the index, and logs the request as it came.
+        index = index_in(list, (arg::int(args[2])? as i32).to_string().as_bytes())?;
+    }
+    let index = index.ok_or(Error::new("ERR index out of range"))?;
     list.set(index, args[3], settings);
     cx.changed(args[1], EventClasses::LIST, "lset");
     reply.ok();

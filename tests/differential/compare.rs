@@ -35,7 +35,7 @@ fn close(ours: &Value, theirs: &Value, tolerance: i64) -> bool {
 fn canonical(step: &Step, mut reply: Value) -> Value {
     if let Value::Error(text) = reply {
         // Valkey has taken the name out of its messages, and Headrace cuts long quotations short.
-        return Value::Error(text.replace("Redis ", "").chars().take(128).collect());
+        return Value::Error(text.trim_end().replace("Redis ", "").chars().take(128).collect());
     }
     match step.command.name {
         "smembers" | "sinter" | "sunion" | "sdiff" | "keys" | "hkeys" | "hvals"
@@ -43,7 +43,7 @@ fn canonical(step: &Step, mut reply: Value) -> Value {
         "hgetall" => sort(&mut reply, 2),
         "scan" | "sscan" | "hscan" | "zscan" => canonical_scan(step, &mut reply),
         "spop" | "srandmember" | "hrandfield" | "zrandmember" | "randomkey" | "dump"
-        | "object|encoding" | "object|refcount" | "object|idletime" => keep_shape(&mut reply),
+        | "object|refcount" | "object|idletime" => keep_shape(&mut reply),
         "xpending" => children(&mut reply)
             .into_iter()
             .filter_map(|entry| children(entry).into_iter().nth(2))

@@ -2,13 +2,14 @@
 //!
 //! Headrace follows Redis 7.2, which Redis 7.0 and Valkey 9.1 bracket, so each command must do
 //! what it does on at least one of them. `HEADRACE_SEED` repeats a run, `HEADRACE_EPISODES` makes
-//! it longer, and `HEADRACE_COMMANDS=zadd,hash` narrows it to some commands or groups.
+//! it longer and draws a new seed, and `HEADRACE_COMMANDS=zadd,hash` narrows it to some commands or groups.
 
 #[path = "../support/mod.rs"]
 mod support;
 
 mod compare;
 mod episode;
+mod field_expiry;
 mod generate;
 mod migrate;
 mod replicas;
@@ -21,7 +22,7 @@ use std::collections::BTreeMap;
 
 use episode::{Session, Verdict};
 use generate::Generator;
-use support::{Builder, Server, env_number, seed};
+use support::{Builder, Server, env_number};
 
 /// The most episodes that are added for commands that have only failed so far.
 const EXTRA_EPISODES: u64 = 200;
@@ -42,6 +43,12 @@ fn with_low_limits(server: Builder) -> Builder {
 
 fn episodes(default: u64) -> u64 {
     env_number("HEADRACE_EPISODES").unwrap_or(default)
+}
+
+/// A usual run is always the same, since a new seed may also find a new oddity of a real server.
+fn seed() -> u64 {
+    let explores = ["HEADRACE_SEED", "HEADRACE_EPISODES"].iter().any(|it| env_number(it).is_some());
+    if explores { support::seed() } else { 1 }
 }
 
 fn behaves_like_a_real_server(shards: usize, resp3: bool, configure: fn(Builder) -> Builder) {

@@ -6,16 +6,16 @@ use std::collections::BTreeSet;
 use headrace::command::Group;
 
 use crate::generate::{Generator, Step};
-use crate::support::{Builder, Client, Make, Server, Value, seed, wait_for_sync, words};
-use crate::{episodes, tame, values, with_low_limits};
+use crate::support::{Builder, Client, Make, Server, Value, wait_for_sync, wait_until, words};
+use crate::{episodes, seed, tame, values, with_low_limits};
 
 /// What a pair of servers can be expected to agree on.
 #[derive(Clone, Copy)]
 struct Terms {
     /// Redis 7.0 has none.
     field_expiry: bool,
-    /// A real primary does not send every consumer that has nothing pending.
-    idle_consumers: bool,
+    /// A real primary does not send all that it does, such as making a consumer with nothing pending.
+    sends_everything: bool,
 }
 
 impl Terms {
@@ -55,7 +55,8 @@ impl Terms {
         if let Some(at) = items.iter().position(|item| *item == "entries-read") {
             items.truncate(at);
         }
-        if let Some(at) = items.iter().position(|item| *item == "consumers" && !self.idle_consumers)
+        if let Some(at) =
+            items.iter().position(|item| *item == "consumers" && !self.sends_everything)
         {
             items.drain(at..at + 2);
         }
@@ -101,7 +102,7 @@ fn replica_ends_equal(primary: Builder, replica: Builder) {
     let replica = replica.replica_of(primary.port()).start();
     let terms = Terms {
         field_expiry: [&primary, &replica].iter().all(|it| !matches!(it.make(), Make::Redis)),
-        idle_consumers: matches!(primary.make(), Make::Headrace { .. }),
+        sends_everything: matches!(primary.make(), Make::Headrace { .. }),
     };
     let mut generator = Generator::new(seed(), &Server::redis().start());
     let (mut writer, mut readers) =
@@ -110,11 +111,18 @@ fn replica_ends_equal(primary: Builder, replica: Builder) {
     for _ in 0..episodes(120) {
         let mut steps = generator.episode();
         steps.retain(|step| terms.field_expiry || !has_field_expiry(step));
+        // A real primary keeps to itself a string that a failing BITFIELD has lengthened.
+        steps.retain(|step| terms.sends_everything || !step.has("FAIL"));
         steps.iter_mut().for_each(|step| tame::make_lasting(step, &mut generator.rng));
         let history: String = steps.iter().map(|step| format!("{step}\n")).collect();
         let requests = values::fixture().into_iter().chain(steps.iter().flat_map(Step::requests));
         writer.try_pipeline(&requests.collect::<Vec<_>>()).expect(&history);
-        assert_eq!(writer.run("WAIT 1 60000"), 1, "after\n{history}");
+        wait_until("the replica has applied the episode", || {
+            let is_linked =
+                readers[1].info_section("replication").text("master_link_status") == "up";
+            assert!(is_linked, "{}\nafter\n{history}", replica.log());
+            writer.run("WAIT 1 500") == 1
+        });
         let [written, copied] = readers.each_mut().map(|reader| terms.state(reader));
         let (lost, stray) = (&written - &copied, &copied - &written);
         assert!(written == copied, "primary: {lost:#?}\nreplica: {stray:#?}\nafter\n{history}");

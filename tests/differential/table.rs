@@ -3,8 +3,8 @@
 use headrace::command::syntax;
 
 use crate::generate::Generator;
-use crate::scope;
-use crate::support::{Client, Server, Value, seed};
+use crate::support::{Client, Server, Value};
+use crate::{scope, seed};
 
 /// Their entries differ from those of both real servers.
 const EXCEPTIONS: &[&str] = &[

@@ -29,8 +29,9 @@ pub fn make_lasting(step: &mut Step, rng: &mut Rng) {
             *key = "names".into();
         }
     }
-    if step.args.get(1).is_some_and(|key| key.eq_ignore_ascii_case(b"FIELDS")) {
-        // Valkey would take the word for both the key and the keyword.
+    let is_word = |key: &Vec<u8>| key.iter().all(u8::is_ascii_alphabetic);
+    if matches!(name, "hsetex" | "hgetex") && step.args.get(1).is_some_and(is_word) {
+        // Valkey would take a key such as `XX` for an option.
         step.args[1] = "hash:3".into();
     }
     let takes_lifetime = matches!(
@@ -64,6 +65,16 @@ pub fn make_lasting(step: &mut Step, rng: &mut Rng) {
 pub fn make_repeatable(step: &mut Step, rng: &mut Rng) {
     make_lasting(step, rng);
     let name = step.command.name;
+    if name == "hscan" && step.has("NOVALUES") && step.args.len() > 2 {
+        // Only Valkey has the option, and only Redis takes a negative cursor.
+        step.args[2] = "0".into();
+    }
+    if name.starts_with("restore")
+        && step.args.get(2).is_some_and(|it| number(it) == Some(i64::MAX))
+    {
+        // A real server lets the sum wrap round.
+        step.args[2] = "0".into();
+    }
     if name.ends_with("scan") && rng.bool() {
         // Enough for the walk to end at once, wherever a server keeps its elements.
         step.args.extend(["COUNT".into(), "1000".into()]);

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use crate::command::{Error, Result, arg};
+use crate::resp::parse_float;
 use crate::store::SortedSet;
 
 /// What the ends are.
@@ -81,7 +82,9 @@ fn score_cut(text: &[u8], is_max: bool) -> Result<Cut<f64>> {
     // Laxer than a score, as in Redis: it may be empty, follow spaces, or overflow.
     let score = match number {
         [] => Some(0.0),
-        _ => str::from_utf8(number.trim_ascii_start()).ok().and_then(|it| it.parse::<f64>().ok()),
+        _ => str::from_utf8(number.trim_ascii_start())
+            .ok()
+            .and_then(|it| it.parse().ok().or_else(|| parse_float(it.as_bytes()))),
     };
     let score =
         score.filter(|it| !it.is_nan()).ok_or(Error::new("ERR min or max is not a float"))?;
