@@ -241,10 +241,14 @@ impl Sorter {
         options: &Options,
     ) -> Result<Vec<Span>> {
         let weigh = |element| {
-            let weight = match self.resolve(cx, options.by, &element).map(|it| self.bytes(&it)) {
+            let text = self.resolve(cx, options.by, &element).map(|it| self.bytes(&it));
+            // Redis takes an empty weight and leading spaces, and Valkey refuses both.
+            let is_disputed = text.is_some_and(|it| it.first().is_none_or(u8::is_ascii_whitespace));
+            let weight = match text {
                 None | Some([]) => Some(0.0),
                 Some(text) => parse_float(text.trim_ascii_start()),
             };
+            self.is_unrepeatable |= is_disputed;
             Some((weight?, element))
         };
         // Every weight is looked up even after a bad one, as the hit and miss counts show.
@@ -334,6 +338,14 @@ mod tests {
         assert_eq!(bench.logged(), "SORT list ALPHA STORE out");
         bench.run("SORT list BY missing_* ALPHA STORE out");
         assert_eq!(bench.logged(), "DEL out RPUSH out b a");
+    }
+
+    #[test]
+    fn a_stored_order_that_rests_on_an_empty_weight_is_logged_as_its_outcome() {
+        let mut bench = Bench::default();
+        bench.run("RPUSH list 1 ");
+        bench.run("SORT list STORE out");
+        assert_eq!(bench.logged(), "DEL out RPUSH out  1");
     }
 
     #[test]
