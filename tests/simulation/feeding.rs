@@ -303,6 +303,7 @@ impl Server {
         if !self.feeding.links().any(waits) || env.rng.bool() {
             return;
         }
+        self.carry_out(env);
         let position = Position { id: self.node.history().id(), offset: self.end() };
         let snapshot = self.snapshot();
         let db = snapshot.provenance.as_ref().map_or(0, |it| it.db);

@@ -51,6 +51,8 @@ pub fn start_if_due(core: &mut Core) {
 }
 
 fn start(core: &mut Core, hold: &mut Hold) {
+    // A relay may just have resumed under a new ID. Those who wait were told the old history.
+    super::carry_out(core, hold);
     if !is_due(core) {
         return;
     }
