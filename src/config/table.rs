@@ -183,7 +183,7 @@ settings! {
         appendonly: bool = "no", YesNo;
         /// When the log is synced: before each reply, each second, or as the kernel likes.
         appendfsync: AppendFsync = "everysec", Choice;
-        /// The directory within `dir` for the log's files, the backlog's disk tier included.
+        /// The directory within `dir` for the log's files.
         log_dirname: PathBuf = "headrace-log", Place::FileName, FIXED;
         /// Compacts the log when it has grown by this share of its snapshot. 0 is never.
         auto_aof_rewrite_percentage: u64 = "100", Int(0, INT);

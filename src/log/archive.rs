@@ -5,7 +5,7 @@
 //! fails, the backlog shrinks and persisting ends; the writer never waits.
 
 use std::collections::VecDeque;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Seek};
 use std::ops::Range;
 use std::path::PathBuf;
@@ -15,6 +15,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
+use super::directory::remove_if_present;
 use super::file::{Kind, LogFile, unnamed_file};
 use super::sync::SEGMENT;
 use super::{Directory, Generation, Log, Offset, Recovered, lock};
@@ -76,6 +77,14 @@ impl Archive {
         self.archived.store(offset.map_or(0, |offset| offset.0 + 1), Release);
     }
 
+    /// Lets the ring go on without the disk, as far as no waiting [`Order::Persist`] needs it.
+    fn let_go(&self) {
+        let orders = lock(&self.orders);
+        self.set_archived(
+            orders.iter().find(|it| matches!(it.1, Order::Persist(..))).map(|it| it.0),
+        );
+    }
+
     #[inline]
     pub fn appended(&self, filled_segment: bool) {
         if filled_segment || self.eager.load(Relaxed) {
@@ -89,7 +98,12 @@ impl Archive {
 
     pub fn order(&self, at: Offset, order: Order) {
         if self.thread.get().is_some() {
-            lock(&self.orders).push_back((at, order));
+            let mut orders = lock(&self.orders);
+            if matches!(order, Order::Persist(..)) && self.archived().is_none() {
+                self.set_archived(Some(at));
+            }
+            orders.push_back((at, order));
+            drop(orders);
             self.wake();
         }
     }
@@ -135,11 +149,7 @@ impl Log {
 
     /// Gives an order for the log's end, which must stand still during the call.
     pub fn order(&self, order: Order) {
-        let archive = &self.0.archive;
-        if matches!(order, Order::Persist(..)) {
-            archive.set_archived(archive.archived().or(Some(self.end())));
-        }
-        archive.order(self.end(), order);
+        self.0.archive.order(self.end(), order);
     }
 
     /// Has the named files synced soon, whatever the policy.
@@ -207,6 +217,10 @@ impl Archiver {
     fn attempt(&mut self, work: impl FnOnce(&mut Self) -> io::Result<()>) {
         let Err(error) = work(self) else { return };
         self.open = None;
+        if self.kept.is_some() {
+            // The snapshot that ends the failure needs the space more than the backlog does.
+            self.drop_files(0, self.at);
+        }
         match self.stop_persisting() {
             Some(generation) => (self.report)(generation, DiskEvent::Failed(error)),
             None => self.shrink(&error),
@@ -245,7 +259,11 @@ impl Archiver {
             lock(&self.archive().files).clear();
             (self.at, self.open, self.spare) = (if all { until } else { in_memory }, None, None);
         }
-        self.archive().set_archived((!is_off || all).then_some(self.at));
+        if is_off && !all {
+            self.archive().let_go();
+        } else {
+            self.archive().set_archived(Some(self.at));
+        }
         // A segment early, so that the ring finds it archived when it wants to drop it.
         let leaving = (until.0 + SEGMENT).saturating_sub(self.log.limits().memory).min(until.0);
         let until = if all { until } else { Offset(leaving - leaving % SEGMENT) };
@@ -308,14 +326,21 @@ impl Archiver {
             )?,
         };
         let file = self.open.insert(Arc::new(file)).clone();
-        lock(&self.archive().files).push_back(file);
+        let mut files = lock(&self.archive().files);
+        // Each try at a failing disk leaves an empty one, and its descriptor.
+        files.pop_back_if(|last| last.start == self.at);
+        files.push_back(file);
         Ok(())
     }
 
     fn drop_old_files(&mut self) {
-        let (limit, wanted) = (self.disk_limit(), Offset(self.log.0.wanted.load(Relaxed)));
+        let wanted = Offset(self.log.0.wanted.load(Relaxed));
         // Replicas cannot insist on a disk that is failing.
-        let wanted = if self.retry_at.is_some() { self.at } else { wanted };
+        self.drop_files(self.disk_limit(), if self.retry_at.is_some() { self.at } else { wanted });
+    }
+
+    /// Drops what lies more than `limit` back and before `wanted`, unless a restart needs it.
+    fn drop_files(&mut self, limit: u64, wanted: Offset) {
         let needed = self.kept.as_ref().map_or(wanted, |kept| kept.base.min(wanted));
         let is_old = |file: &mut Arc<LogFile>| {
             self.at.since(file.start) > limit && file.end() <= needed && file.end() < self.at
@@ -328,7 +353,7 @@ impl Archiver {
                 (Some(path), Some(kept))
                     if *path == kept.directory.log_path(kept.generation, file.start) =>
                 {
-                    if let Err(error) = fs::remove_file(path) {
+                    if let Err(error) = remove_if_present(path) {
                         tracing::warn!("Cannot remove {}: {error}", path.display());
                     }
                 }

@@ -6,6 +6,10 @@ use std::path::{Path, PathBuf};
 
 use super::Offset;
 
+/// This file exists once there has been a snapshot. Log files without one then mean a loss, and not
+/// a crash during the first.
+const FOUNDED: &str = "founded";
+
 /// Numbers the unbroken streams that a directory has held.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Generation(pub u64);
@@ -81,7 +85,11 @@ impl Directory {
     }
 
     pub fn newest_base(&self) -> io::Result<Option<Base>> {
-        Ok(self.list("rdb")?.pop().map(|(generation, offset)| Base { generation, offset }))
+        let base = self.list("rdb")?.pop().map(|(generation, offset)| Base { generation, offset });
+        if base.is_none() && self.path.join(FOUNDED).exists() && !self.list("log")?.is_empty() {
+            return Err(io::Error::other("the snapshot that its log files follow is missing"));
+        }
+        Ok(base)
     }
 
     /// The last that any file belongs to.
@@ -95,16 +103,32 @@ impl Directory {
         let snapshots =
             self.list("rdb")?.into_iter().filter(|it| *it < (base.generation, base.offset));
         let logs = self.list("log")?.into_iter().filter(|it| it.0 < base.generation);
-        let paths = snapshots
+        snapshots
             .map(|it| self.path_of(it.0, it.1, "rdb"))
-            .chain(logs.map(|it| self.log_path(it.0, it.1)));
-        paths
-            .map(fs::remove_file)
-            .filter(|it| !it.as_ref().is_err_and(|it| it.kind() == io::ErrorKind::NotFound))
-            .collect()
+            .chain(logs.map(|it| self.log_path(it.0, it.1)))
+            .try_for_each(|path| remove_if_present(&path))?;
+        File::create(self.path.join(FOUNDED)).map(drop)
+    }
+
+    /// Removes the files of the generations before `current` that never got a snapshot.
+    pub fn remove_abandoned(&self, current: Generation) -> io::Result<()> {
+        let founded = self.list("rdb")?.pop().map(|(generation, _)| generation);
+        self.list("log")?
+            .into_iter()
+            .filter(|(generation, _)| Some(*generation) > founded && *generation < current)
+            .try_for_each(|(generation, start)| {
+                remove_if_present(&self.log_path(generation, start))
+            })
     }
 
     pub(super) fn sync(&self) -> io::Result<()> {
         File::open(&self.path)?.sync_all()
+    }
+}
+
+pub(super) fn remove_if_present(path: &Path) -> io::Result<()> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        result => result,
     }
 }

@@ -115,12 +115,15 @@ impl Writer {
     pub fn trim(&mut self) {
         let (log, end) = (&self.log, self.producer.end());
         let recent = end.saturating_sub(log.limits().memory);
-        let needed = match log.0.archive.archived() {
-            Some(archived) => {
-                archived.0.max(recent.saturating_sub(DISK_SLACK + log.oversize_after(archived)))
+        let (archive, wanted) = (&log.0.archive, log.0.wanted.load(Relaxed));
+        let needed = archive.archived().map_or(wanted, |archived| {
+            // The files begin after the ring does if there was no disk tier before them.
+            let only_here = log.0.ring.start()..archive.range().map_or(archived, |it| it.start).0;
+            if only_here.contains(&wanted) {
+                return wanted;
             }
-            None => log.0.wanted.load(Relaxed),
-        };
+            archived.0.max(recent.saturating_sub(DISK_SLACK + log.oversize_after(archived)))
+        });
         self.producer.discard_before(recent.min(needed));
     }
 

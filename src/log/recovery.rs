@@ -47,12 +47,17 @@ pub fn recover(
     let mut starts = directory.list("log").map_err(blame(directory.path()))?;
     starts.retain(|(generation, _)| *generation == base.generation);
     let mut recovered = Recovered { files: Vec::new(), base, end: base.offset, history: None };
+    let mut useless = Vec::new();
     for (number, &(_, start)) in starts.iter().enumerate() {
         let path = directory.log_path(base.generation, start);
         let damaged =
             |position, problem| RecoveryError::Damaged { path: path.clone(), position, problem };
-        if recovered.files.last().map_or(start > base.offset, |previous| previous.end() != start) {
-            return Err(damaged(0, "the part of the log before this file is missing"));
+        if recovered.files.last().is_none_or(|previous| previous.end() != start) {
+            if start > base.offset {
+                return Err(damaged(0, "the part of the log before this file is missing"));
+            }
+            // A power cut can undo the removal of some old files and not of others.
+            useless.append(&mut recovered.files);
         }
         let mut file = File::options().read(true).write(true).open(&path).map_err(blame(&path))?;
         let mut bytes = Vec::new();
@@ -60,14 +65,14 @@ pub fn recover(
         let scan =
             scan(&bytes, start).map_err(|(position, problem)| damaged(position as u64, problem))?;
         let size = scan.index.size;
-        if size != bytes.len() as u64 {
+        if size != bytes.len() as u64 || !bytes.starts_with(MAGIC) {
             if number + 1 < starts.len() {
                 return Err(damaged(size, "a record is broken, and later files follow"));
             }
-            if !cut_torn_tail {
+            let lost = (bytes.len() as u64).saturating_sub(size);
+            if !cut_torn_tail && lost > 0 {
                 return Err(damaged(size, "its tail is torn, and aof-load-truncated is 'no'"));
             }
-            let lost = (bytes.len() as u64).saturating_sub(size);
             tracing::warn!(
                 "Cutting a torn tail of {lost} bytes off {} at byte {size}",
                 path.display()
@@ -87,11 +92,10 @@ pub fn recover(
     match recovered.files.last().map(|file| file.end()) {
         Some(end) if end >= base.offset => recovered.end = end,
         // The snapshot reached the disk before the stream that leads up to it.
-        _ => {
-            for path in recovered.files.drain(..).filter_map(|file| file.path.clone()) {
-                fs::remove_file(&path).map_err(blame(&path))?;
-            }
-        }
+        _ => useless.append(&mut recovered.files),
+    }
+    for path in useless.iter().filter_map(|file| file.path.as_ref()) {
+        fs::remove_file(path).map_err(blame(path))?;
     }
     Ok(recovered)
 }
@@ -118,9 +122,7 @@ struct Scan<'a> {
 fn scan(bytes: &[u8], start: Offset) -> Result<Scan<'_>, (usize, &'static str)> {
     let mut scan = Scan { index: Index::new(start), history: None };
     let Some(mut rest) = bytes.strip_prefix(MAGIC) else {
-        return match MAGIC.starts_with(bytes)
-            || bytes.iter().all(|byte| *byte == 0) && bytes.len() != MAGIC.len()
-        {
+        return match MAGIC.starts_with(bytes) || bytes.iter().all(|byte| *byte == 0) {
             true => Ok(scan),
             false if bytes.starts_with(&MAGIC[..12]) => {
                 Err((12, "it has a format that this version does not know"))

@@ -145,3 +145,39 @@ fn a_file_cut_at_any_byte_ends_at_a_boundary_and_any_changed_byte_is_noticed() {
         }
     }
 }
+
+#[test]
+fn a_lagging_reader_keeps_its_bytes_when_persisting_begins_without_a_disk_tier() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut writer = create(Offset(0), Limits { memory: MB, ..Limits::default() });
+    let log = writer.log().clone();
+    log.start_archive(dir.path().into(), None, |_, event| {
+        assert!(!matches!(event, DiskEvent::Failed(_)), "{event:?}");
+    })
+    .unwrap();
+    log.keep_from(Some(Offset(10)));
+    (0..40).for_each(|_| append(&mut writer, 100_003));
+    log.order(Order::Persist(Directory::lock(dir.path()).unwrap().into(), Generation(1)));
+    (0..40).for_each(|_| append(&mut writer, 100_003));
+    flush(&log);
+    writer.trim();
+    assert_readable_from(&log, Offset(10));
+
+    log.keep_from(None);
+    writer.trim();
+    assert!(log.memory_bytes() < 2 * MB);
+}
+
+#[test]
+fn what_a_power_cut_leaves_of_new_and_removed_files_is_no_damage() {
+    let dir = tempfile::tempdir().unwrap();
+    let (directory, ends) = persist(dir.path(), &[10, 20]);
+    let stale = directory.log_path(BASE.generation, Offset(3));
+    let fresh = directory.log_path(BASE.generation, ends[2]);
+    for contents in [&[][..], &file::MAGIC[..5], &[0; 16]] {
+        fs::write(&stale, file::MAGIC).unwrap();
+        fs::write(&fresh, contents).unwrap();
+        assert_eq!(recover(&directory, BASE, false).unwrap().end, ends[2]);
+        assert!(!stale.exists() && fs::read(&fresh).unwrap() == file::MAGIC);
+    }
+}

@@ -227,6 +227,7 @@ fn start_snapshot(core: &mut Core, hold: &mut Hold, settings: &Settings) -> io::
     let mut state = state(core);
     if state.live.is_none() {
         state.generation = Generation(state.generation.max(directory.newest_generation()?).0 + 1);
+        let (current, directory) = (state.generation, directory.clone());
         if settings.appendonly && provenance.is_some() {
             hold.sequencer()
                 .writer
@@ -234,6 +235,7 @@ fn start_snapshot(core: &mut Core, hold: &mut Hold, settings: &Settings) -> io::
                 .order(Order::Persist(directory.clone(), state.generation));
             state.live = Some(Live::default());
         }
+        tidy(move || directory.remove_abandoned(current));
     }
     let base = Base { generation: state.generation, offset: hold.sequencer().end() };
     (state.rewrite_started, state.rewrites) = (Some(Instant::now()), state.rewrites + 1);
@@ -266,12 +268,7 @@ fn snapshot_saved(
     let mut state = state(core);
     (state.last_rewrite, state.rewrite_failed) =
         (state.rewrite_started.take().map(|it| it.elapsed()), false);
-    // Removing large files can take a while. What stays behind goes with the next snapshot.
-    _ = background::spawn("unlink", move || {
-        directory
-            .remove_before(base)
-            .unwrap_or_else(|error| tracing::warn!("Cannot remove old log files: {error}"));
-    });
+    tidy(move || directory.remove_before(base));
     let is_current = state.generation == base.generation;
     let Some(live) = state.live.as_mut().filter(|_| is_current) else { return };
     live.base = Some((base.offset, saved.bytes));
@@ -282,6 +279,13 @@ fn snapshot_saved(
             (rules.journaled, rules.refusals[Refusal::LogUnwritable as usize]) = (true, None)
         });
     }
+}
+
+/// Removing large files can take a while. What stays behind goes with a later snapshot.
+fn tidy(remove: impl FnOnce() -> io::Result<()> + Send + 'static) {
+    _ = background::spawn("unlink", || {
+        remove().unwrap_or_else(|error| tracing::warn!("Cannot remove old log files: {error}"));
+    });
 }
 
 fn snapshot_failed(core: &mut Core, hold: &mut Hold, error: &io::Error) {
@@ -311,6 +315,9 @@ pub fn finish(core: &mut Core, hold: &mut Hold) -> bool {
         return true;
     }
     // The generation is not founded, or has failed. A snapshot alone is as good.
+    // It supersedes that generation, so a shutdown that is given up must begin another.
+    hold.sequencer().writer.log().order(Order::StopPersisting);
+    state(core).live = None;
     let settings = core.rules.env.settings.clone();
     let saved = core.shared.journal.claim(&settings).map_err(Into::into).and_then(|directory| {
         let base = Base {

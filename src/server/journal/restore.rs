@@ -10,7 +10,7 @@ use super::import;
 use crate::command::Caller;
 use crate::engine::Hold;
 use crate::engine::snapshot::{Loaded, Progress, load};
-use crate::log::{self, Base, Directory, Offset, Recovered};
+use crate::log::{self, Base, Directory, Generation, Offset, Recovered};
 use crate::net::{Address, SocketId};
 use crate::replication::{History, Provenance};
 use crate::server::client::{Client, Peer};
@@ -82,8 +82,15 @@ fn open(
     let file = File::open(&path).unwrap_or_else(|error| refuse_start(&path, error));
     let loaded =
         load(file, settings, shards, progress).unwrap_or_else(|error| refuse_start(&path, error));
+    let provenance = Provenance::from_aux(|name| loaded.aux(name).map(str::as_bytes));
+    if let Some(offset) = provenance.map(|it| it.offset).filter(|it| *it != base.offset) {
+        refuse_start(&path, format!("it was cut at offset {offset}, which its name contradicts"));
+    }
     let recovered = log::recover(&directory, base, settings.aof_load_truncated)
         .unwrap_or_else(|error| refuse_start(directory.path(), error));
+    if let Err(error) = directory.remove_abandoned(Generation(u64::MAX)) {
+        tracing::warn!("Cannot remove old log files: {error}");
+    }
     let part = Part {
         path: directory.path().into(),
         start: base.offset.0,
@@ -124,6 +131,10 @@ fn begin(core: &mut Core, hold: &mut Hold, mut found: Found, progress: Arc<Progr
     // What is replayed is on disk already, so it is relayed to a log that keeps nothing.
     let start = found.own.as_ref().map_or(Offset(0), |(_, recovered)| recovered.base.offset);
     hold.sequencer().writer = log::create(start, log::Limits::default());
+    if hold.shards.iter().any(|shard| shard.keyspace.has_field_expiry()) {
+        // The backlog before the snapshot is not replayed, and may hold the writes that set it.
+        hold.sequencer().marks.field_expiry.set(start);
+    }
     let history = provenance.map(|it| it.history);
     Replay {
         found,
