@@ -27,6 +27,8 @@ pub struct SyncProgress {
     pub received: u64,
     /// Unknown while a snapshot that ends with a mark is on its way.
     pub size: Option<u64>,
+    /// The size, or else a guess at it from the share of the declared keys that have arrived.
+    pub expected: Option<u64>,
     pub bytes_per_second: u64,
     /// The stream's database, if the second channel named it. The snapshot's own word wins.
     pub db: Option<usize>,
@@ -34,7 +36,7 @@ pub struct SyncProgress {
 
 impl SyncProgress {
     pub fn seconds_left(&self) -> Option<u64> {
-        self.size?.saturating_sub(self.received).checked_div(self.bytes_per_second)
+        self.expected?.saturating_sub(self.received).checked_div(self.bytes_per_second)
     }
 }
 
@@ -48,6 +50,7 @@ pub(super) struct FullSync {
     compare_keys: bool,
     framing: Option<Framing>,
     received: u64,
+    guessed_size: Option<u64>,
     began: Instant,
     reported: Instant,
 }
@@ -58,17 +61,27 @@ impl Upstream {
         let receiving = sync.stage == Stage::Receiving;
         let until = if receiving { now } else { sync.reported };
         let millis = until.saturating_duration_since(sync.began).as_millis().max(1) as u64;
+        let size = match sync.framing {
+            Some(Framing::Length(size)) => Some(size),
+            _ => (!receiving).then_some(sync.received),
+        };
         Some(SyncProgress {
             stage: sync.stage,
             dual_channel: sync.channel == Channel::Snapshot,
             received: sync.received,
-            size: match sync.framing {
-                Some(Framing::Length(size)) => Some(size),
-                _ => (!receiving).then_some(sync.received),
-            },
+            size,
+            expected: size.or(sync.guessed_size.map(|size| size.max(sync.received))),
             bytes_per_second: sync.received.saturating_mul(1000) / millis,
             db: sync.db,
         })
+    }
+
+    /// The snapshot's first `bytes` held so many `keys`, of those that it has `declared`.
+    pub fn counted(&mut self, bytes: u64, keys: u64, declared: u64) {
+        if let Some(sync) = self.sync.as_mut().filter(|_| (1..=declared).contains(&keys)) {
+            let size = u128::from(bytes) * u128::from(declared) / u128::from(keys);
+            sync.guessed_size = Some(size.min(i64::MAX as u128) as u64);
+        }
     }
 
     /// The answer to [`UpstreamAction::CompareKeys`].
@@ -135,6 +148,7 @@ impl Upstream {
             compare_keys,
             framing: None,
             received: 0,
+            guessed_size: None,
             began: now,
             reported: now,
         });

@@ -172,7 +172,11 @@ fn catch_up(core: &mut Core) {
     if follower.buffer.len() == 0 {
         follower.catches_up = false;
         follower.buffer.close_file();
+    }
+    if !follower.catches_up || follower.buffer.takes_more() {
         core.ring.resume_receive(socket);
+    } else {
+        core.ring.pause_receive(socket);
     }
     match piece {
         Ok(piece) => {
@@ -200,6 +204,7 @@ pub fn tick(core: &mut Core) {
         heard = is_alive.then_some(Channel::Main);
     }
     let buffered = (follower.buffer.len(), follower.buffer.peak);
+    let loaded = follower.intake.as_ref().and_then(|it| Some(it.feed.as_ref()?.progress().clone()));
     let (heard, ack) =
         (heard.or(follower.intake.as_ref().and_then(|it| it.paused)), current_ack(core));
     let mut hub = hub(core);
@@ -207,6 +212,7 @@ pub fn tick(core: &mut Core) {
     drop(hub);
     tell(core, |upstream, node, now| {
         heard.into_iter().for_each(|channel| upstream.heard(channel, now));
+        loaded.inspect(|it| upstream.counted(it.bytes(), it.keys(), it.total_keys()));
         upstream.tick(ack, node, now);
     });
     drive(core);
@@ -326,9 +332,6 @@ fn perform_exclusively(core: &mut Core, hold: &mut Hold, action: Action) {
             let (Some(socket), Some(address)) = (follower.sockets[0], follower.address) else {
                 return;
             };
-            if follower.buffer.len() > 1 << 20 {
-                core.ring.pause_receive(socket);
-            }
             let id = core.attach_upstream(hold, socket, Address::Tcp(address));
             (core.replication.follower.client, core.replication.follower.catches_up) =
                 (Some((id, core.now)), true);

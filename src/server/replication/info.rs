@@ -117,7 +117,7 @@ fn describe_upstream(hub: &Hub, endpoint: &Endpoint, now: Instant, section: &mut
 }
 
 fn describe_sync(progress: SyncProgress, section: &mut Section) {
-    let SyncProgress { received, size, .. } = progress;
+    let SyncProgress { received, size, expected, .. } = progress;
     let phase = match progress.stage {
         Stage::Receiving => "receiving",
         Stage::Comparing => "comparing",
@@ -135,7 +135,7 @@ fn describe_sync(progress: SyncProgress, section: &mut Section) {
         "master_sync_perc",
         format_args!(
             "{:.2}",
-            size.map_or(0.0, |size| 100.0 * received as f64 / size.max(1) as f64)
+            expected.map_or(0.0, |size| 100.0 * received as f64 / size.max(1) as f64)
         ),
     );
     section.field("master_sync_bytes_per_second", progress.bytes_per_second);

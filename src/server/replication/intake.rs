@@ -39,27 +39,30 @@ pub fn begin(
     let (shared, settings, sample) = (core.shared, core.rules.env.settings.clone(), sample(hold));
     let via_file = !sample.is_empty() && settings.repl_diskless_load != DisklessLoad::SwapDb;
     let file = via_file.then(|| unnamed_file(&settings.dir)).transpose().unwrap_or_else(|error| {
-        tracing::warn!(
-            "Cannot keep the snapshot in {}: {error}. Loading it beside the old data.",
-            settings.dir.display()
-        );
+        warn_of_disk(&settings, &error);
         None
     });
     let loads = file.is_none();
     let work = move |source: &mut dyn Read, progress: &Progress| {
-        let (staged, found) = match file {
-            Some(mut file) => {
-                let found = survey(Tee(source, &file), &settings, &sample, progress)?;
-                file.rewind()?;
-                (Staged::InFile(file), found)
-            }
-            None => {
-                let loaded = load(source, &settings, shared.core_count(), progress)?;
-                let found = loaded.count_of(&sample);
-                (Staged::Loaded(loaded), found)
-            }
+        let overlap = |found| Overlap { sought: sample.len(), found };
+        let load_beside = |source: &mut dyn Read| {
+            let loaded = load(source, &settings, shared.core_count(), progress)?;
+            let found = loaded.count_of(&sample);
+            Ok((Staged::Loaded(loaded), overlap(found)))
         };
-        Ok((staged, Overlap { sought: sample.len(), found }))
+        let Some(file) = file else { return load_beside(source) };
+        let mut tee = Tee { source, file, written: 0, unwritten: Vec::new() };
+        let found = survey(&mut tee, &settings, &sample, progress);
+        tee.file.rewind()?;
+        match found {
+            Err(error) if !tee.unwritten.is_empty() => {
+                warn_of_disk(&settings, &error);
+                load_beside(
+                    &mut tee.file.take(tee.written).chain(&*tee.unwritten).chain(tee.source),
+                )
+            }
+            found => Ok((Staged::InFile(tee.file), overlap(found?))),
+        }
     };
     let wake = move || shared.engine.nudge(ShardId(0));
     let feed = Feed::start(wake, work, move |outcome| {
@@ -69,6 +72,11 @@ pub fn begin(
         snapshot::begin_loading(core, feed.progress(), size);
     }
     Ok(feed)
+}
+
+fn warn_of_disk(settings: &Settings, error: &dyn std::fmt::Display) {
+    let dir = settings.dir.display();
+    tracing::warn!("Cannot keep the snapshot in {dir}: {error}. Loading it beside the old data.");
 }
 
 /// Drops the data, and loads `file` in its place. Clients get `LOADING` meanwhile.
@@ -126,11 +134,21 @@ fn sample(hold: &Hold) -> Sample {
 }
 
 /// Copies what is read to a file.
-struct Tee<'a>(&'a mut dyn Read, &'a File);
+struct Tee<'a> {
+    source: &'a mut dyn Read,
+    file: File,
+    written: u64,
+    /// What had been read when the disk failed.
+    unwritten: Vec<u8>,
+}
 
 impl Read for Tee<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let len = self.0.read(buffer)?;
-        self.1.write_all(&buffer[..len]).map(|()| len)
+        let len = self.source.read(buffer)?;
+        self.file
+            .write_all(&buffer[..len])
+            .inspect_err(|_| self.unwritten = buffer[..len].into())?;
+        self.written += len as u64;
+        Ok(len)
     }
 }

@@ -20,6 +20,9 @@ pub struct Overflow {
     tail: Vec<u8>,
     len: u64,
     pub peak: u64,
+    /// How much more may come in for what has been taken out, once that has begun.
+    credit: Option<i64>,
+    has_failed: bool,
 }
 
 impl Overflow {
@@ -27,19 +30,27 @@ impl Overflow {
         self.len
     }
 
+    /// Whether to receive while it is emptied. Three bytes may come in for every four that leave:
+    /// the upstream is spared most of the writes of that time, and yet the queue comes to an end.
+    pub fn takes_more(&self) -> bool {
+        self.credit > Some(0) && !self.has_failed
+    }
+
     /// Keeps the bytes even if the disk fails; the caller should then stop receiving.
     pub fn push(&mut self, bytes: &[u8], settings: &Settings) -> io::Result<()> {
+        self.credit = self.credit.map(|credit| credit - bytes.len() as i64);
         self.tail.extend_from_slice(bytes);
         self.len += bytes.len() as u64;
         self.peak = self.peak.max(self.len);
-        if self.tail.len() < PIECE {
+        if self.tail.len() < PIECE || self.has_failed {
             return Ok(());
         }
         if self.on_disk.is_empty() && self.len <= settings.replica_full_sync_buffer_limit as u64 {
             self.memory.push_back(self.tail.clone());
         } else {
-            let file = self.file.take().map_or_else(|| unnamed_file(&settings.dir), Ok)?;
-            self.file.insert(file).write_all_at(&self.tail, self.on_disk.end)?;
+            let file = self.file.take().map_or_else(|| unnamed_file(&settings.dir), Ok);
+            file.and_then(|file| self.file.insert(file).write_all_at(&self.tail, self.on_disk.end))
+                .inspect_err(|_| self.has_failed = true)?;
             self.on_disk.end += self.tail.len() as u64;
         }
         self.tail.clear();
@@ -65,6 +76,7 @@ impl Overflow {
             (None, _) => std::mem::take(&mut self.tail),
         };
         self.len -= piece.len() as u64;
+        *self.credit.get_or_insert(0) += piece.len() as i64 * 3 / 4;
         Ok(piece)
     }
 }
@@ -87,4 +99,19 @@ fn bytes_come_back_in_order_and_memory_keeps_to_its_limit() {
         taken.extend(overflow.pop().unwrap());
     }
     assert!(taken == stream);
+}
+
+#[test]
+fn it_goes_on_receiving_while_it_is_emptied_and_yet_comes_to_an_end() {
+    let (mut overflow, settings, mut received) = (Overflow::default(), Settings::default(), 0);
+    (0..16).for_each(|_| overflow.push(&[0; PIECE], &settings).unwrap());
+    while overflow.len() > 0 {
+        overflow.pop().unwrap();
+        if overflow.len() > 0 && overflow.takes_more() {
+            (0..3).for_each(|_| overflow.push(&[0; PIECE], &settings).unwrap());
+            received += 3;
+            assert!(received <= 4 * 16);
+        }
+    }
+    assert!(received >= 2 * 16);
 }

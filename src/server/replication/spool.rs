@@ -22,6 +22,8 @@ const MEMORY: u64 = 4 << 20;
 /// overwritten keys have piled up so high meanwhile.
 const PATIENCE: Duration = Duration::from_millis(500);
 const MAX_PILE: usize = 12 << 20;
+/// How long a replica may hold up others when there is no disk to move its part to.
+const PATIENCE_WITHOUT_DISK: Duration = Duration::from_secs(3);
 
 pub struct Spool {
     state: Mutex<State>,
@@ -39,9 +41,11 @@ struct State {
     first: u64,
     len: u64,
     file: Option<Arc<File>>,
-    /// Where each reader is, until it leaves.
+    /// Where each reader is, until it leaves or is left behind.
     readers: Vec<Option<u64>>,
     taken_at: Instant,
+    /// Since when the oldest chunk has been waiting for a disk that fails.
+    stuck_since: Option<Instant>,
     outcome: Option<Result<(), &'static str>>,
 }
 
@@ -68,6 +72,7 @@ impl Spool {
             file: None,
             readers: Vec::new(),
             taken_at: Instant::now(),
+            stuck_since: None,
             outcome: None,
         };
         let (state, saving) = (Mutex::new(state), OnceLock::new());
@@ -117,21 +122,28 @@ impl Spool {
                     state = lock(&self.state);
                     state.file = Some(file);
                 }
-                // Without a disk the slowest sets the pace, until `repl-timeout` drops it.
                 Err(_) if self.is_streamed && self.saving.get().is_some() => {
-                    drop(
-                        self.room
-                            .wait_timeout(lock(&self.state), PATIENCE)
-                            .unwrap_or_else(PoisonError::into_inner),
-                    );
+                    self.wait_without_disk(end);
                     return Ok(true);
                 }
                 Err(error) => return Err(error),
             }
         }
         state.chunks.pop_front();
-        state.first = end;
+        (state.first, state.stuck_since) = (end, None);
         Ok(true)
+    }
+
+    /// The slowest sets the pace, unless it stays before `end` for long while others are past it.
+    fn wait_without_disk(&self, end: u64) {
+        let mut state = lock(&self.state);
+        let is_overdue =
+            state.stuck_since.get_or_insert_with(Instant::now).elapsed() > PATIENCE_WITHOUT_DISK;
+        if is_overdue && state.readers.iter().any(|reader| *reader >= Some(end)) {
+            state.readers.iter_mut().for_each(|reader| _ = reader.take_if(|at| *at < end));
+        } else {
+            drop(self.room.wait_timeout(state, PATIENCE).unwrap_or_else(PoisonError::into_inner));
+        }
     }
 
     fn conclude(&self, outcome: Result<(), &'static str>) {
@@ -190,6 +202,11 @@ impl Reader {
     /// What comes next. The caller moves `position` past what it has sent.
     pub fn peek(&self) -> Next {
         let mut state = lock(&self.spool.state);
+        if state.readers[self.index].is_none() {
+            return Next::Broken(
+                "it held up other replicas, and there is no disk for its snapshot",
+            );
+        }
         if state.readers[self.index].replace(self.position) != Some(self.position) {
             state.taken_at = Instant::now();
             self.spool.room.notify_one();
