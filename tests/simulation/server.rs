@@ -254,8 +254,6 @@ impl Server {
         }
         match self.at {
             _ if replicas == 0 => env.oracle.answer(self.data),
-            // An upstream of another make is sent `ACK 0` during a load, which Redis too counts.
-            Some(_) if self.end() == Offset(0) && !env.plain_hosts.is_empty() => {}
             Some(at) => {
                 let held = Held { at, shows: self.data, replicas };
                 self.waiters.add(Need::replicas(replicas), self.end(), held);

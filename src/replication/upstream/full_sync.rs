@@ -203,7 +203,9 @@ impl Upstream {
             sync.channel == Channel::Main && matches!(sync.framing, Some(Framing::Mark(_)))
         };
         let mut bytes = Vec::new();
-        if self.attempt.history.is_none() && self.sync.as_ref().is_some_and(marked) {
+        // At offset 0, an ACK of 0 would claim all the data.
+        let may_ack = |sync: &FullSync| marked(sync) && sync.offset > Offset(0);
+        if self.attempt.history.is_none() && self.sync.as_ref().is_some_and(may_ack) {
             // Redis holds the stream back, in memory and up to a limit, until it gets an ACK.
             // One that claims nothing moves that burden to our buffer while we load.
             Ack::default().encode(&mut bytes);

@@ -19,6 +19,17 @@ pub const COMMANDS: &[ServerCommand] = &[(
     Run::Full(debug),
 )];
 
+const HELP: &[&str] = &[
+    "DEBUG <subcommand> [<arg> ...]. Subcommands are:",
+    "CHANGE-REPL-ID: forgets the replication history, so that the next sync is a full one.",
+    "DIGEST: a hash of all the data, equal to Redis's.",
+    "DIGEST-VALUE [key ...]: a hash of each value.",
+    "POPULATE count [prefix] [size]: makes string keys, which are not replicated.",
+    "RELOAD [NOSAVE]: saves the dump file, and loads it again.",
+    "SET-ACTIVE-EXPIRE 0|1: whether expired keys are looked for in the background.",
+    "SLEEP seconds: stops all shards.",
+];
+
 fn debug(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) -> Result<()> {
     if !client.has(core.rules.settings().enable_debug_command) {
         return Err(Error::new(
@@ -39,6 +50,11 @@ fn debug(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) 
                 let entry = hold.shards.of(key).keyspace.table(client.db).get(key);
                 client.reply.simple(entry.map(Digest::of_value).unwrap_or_default().to_string());
             }
+            return Ok(());
+        }
+        ("HELP", []) => {
+            client.reply.array(HELP.len());
+            HELP.iter().for_each(|line| client.reply.simple(line));
             return Ok(());
         }
         ("CHANGE-REPL-ID", []) => crate::server::replication::change_id(core),
