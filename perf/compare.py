@@ -7,7 +7,7 @@ from dataclasses import asdict
 
 import matplotlib.pyplot as plot
 
-from rig import RESULTS
+from rig import EXTRA, RESULTS
 from rows import ROWS
 
 COLOURS = {"headrace": "#0b6fa4", "valkey": "#d1495b", "floor": "#8a8a8a"}
@@ -66,7 +66,9 @@ def main():
     )
     parser.add_argument("rows", nargs="*", metavar="row", help="the default is the whole table")
     parser.add_argument("--runs", type=int, default=3, help="alternating runs, of which the median counts")
+    parser.add_argument("--set", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"), help="a Headrace setting")
     options = parser.parse_args()
+    EXTRA.update(options.set)
     if unknown := set(options.rows) - set(ROWS):
         parser.error(f"no such row: {', '.join(unknown)}")
 

@@ -33,6 +33,8 @@ SETTINGS = {
     "repl-backlog-size": "64mb",
     "client-output-buffer-limit": "replica 0 0 0",
 }
+# For Headrace alone: `--set` on the command line.
+EXTRA = {}
 
 
 def spawn(command, cpus, **options):
@@ -56,6 +58,7 @@ class Server:
         self.dir = tempfile.TemporaryDirectory()
         self.upstream = upstream
         named = {"shards" if make == "headrace" else "io-threads": threads, "dir": self.dir.name, **SETTINGS}
+        named |= EXTRA if make == "headrace" else {}
         named |= {name.replace("_", "-"): value for name, value in settings.items()}
         words = [word for name, value in named.items() for word in (f"--{name}", value) if make != "floor"]
         self.process = spawn([PROGRAMS[make], "--port", self.port, *words], cpus, stdout=subprocess.DEVNULL)

@@ -50,7 +50,6 @@ pub(super) const INERT: &[&str] = &[
     "commandlog-request-larger-than 1048576",
     "crash-log-enabled yes",
     "crash-memcheck-enabled yes",
-    "disable-thp yes",
     "dynamic-hz yes",
     "enable-module-command no",
     "extended-redis-compatibility no",

@@ -57,6 +57,8 @@ settings! {
         shards: usize = "0", Int(0, 256), FIXED;
         /// Pins each shard to a CPU.
         pin_shards: bool = "yes", YesNo, FIXED;
+        /// Does without transparent huge pages, which saves a little memory and costs speed.
+        disable_thp: bool = "no", YesNo, FIXED;
         /// The number of databases.
         databases: usize = "16", Int(1, 65536), FIXED;
     }
@@ -241,6 +243,8 @@ settings! {
         dual_channel_replication_enabled: bool = "yes", YesNo;
         /// Replicas that announce no version read hash field expiry, as Redis 7.4 does and 7.2 does not.
         repl_unversioned_field_expiry: bool = "no", YesNo;
+        /// Microseconds between sends to a replica, under a sustained load of small writes that no client waits for. 0 sends each turn's at once.
+        repl_send_interval: u64 = "200", Int(0, 100_000);
         /// Seconds between keep-alives to replicas.
         repl_ping_replica_period: u64 = "10", Int(1, INT) => "repl-ping-slave-period";
         /// Seconds of silence after which either side drops a link.

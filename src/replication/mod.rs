@@ -19,6 +19,7 @@ mod history;
 mod id;
 mod line;
 mod node;
+mod pace;
 mod policy;
 mod provenance;
 mod replconf;
@@ -37,6 +38,7 @@ pub use node::{
     Action, Admission, Candidate, FailoverError, FailoverRequest, IdSource, Node, SyncRefusal,
     SyncStats,
 };
+pub use pace::Pace;
 pub use policy::{Credentials, Endpoint, Policy};
 pub use provenance::Provenance;
 pub use replconf::{

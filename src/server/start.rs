@@ -61,6 +61,11 @@ fn run(
     config_file: Option<PathBuf>,
     signals: &signals::Signals,
 ) -> Result<std::convert::Infallible, StartError> {
+    if settings.disable_thp
+        && let Err(error) = crate::store::memory::refuse_huge_pages()
+    {
+        tracing::warn!("Cannot turn transparent huge pages off: {error}");
+    }
     net::probe()?;
     let cpus = net::executor::allowed_cpus();
     // This respects a container's CPU quota too.

@@ -57,6 +57,15 @@ pub fn resident() -> u64 {
     size.and_then(|size| size.trim_end_matches("kB").trim().parse().ok()).unwrap_or(0) * 1024
 }
 
+/// Has the kernel give this process no more transparent huge pages.
+pub fn refuse_huge_pages() -> std::io::Result<()> {
+    // SAFETY: it only sets a flag of the process.
+    match unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, 1, 0, 0, 0) } {
+        0 => Ok(()),
+        _ => Err(std::io::Error::last_os_error()),
+    }
+}
+
 /// Gives the free pages of this thread's heap back to the system.
 pub fn purge() {
     // SAFETY: any thread may call it at any time.

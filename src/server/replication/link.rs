@@ -3,7 +3,7 @@
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::OnceLock;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use crossbeam::channel::{Sender, unbounded};
@@ -14,7 +14,7 @@ use crate::command::ClientId;
 use crate::config::{Dialect, Endpoint, Limit};
 use crate::log::{Log, Offset};
 use crate::net::SocketId;
-use crate::replication::{Ack, Downstream, Framing, Phase};
+use crate::replication::{Ack, Downstream, Framing, Pace, Phase};
 use crate::server::Core;
 use crate::store::{ShardId, background};
 
@@ -51,6 +51,7 @@ pub struct Link {
 
 #[derive(Default)]
 pub struct Progress {
+    pub pace: Pace,
     is_fetching: bool,
     unsent: usize,
     over_soft_limit_since: Option<Instant>,
@@ -92,7 +93,7 @@ impl Link {
                 break;
             }
             let goes_on = match self.machine.phase() {
-                Phase::Streaming => self.send_stream(core, log)?,
+                Phase::Streaming => self.send_stream(core, log, now)?,
                 Phase::AwaitingPayload | Phase::SendingSnapshot => {
                     self.send_snapshot(core, now).map_err(|why| Ending::Dropped(why.into()))?
                 }
@@ -107,9 +108,16 @@ impl Link {
         Ok(())
     }
 
-    fn send_stream(&mut self, core: &mut Core, log: &Log) -> Result<bool, Ending> {
+    fn send_stream(&mut self, core: &mut Core, log: &Log, now: Instant) -> Result<bool, Ending> {
         if self.sent == self.target {
-            self.target = log.end();
+            let (end, interval) =
+                (log.end(), Duration::from_micros(core.rules.settings().repl_send_interval));
+            if end > self.sent && !self.progress.pace.admits(end - self.sent, interval, now) {
+                // For the case that no further write comes to begin a turn.
+                core.wake_at(core.now + 1);
+                return Ok(false);
+            }
+            self.target = end;
             if self.dialect.is_none()
                 && core.shared.replication.marks.field_expiry.get() > self.sent
             {
