@@ -24,7 +24,7 @@ pub enum SetupError {
     #[error("Linux {0} lacks io_uring features that Headrace needs. Upgrade to Linux 6.1 or later")]
     KernelTooOld(String),
     #[error(
-        "io_uring could not lock memory: the memlock limit is {0}, each shard needs about 300 KB, \
+        "io_uring could not lock memory: the memlock limit is {0}, each shard needs about 300 KB (512 KB at least), \
          and all of a user's processes count together. Raise it with `ulimit -l`, systemd's \
          LimitMEMLOCK= or `docker run --ulimit memlock=-1`, or use fewer shards"
     )]
@@ -66,6 +66,9 @@ impl SetupError {
     }
 }
 
+/// Below this limit glommio panics, even for root.
+const LEAST_MEMLOCK: libc::rlim_t = 512 << 10;
+
 /// Checks that this process can run a [`Ring`], after raising its memlock limit as far as it may.
 pub fn probe() -> Result<(), SetupError> {
     // The kernel releases a ring's locked memory late, so a probe that passed is not repeated.
@@ -75,6 +78,9 @@ pub fn probe() -> Result<(), SetupError> {
         limit.rlim_cur = limit.rlim_max;
         // SAFETY: the call only reads `limit`. If it fails, the old limit stands.
         unsafe { libc::setrlimit(libc::RLIMIT_MEMLOCK, &limit) };
+        if memlock_limit().rlim_cur < LEAST_MEMLOCK {
+            return Err(SetupError::memlock());
+        }
         Ring::new()?;
         PASSED.store(true, Ordering::Relaxed);
     }
