@@ -142,7 +142,8 @@ fn log_portably(cx: &mut Context, restore: &[&[u8]], value: &Value) {
 #[test]
 fn field_expiry_is_logged_apart_from_a_payload_that_any_replica_reads() {
     let mut bench = super::testing::Bench::default();
-    bench.run("HSET h a 1 b 2");
+    // One field, since the order of several depends on the hash seed.
+    bench.run("HSET h b 2");
     let settings = bench.env.settings.clone();
     let dump = |cx: Context| payload::of_value(cx.peek(b"h").unwrap().value(), &settings);
     let plain = dump(bench.context());

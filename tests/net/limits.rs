@@ -13,6 +13,8 @@ use super::*;
 fn in_own_process(body: impl FnOnce()) {
     const MARK: &str = "HEADRACE_TEST_OWN_PROCESS";
     if std::env::var_os(MARK).is_some() {
+        // They would make resident memory grow in steps of 2 MB.
+        headrace::store::memory::refuse_huge_pages().unwrap();
         return body();
     }
     let mut command = Command::new(std::env::current_exe().unwrap());
