@@ -92,6 +92,11 @@ impl Keyspace {
         database.table.insert(hash, entry)
     }
 
+    /// Prepares a database for so many keys in all.
+    pub fn reserve(&mut self, db: DbIndex, keys: usize) {
+        self.databases[db.index()].table.reserve(keys);
+    }
+
     /// Adds an entry unless its key is taken, as when loading. Returns whether it did.
     pub fn insert_new(&mut self, db: DbIndex, hash: KeyHash, entry: Entry) -> bool {
         let absent = self.table(db).find(Key { bytes: entry.key(), hash }).is_none();
@@ -242,6 +247,26 @@ mod tests {
             (Some(place), ..2000) => _ = keyspace.replace(db, place, entry),
             (Some(place), _) => keyspace.entry_mut(db, place).string_mut().unwrap().push(0),
         }
+    }
+
+    #[test]
+    fn reserving_keeps_every_key_and_takes_no_more_than_growing() {
+        let overheads = [0, 20_000].map(|reserved| {
+            let mut keyspace = Keyspace::new(1);
+            for number in 0..20_000u32 {
+                let name = number.to_be_bytes();
+                keyspace.insert(
+                    DbIndex(0),
+                    KeyHash::of(&name),
+                    Entry::from_string(&name, b"", None),
+                );
+                keyspace.reserve(DbIndex(0), reserved.min(number as usize * 64));
+            }
+            let table = keyspace.table(DbIndex(0));
+            assert!((0..20_000u32).all(|it| table.find(Key::new(&it.to_be_bytes())).is_some()));
+            table.segment_count()
+        });
+        assert_eq!(overheads[0], overheads[1]);
     }
 
     #[test]

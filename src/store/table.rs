@@ -198,6 +198,19 @@ impl Table {
         examined
     }
 
+    /// Splits now what so many keys would split anyway, while there are few entries to move.
+    pub(super) fn reserve(&mut self, keys: usize) {
+        let depth = keys.div_ceil(MAX_SLOTS * 7 / 8).next_power_of_two().ilog2();
+        if depth == 0 || self.segments.len() >= 1 << depth {
+            return;
+        }
+        for hash in (0..1u64 << depth).map(|prefix| KeyHash(prefix << (64 - depth))) {
+            while self.segment_of(hash).is_none_or(|(_, segment)| segment.depth < depth) {
+                self.grow(hash);
+            }
+        }
+    }
+
     /// Adds an entry whose key is absent.
     #[inline]
     pub(super) fn insert(&mut self, hash: KeyHash, mut entry: Entry) -> Place {

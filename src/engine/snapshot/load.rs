@@ -23,6 +23,8 @@ const SHARDS_PER_WINDOW: usize = 4;
 const QUEUE: usize = 8;
 /// How many keys ahead a table's slot is fetched into the cache.
 const LOOKAHEAD: usize = 12;
+/// A declared size is believed up to this many times the keys that have really arrived.
+const CREDIT: usize = 64;
 /// Old servers wrote an aux field for each cached script, which nothing needs.
 const MAX_AUX_FIELDS: usize = 1024;
 
@@ -198,6 +200,8 @@ struct Task {
 struct Batch {
     window: Arc<Window>,
     tasks: Vec<Task>,
+    /// The shard's share of the size that the last task's database claims.
+    expected: usize,
 }
 
 struct Dealer<'a> {
@@ -262,8 +266,10 @@ impl<'a> Dealer<'a> {
             let framed = Arc::new(std::mem::replace(&mut window, next));
             self.progress.advance(used, self.tasks.iter().map(|tasks| tasks.len() as u64).sum());
             for (shard, tasks) in self.tasks.iter_mut().enumerate() {
+                let declared = tasks.last().map_or(0, |last| self.declared[last.db.index()]);
+                let expected = (declared / shards as u64) as usize;
                 let tasks = std::mem::replace(tasks, Vec::with_capacity(tasks.len() * 9 / 8));
-                deal(shard, Batch { window: framed.clone(), tasks })?;
+                deal(shard, Batch { window: framed.clone(), tasks, expected })?;
             }
             if ended {
                 self.loaded.bytes = offset;
@@ -356,6 +362,10 @@ impl<'a> Builder<'a> {
                     offset: record.offset,
                 });
             }
+        }
+        if let Some(Task { db, .. }) = batch.tasks.last() {
+            let credit = self.keyspace.table(*db).len() * CREDIT;
+            self.keyspace.reserve(*db, batch.expected.min(credit));
         }
         Ok(())
     }
