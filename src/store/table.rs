@@ -94,6 +94,14 @@ impl Table {
         self.find(key).map(|place| &self[place])
     }
 
+    /// A step before [`Table::prefetch_slot`], for a table so large that even its list of segments misses the cache.
+    #[inline]
+    pub fn prefetch_segment(&self, hash: KeyHash) {
+        if let Some(&number) = self.directory.get(self.directory_index(hash)) {
+            prefetch(self.segments.as_ptr().wrapping_add(number as usize));
+        }
+    }
+
     /// The first of two steps that hide a lookup's cache misses: load the key's slot.
     #[inline]
     pub fn prefetch_slot(&self, hash: KeyHash) {

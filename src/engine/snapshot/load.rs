@@ -347,6 +347,9 @@ impl<'a> Builder<'a> {
 
     fn add(&mut self, batch: &Batch) -> rdb::Result<()> {
         for (index, Task { record, db, hash }) in batch.tasks.iter().enumerate() {
+            if let Some(ahead) = batch.tasks.get(index + 2 * LOOKAHEAD) {
+                self.keyspace.table(ahead.db).prefetch_segment(ahead.hash);
+            }
             if let Some(ahead) = batch.tasks.get(index + LOOKAHEAD) {
                 self.keyspace.table(ahead.db).prefetch_slot(ahead.hash);
             }
