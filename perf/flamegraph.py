@@ -22,7 +22,7 @@ WIDTH, ROW_HEIGHT, LETTER_WIDTH = 1600, 16, 6.7
 
 def record(server, words, primary):
     data = RESULTS / "perf.data"
-    command = ["perf", "record", "-q", "-F", "499", "--call-graph", "dwarf,16384", "-o", data, "-p", server.process.pid]
+    command = ["perf", "record", "-q", "-F", "499", "--call-graph", "dwarf,49152", "-o", data, "-p", server.process.pid]
     profiler = subprocess.Popen(list(map(str, command)))
     benchmark(primary, *words, requests=3_000_000)
     profiler.send_signal(signal.SIGINT)
