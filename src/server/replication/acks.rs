@@ -104,12 +104,16 @@ pub fn turn(core: &mut Core) {
             publish(core);
             serve_waiters(core);
         }
-        // The hold takes its ticket before any client hears of these acknowledgements.
         if is_failing_over || quorum_is_stale(core) {
-            core.exclusively(review);
+            // A client that hears of these acknowledgements must find the rules changed already.
+            core.exclusively(|core, hold| {
+                review(core, hold);
+                publish(core);
+            });
             core.work_holds();
+        } else {
+            publish(core);
         }
-        publish(core);
     }
     let desk = &core.replication.acks;
     if desk.listens || !desk.fresh.is_empty() {
