@@ -1,7 +1,10 @@
 //! The backlog's disk tier, and replicas that fall behind.
 
 use crate::support::{Builder, Make, Proxy, Server, assert_converges, wait_for_sync, wait_until};
-use crate::{HEADRACE, MB, flood, limit_file_size, server, stat, unnamed_files, wait_for_stat};
+use crate::{
+    HEADRACE, MB, assert_grew_less, flood, limit_file_size, server, stat, unnamed_files,
+    wait_for_stat,
+};
 
 fn tight() -> Builder {
     server(HEADRACE)
@@ -32,8 +35,7 @@ fn a_redis_replica_misses_300_mb_and_resumes_while_the_primary_stays_small() {
     link.heal();
     assert_converges(&primary, &replica);
     assert_eq!(syncs(&primary), (1, 1));
-    let growth = primary.peak_resident_bytes() - before;
-    assert!(growth < 64 * MB as u64, "it grew by {growth} bytes");
+    assert_grew_less(&primary, before, 64);
 }
 
 #[test]

@@ -5,7 +5,8 @@ use crate::support::{
     wait_until,
 };
 use crate::{
-    HEADRACE, MB, flood, limit_file_size, populate, server, stat, unnamed_files, wait_for_stat,
+    HEADRACE, MB, assert_grew_less, flood, limit_file_size, populate, server, stat, unnamed_files,
+    wait_for_stat, weighed,
 };
 
 const AS_REPLICA: &str = "Full resync from master over a second channel";
@@ -126,14 +127,14 @@ fn a_stream_that_cannot_spill_waits_with_the_upstream() {
 fn the_stream_spills_to_disk_while_the_snapshot_is_held_up() {
     for make in [HEADRACE, Make::Valkey] {
         let primary = server(make).start();
-        let replica = server(HEADRACE).set("replica-full-sync-buffer-limit", "1mb").start();
+        let replica = weighed().set("replica-full-sync-buffer-limit", "1mb").start();
         let (_link, second) = hold_up_snapshot(&primary, &replica);
 
         let before = replica.resident_bytes();
         flood(&primary, 48);
         wait_for_stat(&replica, "replicas_repl_buffer_size", |size| size >= 48 * MB as i64);
         assert!(unnamed_files(&replica).iter().sum::<u64>() >= 46 * MB as u64);
-        assert!(replica.resident_bytes() < before + 24 * MB as u64);
+        assert_grew_less(&replica, before, 24);
 
         second.heal();
         flood(&primary, 8);

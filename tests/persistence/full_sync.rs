@@ -6,7 +6,10 @@ use crate::support::{
     Client, Direction::ToClient, Make, Proxy, Server, Writer, assert_converges, assert_same_data,
     seed, wait_for_sync, wait_until,
 };
-use crate::{HEADRACE, MB, flood, limit_file_size, populate, server, stat, wait_for_stat};
+use crate::{
+    HEADRACE, MB, assert_grew_less, flood, limit_file_size, populate, server, stat, wait_for_stat,
+    weighed,
+};
 
 /// A replica that reads only when it is told to.
 struct Listener(Client);
@@ -56,7 +59,7 @@ fn load_in_redis(snapshot: Vec<u8>) -> Server {
 
 #[test]
 fn replicas_share_a_snapshot_and_a_stalled_one_holds_up_nobody() {
-    let primary = server(HEADRACE)
+    let primary = weighed()
         .set("repl-diskless-sync-delay", 600)
         .set("repl-diskless-sync-max-replicas", 4)
         .start();
@@ -66,7 +69,7 @@ fn replicas_share_a_snapshot_and_a_stalled_one_holds_up_nobody() {
     let replicas = [HEADRACE, Make::Redis, Make::Valkey]
         .map(|make| server(make).replica_of(primary.port()).start());
     replicas.iter().for_each(|replica| wait_for_sync(&primary, replica));
-    assert!(primary.peak_resident_bytes() < before + 40 * MB as u64);
+    assert_grew_less(&primary, before, 40);
     assert_eq!(primary.log().matches("Starting BGSAVE for SYNC").count(), 1);
 
     let (late, digest) = (load_in_redis(stalled.snapshot().1), primary.digest());

@@ -31,6 +31,20 @@ fn server(make: Make) -> Builder {
     }
 }
 
+/// For a narrow bound on its memory. With huge pages, each thread's first touches would add tens of
+/// megabytes that hold nothing.
+fn weighed() -> Builder {
+    server(HEADRACE).set("disable-thp", "yes")
+}
+
+/// At no time has it had so many more megabytes resident than the `before` bytes.
+#[track_caller]
+fn assert_grew_less(server: &Server, before: u64, megabytes: u64) {
+    let growth = server.peak_resident_bytes().saturating_sub(before) / MB as u64;
+    println!("{server} grew by {growth} MB, of {megabytes} allowed");
+    assert!(growth < megabytes);
+}
+
 fn durable(shards: usize) -> Builder {
     server(Make::Headrace { shards }).set("appendonly", "yes").set("appendfsync", "always")
 }
