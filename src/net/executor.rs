@@ -7,6 +7,7 @@ use std::{io, mem, thread};
 use glommio::{GlommioError, LocalExecutor, LocalExecutorBuilder, Placement};
 
 use super::{SetupError, probe};
+use crate::store::background;
 
 /// glommio locks this much three times over, once for each of its rings. It is the least it takes.
 const IO_MEMORY: usize = 64 * 1024;
@@ -62,7 +63,7 @@ where
 
 fn start(cpu: Option<usize>) -> Result<LocalExecutor, SetupError> {
     // glommio's thread for blocking calls inherits this, and so stays off a busy core's back.
-    unpin();
+    background::unpin();
     let builder = LocalExecutorBuilder::new(Placement::Unbound)
         .io_memory(IO_MEMORY)
         .ring_depth(RING_DEPTH)
@@ -77,7 +78,7 @@ fn start(cpu: Option<usize>) -> Result<LocalExecutor, SetupError> {
         other => SetupError::Other(io::Error::other(other.to_string())),
     })?;
     if let Some(cpu) = cpu {
-        run_on(&[cpu]).map_err(|error| SetupError::Pinning(cpu, error))?;
+        pin_to(cpu).map_err(|error| SetupError::Pinning(cpu, error))?;
     }
     Ok(executor)
 }
@@ -99,18 +100,12 @@ pub fn allowed_cpus() -> Vec<usize> {
     ALLOWED.get_or_init(ask).clone()
 }
 
-/// Lets this thread use every allowed CPU. A thread that a core starts inherits the core's pin.
-pub fn unpin() {
-    // This fails only if the cpuset has since lost all those CPUs; then the kernel's choice stands.
-    let _ = run_on(&allowed_cpus());
-}
-
-fn run_on(cpus: &[usize]) -> io::Result<()> {
-    // SAFETY: all zeroes is the empty set, every index is below `CPU_SETSIZE`, and the call reads
+fn pin_to(cpu: usize) -> io::Result<()> {
+    // SAFETY: all zeroes is the empty set, the index is below `CPU_SETSIZE`, and the call reads
     // no more than the size that it is given.
     let result = unsafe {
         let mut set: libc::cpu_set_t = mem::zeroed();
-        for &cpu in cpus.iter().filter(|&&cpu| cpu < libc::CPU_SETSIZE as usize) {
+        if cpu < libc::CPU_SETSIZE as usize {
             libc::CPU_SET(cpu, &mut set);
         }
         libc::sched_setaffinity(0, size_of_val(&set), &set)
