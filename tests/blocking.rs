@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use std::net::Shutdown;
 use std::time::{Duration, Instant};
 
-use support::{Client, Server, Value, seed, wait_until};
+use support::{Client, Server, Value, assert_converges, seed, wait_for_sync, wait_until};
 
 const MANY_KEYS: &str = "k0 k1 k2 k3 k4 k5 k6 k7 k8 k9 k10 k11";
 
@@ -159,6 +159,38 @@ fn deleting_a_stream_ends_a_group_read_at_once() {
             assert_eq!(scene.blocked(), 0, "{removal}");
             assert!(first.read().is_error("") && last.read().is_error(""));
         }
+    });
+}
+
+#[test]
+fn the_expiry_of_a_stream_ends_a_group_read() {
+    at_each_shard_count(|scene| {
+        let read = format!("XREADGROUP GROUP g c BLOCK 0 STREAMS {MANY_KEYS}{}", " >".repeat(12));
+        for sweeps in [1, 0] {
+            scene.control.ok(format!("DEBUG SET-ACTIVE-EXPIRE {sweeps}"));
+            scene.control.pipeline(
+                MANY_KEYS.split(' ').map(|key| format!("XGROUP CREATE {key} g $ MKSTREAM")),
+            );
+            let readers = [(); 2].map(|()| scene.block(&read));
+            assert_eq!(scene.run("PEXPIRE k4 30"), 1);
+            wait_until("the stream has expired", || sweeps == 1 || scene.run("EXISTS k4") == 0);
+            readers.into_iter().for_each(|mut it| assert!(it.read().is_error("")));
+        }
+    });
+}
+
+#[test]
+fn replicas_see_a_served_move_after_all_of_the_transaction_that_served_it() {
+    at_each_shard_count(|scene| {
+        let replica = Server::redis().replica_of(scene.server.port()).start();
+        wait_for_sync(&scene.server, &replica);
+        scene.run("RPUSH {t}to old");
+        let mut mover = scene.block("BLMOVE {t}from {t}to LEFT LEFT 0");
+        let delete = format!("DEL {{t}}to {MANY_KEYS}");
+        scene.control.pipeline(["MULTI", "RPUSH {t}from new", &delete, "EXEC"]);
+        assert_eq!(mover.read(), "new");
+        assert_eq!(scene.run("LRANGE {t}to 0 -1"), ["new"]);
+        assert_converges(&scene.server, &replica);
     });
 }
 

@@ -251,3 +251,24 @@ fn a_default_redis_benchmark_run_completes() {
         assert_eq!(server.run("LLEN mylist").int(), redis.run("LLEN mylist").int());
     }
 }
+
+#[test]
+fn a_readers_error_does_not_stop_the_stream_that_shares_its_round() {
+    let primary = Server::headrace(1).start();
+    let replica = Server::headrace(2).replica_of(primary.port()).start();
+    primary.run("RPUSH list item");
+    wait_for_sync(&primary, &replica);
+    // One for each core.
+    let mut readers = [(); 2].map(|()| replica.client());
+    readers.iter_mut().for_each(|reader| assert_eq!(reader.run("PING"), "PONG"));
+    for count in 1..=5 {
+        replica.freeze();
+        primary.run("INCR count");
+        readers.iter_mut().for_each(|reader| reader.send("GET list"));
+        replica.thaw();
+        readers.iter_mut().for_each(|reader| assert!(reader.read().is_error("WRONGTYPE")));
+        wait_until("the write is applied", || readers[0].run("GET count") == count.to_string());
+        assert_eq!(replica.info().text("master_link_status"), "up");
+    }
+    assert_converges(&primary, &replica);
+}

@@ -174,11 +174,23 @@ impl Context<'_> {
         waiter
     }
 
+    /// Whether [`Context::serve_waiters`] has anything to look at.
+    #[inline]
+    pub fn has_ready_keys(&self) -> bool {
+        !self.shards.ready.is_empty()
+    }
+
+    /// Answers a [`Parcel::OutOfReach`], with all shards.
+    pub fn serve_again(&mut self, db: DbIndex, key: Box<[u8]>) {
+        self.shards.ready.push_back((db, key));
+        self.serve_waiters();
+    }
+
     /// Serves the clients whose keys have changed. Runs after each command, transaction or script,
     /// so that no other command can take what a waiter was first in line for.
     #[inline]
     pub fn serve_waiters(&mut self) {
-        if !self.shards.ready.is_empty() {
+        if self.has_ready_keys() {
             let (db, caller) = (self.db, self.caller);
             while let Some((db, key)) = self.shards.ready.pop_front() {
                 self.db = db;
@@ -200,7 +212,12 @@ impl Context<'_> {
             let wanted = kind == Some(waiter.block.kind) || waiter.block.wakes_on_delete;
             // Writes that can reach a waiter that spans shards are routed to hold them all. Only
             // an expiry can get here with fewer.
-            if wanted && self.shards.held().covers(waiter.shards) && self.serve(&waiter) {
+            let is_in_reach = self.shards.held().covers(waiter.shards);
+            if wanted && !is_in_reach {
+                let parcel = Parcel::OutOfReach(self.db, key.into());
+                self.effects.deliveries.push_back(Delivery { to: waiter.caller.id, parcel });
+            }
+            if wanted && is_in_reach && self.serve(&waiter) {
                 served_any = true;
             } else {
                 index += 1;

@@ -27,6 +27,8 @@ pub enum Parcel {
     Message(Bytes),
     /// The reply that a blocked client has been waiting for.
     Unblocked(Vec<u8>),
+    /// A key that a blocked client waits for has changed, but serving it takes more shards.
+    OutOfReach(DbIndex, Box<[u8]>),
     /// A line for `MONITOR`.
     Shown(Bytes),
     /// A tracked key has changed, or all have. `redirected` if another client had it tracked.

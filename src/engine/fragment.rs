@@ -1,5 +1,6 @@
 //! One shard's share of a round: its commands on the way in, their results on the way out.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -51,7 +52,6 @@ struct Op {
 pub(super) struct OpResult {
     reply_end: usize,
     pub piece: Piece,
-    pub failed: bool,
     /// For a part: whether it changed something that must be logged.
     pub changed: bool,
     pub waiter: Option<Arc<Waiter>>,
@@ -62,12 +62,18 @@ pub(super) struct Fragment {
     /// The rules that its commands were admitted under. `None` asks the shard to lend itself.
     pub epoch: Option<Epoch>,
     pub lent: Option<Box<Shard>>,
+    /// Whether the shard declined to run it, because the rules had changed.
+    pub bounced: bool,
+    /// The first op of an upstream's that failed. Other clients' errors are their own affair.
+    pub failed_replay: Option<usize>,
     wire: Vec<u8>,
     spans: Vec<Span>,
     ops: Vec<Op>,
     replies: Reply,
     pub effects: Effects,
     pub results: Vec<OpResult>,
+    /// The effects of serving waiters, each with the number of ops that ran before.
+    pub served: VecDeque<(usize, Piece)>,
     /// The next result that a pass over the round's steps will read.
     pub cursor: usize,
 }
@@ -134,23 +140,21 @@ impl Fragment {
                     (Outcome::Done, cx.run_part(command, &args, first, &mut self.replies))
                 }
             };
-            if self.ops.get(index + 1).is_none_or(|next| next.unit != op.unit) {
-                cx.serve_waiters();
+            if matches!(outcome, Outcome::Failed) && caller.replays {
+                self.failed_replay.get_or_insert(index);
             }
             self.results.push(OpResult {
                 reply_end: self.replies.bytes.len(),
                 piece: cx.effects.cut(),
-                failed: matches!(outcome, Outcome::Failed),
                 changed,
                 waiter: if let Outcome::Blocked(waiter) = outcome { Some(waiter) } else { None },
             });
+            if cx.has_ready_keys() && self.ops.get(index + 1).is_none_or(|it| it.unit != op.unit) {
+                cx.serve_waiters();
+                self.served.push_back((index + 1, cx.effects.cut()));
+            }
         }
         cx.stop_timing();
-    }
-
-    /// Whether the shard declined to run it, because the rules had changed.
-    pub fn bounced(&self) -> bool {
-        self.results.len() < self.ops.len()
     }
 
     /// The reply and result at the cursor, which moves on.
@@ -172,6 +176,7 @@ impl Fragment {
         self.ops.clear();
         self.effects.clear();
         self.results.clear();
-        (self.epoch, self.cursor) = (None, 0);
+        self.served.clear();
+        (self.epoch, self.bounced, self.failed_replay, self.cursor) = (None, false, None, 0);
     }
 }

@@ -18,8 +18,6 @@ use crate::store::{DbIndex, Key, KeyHash, ShardId, ShardSet};
 enum Step {
     /// The next op of this shard's fragment.
     Op(ShardId),
-    /// A reply that needed no shard.
-    Literal(&'static [u8]),
     /// The start of a transaction of so many commands.
     Begin(usize),
     End,
@@ -47,7 +45,7 @@ pub enum Verdict {
     Ran,
     /// The rules changed between its admission and its ticket, so nothing ran. Route it again.
     Bounced,
-    /// It relayed a stream, and one of the commands failed. Its bytes were not logged.
+    /// It relayed a stream, and one of that stream's commands failed. Its bytes were not logged.
     Diverged,
 }
 
@@ -155,10 +153,6 @@ impl Round {
         }
     }
 
-    pub fn literal(&mut self, reply: &'static [u8]) {
-        self.steps.push(Step::Literal(reply));
-    }
-
     /// Starts a transaction of `commands` commands. The ticket alone makes it atomic.
     pub fn begin(&mut self, commands: usize) {
         self.next_unit();
@@ -187,7 +181,6 @@ impl Round {
                     reply.raw(bytes);
                     waiter = result.waiter.take();
                 }
-                Step::Literal(bytes) => reply.raw(bytes),
                 Step::Begin(commands) => {
                     reply.ok();
                     (0..commands).for_each(|_| reply.raw(b"+QUEUED\r\n"));
@@ -202,10 +195,10 @@ impl Round {
         waiter
     }
 
-    /// The first error among the replies.
+    /// Why the round has [`Verdict::Diverged`].
     pub fn first_error(&mut self) -> Option<String> {
         self.fragments.iter_mut().flatten().find_map(|fragment| {
-            fragment.cursor = fragment.results.iter().position(|result| result.failed)?;
+            fragment.cursor = fragment.failed_replay?;
             Some(String::from_utf8_lossy(&fragment.next_reply().0[1..]).trim_end().into())
         })
     }
@@ -237,11 +230,11 @@ impl Round {
     pub(super) fn merge(&mut self) {
         let fragments =
             || self.involved.iter().filter_map(|id| self.fragments[id.index()].as_deref());
-        if fragments().any(Fragment::bounced) {
+        if fragments().any(|it| it.bounced) {
             self.verdict = Verdict::Bounced;
             return;
         }
-        if !self.relayed.is_empty() && fragments().flat_map(|it| &it.results).any(|it| it.failed) {
+        if fragments().any(|it| it.failed_replay.is_some()) {
             self.verdict = Verdict::Diverged;
         }
         let changed = |fragment: &Fragment| fragment.results.iter().any(|result| result.changed);
@@ -250,20 +243,14 @@ impl Round {
         {
             return;
         }
-        let (mut index, mut transaction) = (0, None);
+        let (mut index, mut in_transaction, mut unit) = (0, false, self.effects.begin_atomic());
+        let has_served = fragments().any(|it| !it.served.is_empty());
         while let Some(step) = self.steps.get(index).copied() {
             index += 1;
-            let command = self.effects.begin_atomic();
             match step {
-                Step::Literal(_) => {}
                 Step::Op(_) => _ = self.absorb(index - 1),
-                Step::Begin(_) => transaction = Some(self.effects.begin_atomic()),
-                Step::End => {
-                    if let Some(start) = transaction.take() {
-                        self.effects.end_atomic(start);
-                    }
-                    continue;
-                }
+                Step::Begin(_) => in_transaction = true,
+                Step::End => in_transaction = false,
                 Step::Scatter { parts, index: request } => {
                     let parts = index..index + parts as usize;
                     index = parts.end;
@@ -273,8 +260,12 @@ impl Round {
                     }
                 }
             }
-            if transaction.is_none() {
-                self.effects.end_atomic(command);
+            if !in_transaction {
+                if has_served {
+                    self.absorb_served();
+                }
+                self.effects.end_atomic(unit);
+                unit = self.effects.begin_atomic();
             }
         }
         self.fragments.iter_mut().flatten().for_each(|fragment| fragment.cursor = 0);
@@ -289,6 +280,17 @@ impl Round {
         fragment.cursor += 1;
         self.effects.absorb(&mut fragment.effects, &result.piece);
         result.changed
+    }
+
+    /// Takes over what waiters did after the command or transaction that has just been absorbed.
+    /// It must follow all of that, and a scattered command is logged only after its last part.
+    fn absorb_served(&mut self) {
+        for fragment in self.fragments.iter_mut().flatten() {
+            let absorbed = fragment.cursor;
+            if let Some((_, piece)) = fragment.served.pop_front_if(|(ops, _)| *ops == absorbed) {
+                self.effects.absorb(&mut fragment.effects, &piece);
+            }
+        }
     }
 
     pub(super) fn clear(&mut self) {

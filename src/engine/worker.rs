@@ -156,7 +156,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
             None => fragment.lent = self.home.drain().next(),
             // Rules change under a full hold, which has a ticket. So all shards of a round compare
             // with the same epoch, and either all run their fragments or none does.
-            Some(admitted) if admitted != self.rules().0 => {}
+            Some(admitted) if admitted != self.rules().0 => fragment.bounced = true,
             Some(_) => fragment.run(&mut self.home, self.rules.as_ref(), now),
         }
     }

@@ -97,9 +97,15 @@ impl<T: PartialEq> Waiters<T> {
     pub fn remove(&mut self, need: Need, offset: Offset, waiter: &T) {
         let Some((_, queue)) = self.0.iter_mut().find(|(known, _)| *known == need) else { return };
         let first = queue.partition_point(|(other, _)| *other < offset);
-        if let Some(index) = queue.range(first..).position(|(_, other)| other == waiter) {
+        let mut same_offset = queue.range(first..).take_while(|(other, _)| *other == offset);
+        if let Some(index) = same_offset.position(|(_, other)| other == waiter) {
             queue.remove(first + index);
         }
+    }
+
+    pub fn take_those_for_own_disk(&mut self) -> Vec<T> {
+        let queues = self.0.extract_if(.., |(need, _)| need.on_own_disk);
+        queues.flat_map(|(_, queue)| queue).map(|(_, waiter)| waiter).collect()
     }
 
     /// Moves the waiters whose need is met to `released`.

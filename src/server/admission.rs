@@ -28,6 +28,9 @@ impl From<Error> for Denial {
 pub const READ_ONLY: Error = Error::new("READONLY You can't write against a read only replica.");
 pub const PRIMARY_DOWN: Error =
     Error::new("MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.");
+const UNCONFIRMED: Error = Error::new(
+    "MASTERDOWN This former primary has unacknowledged writes, and no link to its successor yet.",
+);
 const LOADING: Error = Error::new("LOADING Redis is loading the dataset in memory");
 
 /// What a request asks for: for `EXEC`, on behalf of all that it will run.
@@ -43,6 +46,13 @@ impl Demands {
     #[inline]
     pub fn of(command: &Command) -> Self {
         Self { any: command.flags, all: command.flags }
+    }
+
+    /// A count of subscribers says nothing about the data.
+    #[inline]
+    pub fn shows_data(self) -> bool {
+        self.any.intersects(F::WRITE.union(F::MAY_REPLICATE).union(F::READONLY))
+            && !self.all.contains(F::PUBSUB)
     }
 
     pub fn and(self, other: Self) -> Self {
@@ -81,6 +91,9 @@ impl Core {
         }
         if rules.loading && !demands.all.contains(F::LOADING) {
             return Err(LOADING.into());
+        }
+        if rules.hides_data && demands.shows_data() {
+            return Err(UNCONFIRMED.into());
         }
         if let Some(busy) = &rules.busy
             && !command.is(F::ALLOW_BUSY)

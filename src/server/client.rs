@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
+use super::admission::Demands;
 use super::commands::transaction::Transaction;
 use super::modes::Modes;
 use super::output::{Contents, HeldReply};
@@ -120,9 +121,7 @@ impl Unsettled {
     pub fn note(&mut self, command: &Command) {
         use crate::command::Flags as F;
         self.wrote |= command.is(F::WRITE.union(F::MAY_REPLICATE));
-        // A count of subscribers says nothing about the data.
-        self.saw_data |= command.is(F::WRITE.union(F::MAY_REPLICATE).union(F::READONLY))
-            && !command.is(F::PUBSUB);
+        self.saw_data |= Demands::of(command).shows_data();
     }
 }
 

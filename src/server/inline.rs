@@ -6,7 +6,7 @@ use super::batch::{Batch, Frame, Reading};
 use super::client::{Client, Peer, Wait};
 use super::commands::Run;
 use crate::command::observe::Ticks;
-use crate::command::{Command, Error, Flags, Outcome};
+use crate::command::{Command, Error, Outcome};
 use crate::engine::{Hold, unix_millis};
 use crate::resp::{Args, Limits, ProtocolError, Request};
 use crate::store::{Key, KeyHash, ShardSet};
@@ -197,8 +197,6 @@ impl Core {
         match self.reach(client, command, args) {
             Some(needed) if hold.is_some_and(|hold| hold.shards.held().covers(needed)) => Ok(()),
             Some(needed) => Err(Stop::Needs(needed)),
-            // It waits for its earlier writes, whose offset is known only once this hold retires.
-            None if command.is(Flags::BLOCKING) && client.unsettled.wrote => Err(Stop::Yielded),
             None => Ok(()),
         }
     }

@@ -130,6 +130,11 @@ impl Core {
                 client.invalidate(key.as_deref(), redirected)
             }
             Parcel::RedirectGone(gone) => client.report_lost_redirect(gone),
+            Parcel::OutOfReach(db, key) => {
+                return self.exclusively(move |core, hold| {
+                    hold.context(&core.rules.env).serve_again(db, key)
+                });
+            }
             Parcel::Unblocked(reply) => {
                 client.answer(|answer| answer.raw(&reply));
                 client.last_write = end;

@@ -46,7 +46,10 @@ pub struct Rules {
     pub wrote_locally: Arc<AtomicBool>,
     /// Whether replies wait for the append-only log.
     pub journaled: bool,
-    /// The replicas that are in touch; counted only if some are required.
+    /// It was demoted with writes that `sync-replicas` had not let anybody see, and has not yet
+    /// learnt from its successor whether they stand.
+    pub hides_data: bool,
+    /// The replicas that are in touch.
     pub good_replicas: usize,
     /// Each of these events ends the hope of the replies that are held at the gate.
     pub demotions: u64,
@@ -134,6 +137,7 @@ impl Rules {
             names_data: false,
             wrote_locally: Arc::default(),
             journaled,
+            hides_data: false,
             good_replicas: 0,
             demotions: 0,
             log_failures: 0,
@@ -166,6 +170,7 @@ impl Rules {
     /// Works out the fields that follow from others.
     pub fn derive(&mut self) {
         let is_primary = self.role == Role::Primary;
+        self.hides_data &= !is_primary && self.upstream.is_none();
         let too_few = is_primary && self.good_replicas < self.required_replicas();
         self.refusals[Refusal::TooFewReplicas as usize] =
             too_few.then_some(Error::new("NOREPLICAS Not enough good replicas to write."));

@@ -295,8 +295,12 @@ impl Core {
                 self.answer(&mut client, &mut round, share);
             }
             self.settle(&mut client, round.end);
-            let stop =
-                if client.input.unread().is_empty() { Stop::Exhausted } else { Stop::Yielded };
+            let stop = match round.verdict {
+                // Another round could bounce too, for as long as others keep changing the rules.
+                Verdict::Bounced => Stop::Needs(self.all_shards()),
+                _ if client.input.unread().is_empty() => Stop::Exhausted,
+                _ => Stop::Yielded,
+            };
             self.reschedule(client, stop);
         }
         *self.flight(round.seat()) = members;

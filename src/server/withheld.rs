@@ -40,8 +40,16 @@ impl Core {
         }
     }
 
+    /// Whether `sync-replicas` is on, and the data has a write that too few replicas have.
+    pub(super) fn has_unacknowledged_writes(&self) -> bool {
+        let safe = self.shared.safe.behind(Gate { disk: false, ..self.rules.gate });
+        self.shared.replication.marks.data.get() > safe
+    }
+
     #[cold]
     fn break_promises(&mut self, gate: Gate, demoted: bool) {
+        // The acknowledgement that completes a failover also satisfies those who waited for it.
+        super::replication::release_waiters(self);
         let (safe, written) =
             (self.shared.safe.behind(gate), self.shared.replication.marks.data.get());
         let sockets: Vec<SocketId> =

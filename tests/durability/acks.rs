@@ -120,3 +120,45 @@ fn a_real_replica_does_not_count_while_it_loads() {
         assert_eq!(replica.run("DBSIZE"), 40, "{make:?}");
     }
 }
+
+#[test]
+fn two_live_replicas_that_announce_one_address_both_come_to_count() {
+    let primary = primary(2);
+    primary.ok("CONFIG SET sync-replicas 2");
+    let mut older = Puppet::attach(&primary, 1);
+    let mut newer = Puppet::loading(&primary, 1);
+    wait_until("both count, although nothing can be written until then", || {
+        older.catch_up(&primary);
+        newer.catch_up(&primary);
+        counted(&primary) == 2
+    });
+}
+
+#[test]
+fn a_replica_that_wait_has_counted_counts_for_the_next_write() {
+    const SHARDS: usize = 3;
+    let primary = primary(SHARDS);
+    let mut replicas = Vec::new();
+    for wanted in 1..=SHARDS {
+        primary.ok(format!("CONFIG SET min-replicas-to-write {wanted}"));
+        // Connections go to the cores in turn, so some of these are not on the replica's core.
+        let mut writers = [(); SHARDS].map(|()| primary.client());
+        let mut replica = Puppet::loading(&primary, wanted as u16);
+        let mut sleeper = primary.client();
+        let wait = format!("WAIT {wanted} 0");
+        writers.iter_mut().for_each(|writer| send_all(writer, &[&wait, "SET k v"]));
+        wait_for_calls(&primary, "wait", wanted * SHARDS);
+        // The rules cannot change during the sleep, but other cores go on reading their sockets.
+        sleeper.send("DEBUG SLEEP 0.2");
+        assert_silent(&mut writers[0]);
+        wait_until("the replica counts", || {
+            replica.acknowledge(replica.offset);
+            !writers[0].is_silent_for(Duration::from_millis(10))
+        });
+        for writer in &mut writers {
+            assert_eq!(writer.read(), wanted as i64);
+            assert_eq!(writer.read(), "OK");
+        }
+        replicas.push(replica);
+    }
+}

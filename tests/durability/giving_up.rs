@@ -109,16 +109,42 @@ fn a_demotion_fails_what_is_held() {
 }
 
 #[test]
+fn a_demoted_primary_hides_its_data_until_its_successor_has_ruled_on_it() {
+    for shards in SHARDS {
+        let ((server, _replica), successor) = (gated(shards), primary(1));
+        successor.ok("SET k theirs");
+        let _writer = writing(&server, &["SET k unacknowledged"]);
+        let link = Proxy::to(successor.port());
+        link.stall();
+        server.follow(link.port());
+        let mut client = server.client();
+        assert_error(client.run("GET k"), "MASTERDOWN");
+        assert_error(client.run("EVAL \"return redis.call('get', 'k')\" 0"), "MASTERDOWN");
+        assert_eq!(client.run("PING"), "PONG");
+        assert_eq!(client.run("PUBLISH __sentinel__:hello hi"), 0);
+        link.heal();
+        let value =
+            wait_for("it serves", || Some(client.run("GET k")).filter(|it| !it.is_error("")));
+        assert_eq!(value, "theirs");
+    }
+}
+
+#[test]
 fn a_planned_failover_answers_the_writes_that_it_waited_for() {
     for shards in SHARDS {
         let primary = primary(shards);
         let (heir, link) = replica(Make::Headrace { shards }, &primary);
         primary.ok("CONFIG SET sync-replicas 1");
         link.stall();
-        let mut writer = writing(&primary, &["SET k v"]);
+        primary.ok("CONFIG RESETSTAT");
+        let mut writers = [(); 3].map(|()| sending(&primary, &["SET k v", "WAIT 1 0"]));
+        wait_for_calls(&primary, "wait", writers.len());
         primary.ok("FAILOVER");
         link.heal();
-        assert_eq!(writer.read(), "OK");
+        for writer in &mut writers {
+            assert_eq!(writer.read(), "OK");
+            assert_eq!(writer.read(), 1);
+        }
         wait_until("the replica is promoted", || heir.run("ROLE")[0] == "master");
         assert_eq!(heir.run("GET k"), "v");
     }

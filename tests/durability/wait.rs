@@ -16,6 +16,8 @@ fn wait_counts_the_replicas_of_any_make_that_have_this_clients_writes() {
         assert_eq!(other.run("GET a"), "1");
         assert_eq!(other.run("WAIT 3 0"), 3, "a read is nothing to wait for");
         assert_eq!(client.pipeline(["MULTI", "WAIT 3 0", "EXEC"])[2], [2], "it must not block");
+        let replies = other.pipeline(["MULTI", "SET own 1", "WAIT 3 0", "EXEC"]);
+        assert_eq!(replies[3][1], 3, "a transaction's own writes are not waited for");
 
         send_all(&mut client, &["WAIT 3 0", "PING"]);
         assert_silent(&mut client);
@@ -56,7 +58,7 @@ fn wait_covers_every_way_to_write() {
 fn waitaof_counts_disks() {
     for shards in SHARDS {
         let builder = Server::headrace(shards).set("appendonly", "yes");
-        let primary = builder.set("appendfsync", "everysec").start();
+        let primary = builder.set("repl-ping-replica-period", 3600).start();
         let mut client = primary.client();
         assert_eq!(client.pipeline(["SET k 1", "WAITAOF 1 0 0"])[1], [1, 0]);
 
@@ -68,6 +70,11 @@ fn waitaof_counts_disks() {
         assert_silent(&mut client);
         puppet.acknowledge_synced(written, written);
         assert_eq!(client.read(), [1, 1]);
+
+        client.send("WAITAOF 1 2 0");
+        wait_for_calls(&primary, "waitaof", 3);
+        primary.ok("CONFIG SET appendonly no");
+        assert_error(client.read(), "ERR WAITAOF cannot be used when numlocal is set");
     }
 }
 

@@ -21,7 +21,7 @@ pub mod transaction;
 
 use super::Core;
 use super::client::Client;
-use crate::command::{Command, CommandId, Flags, Group, Result, Spec, Table};
+use crate::command::{Command, CommandId, Group, Result, Spec, Table};
 use crate::engine::Hold;
 use crate::store::ShardSet;
 
@@ -59,7 +59,7 @@ type HoldingHandler = fn(&mut Core, &mut Client, &mut Hold, &[&[u8]]) -> Result<
 /// earlier commands, and writes to `client.reply`. On an error, what it wrote is taken back.
 #[derive(Clone, Copy)]
 pub enum Run {
-    /// No shard. With the flag `BLOCKING`, it also finds `client.last_write` up to date.
+    /// No shard.
     Local(LocalHandler),
     /// A full hold. Unless it is part of a transaction or script, all before it is in the log.
     Full(HoldingHandler),
@@ -109,6 +109,6 @@ impl Registry {
 
     /// Whether all that ran before the command must be in the log first.
     pub(super) fn wants_commit(&self, command: &Command) -> bool {
-        matches!(self.run(command), Some(Run::Full(_))) || command.is(Flags::BLOCKING)
+        matches!(self.run(command), Some(Run::Full(_)))
     }
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use super::link::Link;
-use super::{Hub, append_chatter, follower, hub, review, wait};
+use super::{Hub, PING, append_chatter, follower, hub, review, wait};
 use crate::engine::Hold;
 use crate::log::Offset;
 use crate::net::SocketId;
@@ -54,6 +54,8 @@ impl Board {
 pub struct Desk {
     /// An acknowledgement has arrived in this turn, or a link has ended.
     pub recounts: bool,
+    /// Whether a count waits for its hold.
+    awaits_hold: bool,
     /// Clients that have begun to wait, and whose offset may not be known yet.
     pub fresh: Vec<SocketId>,
     pub waiters: Waiters<SocketId>,
@@ -65,55 +67,95 @@ pub struct Desk {
     hurried: Offset,
     /// The `MINREPLICAS` of the transaction that is running.
     pub slots: Vec<wait::Slot>,
+    /// Where its client's earlier writes end.
+    pub earlier_writes: Offset,
 }
 
-/// Takes a replica's `REPLCONF ACK`.
+/// What the rules say about replicas. It is under the hub's lock with the links, since a core's own
+/// copy of the rules may be behind when it counts them.
+#[derive(Default)]
+pub struct Quorum {
+    /// A replica that has been silent for longer is not a good one.
+    lag: Duration,
+    good_replicas: usize,
+    /// How many replicas make a write safe to reveal; 0 if no reply waits for that.
+    sync_replicas: usize,
+}
+
+/// Takes a replica's `REPLCONF ACK`. Nobody sees it until it is counted, at the end of the turn.
 pub fn acknowledge(core: &mut Core, client: &Client, ack: Ack) {
     let Hub { links, log, .. } = &mut *hub(core);
     let Some(link) = links.iter_mut().find(|link| link.client == client.id()) else { return };
-    let is_first = link.machine.acknowledged().is_none();
-    if link.machine.acknowledge(ack, log.end(), Instant::now()) {
-        core.replication.acks.recounts = true;
-        if is_first {
-            tracing::info!("Synchronization with replica {} succeeded", link.endpoint);
-        }
+    link.arrived = Some(ack);
+    core.replication.acks.recounts = true;
+    let end = log.end();
+    if link.doubted_since == Some(end) && core.rules.env.logs {
+        // It can prove that it is alive only by acknowledging more, and writes may be refused
+        // until it has.
+        core.exclusively(move |core, hold| {
+            if hold.sequencer().end() == end {
+                append_chatter(core, hold, PING);
+            }
+        });
     }
 }
 
-/// Counts all links anew, and releases the replies that enough replicas now have.
-pub fn publish(core: &Core) {
-    let (shared, hub) = (core.shared, hub(core));
+/// Counts the acknowledgements that have arrived, and releases the replies that are now safe.
+///
+/// Whoever hears of a replica, from `WAIT` or `INFO`, must find that it counts for the next write.
+/// So the rules change first, and without a full hold this does nothing and returns false if they
+/// might have to.
+pub fn count(core: &mut Core, hold: Option<&Hold>) -> bool {
+    let (shared, mut hub, now) = (core.shared, hub(core), Instant::now());
+    if hold.is_none() && hub.quorum_may_change(now) {
+        return false;
+    }
+    let end = hub.log.end();
+    for link in &mut hub.links {
+        let is_first = link.machine.acknowledged().is_none();
+        let ack = link.arrived.take();
+        if ack.is_some_and(|ack| link.machine.acknowledge(ack, end, now)) && is_first {
+            tracing::info!("Synchronization with replica {} succeeded", link.endpoint);
+        }
+    }
+    if let Some(hold) = hold {
+        let settings = core.rules.settings();
+        // As in Redis, a lag is counted in whole seconds.
+        let lag = match settings.min_replicas_max_lag {
+            0 => Duration::MAX,
+            seconds => Duration::from_secs(seconds + 1),
+        };
+        let sync_replicas = if core.rules.gate.replicas { settings.sync_replicas } else { 0 };
+        let good_replicas = hub.in_touch(lag, now);
+        hub.quorum = Quorum { lag, good_replicas, sync_replicas };
+        if core.rules.good_replicas != good_replicas {
+            core.change_rules(hold, |rules| rules.good_replicas = good_replicas);
+        }
+    }
+    let needed = hub.quorum.sync_replicas;
     let reach = shared.replication.acks.update(shared, |tally| {
         tally.recount(hub.links.iter().filter_map(Link::ack));
-        tally.reach(Need::replicas(core.rules.settings().sync_replicas.max(1)))
+        tally.reach(Need::replicas(needed)).filter(|_| needed > 0)
     });
     // Links are dropped under the hub's lock at a promotion, so this is of the current stream.
-    if let Some(reach) = reach
-        .filter(|reach| core.rules.gate.replicas && reach.0 > shared.safe.on_replicas.load(SeqCst))
-    {
+    if let Some(reach) = reach.filter(|reach| reach.0 > shared.safe.on_replicas.load(SeqCst)) {
         shared.declare_safe(&shared.safe.on_replicas, reach);
     }
+    true
 }
 
 #[inline]
 pub fn turn(core: &mut Core) {
-    if std::mem::take(&mut core.replication.acks.recounts) {
-        let is_failing_over = hub(core).node.is_failing_over();
-        if is_failing_over {
-            // The acknowledgement that completes the failover also makes the last writes safe.
-            publish(core);
-            serve_waiters(core);
-        }
-        if is_failing_over || quorum_is_stale(core) {
-            // A client that hears of these acknowledgements must find the rules changed already.
-            core.exclusively(|core, hold| {
-                review(core, hold);
-                publish(core);
-            });
-            core.work_holds();
-        } else {
-            publish(core);
-        }
+    if std::mem::take(&mut core.replication.acks.recounts)
+        && (!count(core, None) || hub(core).node.is_failing_over())
+        && !std::mem::replace(&mut core.replication.acks.awaits_hold, true)
+    {
+        core.exclusively(|core, hold| {
+            core.replication.acks.awaits_hold = false;
+            count(core, Some(hold));
+            review(core, hold);
+        });
+        core.work_holds();
     }
     let desk = &core.replication.acks;
     if desk.listens || !desk.fresh.is_empty() {
@@ -142,17 +184,27 @@ impl Desk {
     }
 }
 
-fn serve_waiters(core: &mut Core) {
-    let (shared, desk) = (core.shared, &mut core.replication.acks);
-    let flag = &shared.replication.acks.listens[core.id.index()];
-    // Before the board is read, so that no later change goes unannounced.
-    if !std::mem::replace(&mut desk.listens, true) {
-        flag.store(true, SeqCst);
-    }
-    let is_new = desk.is_new(shared);
-    let mut released = Vec::new();
+/// Answers the waiters that need wait no longer. Returns whether the board has changed.
+pub fn release_waiters(core: &mut Core) -> bool {
+    let (desk, mut released) = (&mut core.replication.acks, Vec::new());
+    let is_new = desk.is_new(core.shared);
     desk.waiters.release(&desk.tally, &mut released);
     released.into_iter().for_each(|socket| _ = core.with_socket(socket, wait::conclude));
+    if !core.rules.settings().appendonly {
+        for socket in core.replication.acks.waiters.take_those_for_own_disk() {
+            core.with_socket(socket, |core, client| wait::fail(core, client, wait::NO_OWN_DISK));
+        }
+    }
+    is_new
+}
+
+fn serve_waiters(core: &mut Core) {
+    let flag = &core.shared.replication.acks.listens[core.id.index()];
+    // Before the board is read, so that no later change goes unannounced.
+    if !std::mem::replace(&mut core.replication.acks.listens, true) {
+        flag.store(true, SeqCst);
+    }
+    let is_new = release_waiters(core);
 
     let mut furthest = None;
     for socket in std::mem::take(&mut core.replication.acks.fresh) {
@@ -200,33 +252,23 @@ impl Hub {
         needs_getack
     }
 
-    /// The replicas that hold the data and have been heard from within `lag`.
-    pub(super) fn in_touch(&self, lag: Duration) -> usize {
-        let is_good = |link: &&Link| {
-            link.machine.is_online()
-                && link.ack().is_some()
-                && link.machine.last_heard().elapsed() <= lag
-        };
-        self.links.iter().filter(is_good).count()
+    /// How many replicas hold the data and have been heard from within `lag`.
+    pub(super) fn in_touch(&self, lag: Duration, now: Instant) -> usize {
+        self.links.iter().filter(|link| is_in_touch(link, lag, now)).count()
+    }
+
+    /// Whether counting now might find another number of good replicas than the rules have.
+    pub(super) fn quorum_may_change(&self, now: Instant) -> bool {
+        let Quorum { lag, good_replicas, .. } = self.quorum;
+        self.in_touch(lag, now) != good_replicas
+            || self.links.iter().any(|link| link.arrived.is_some() && !is_in_touch(link, lag, now))
     }
 }
 
-/// As in Redis, a lag is counted in whole seconds.
-fn good_replicas(core: &Core) -> usize {
-    let lag = core.rules.settings().min_replicas_max_lag;
-    hub(core).in_touch(if lag == 0 { Duration::MAX } else { Duration::from_secs(lag + 1) })
-}
-
-pub fn quorum_is_stale(core: &Core) -> bool {
-    core.rules.required_replicas() > 0 && good_replicas(core) != core.rules.good_replicas
-}
-
-/// Refuses or accepts writes, as the number of good replicas asks.
-pub fn review_quorum(core: &mut Core, hold: &Hold) {
-    if quorum_is_stale(core) {
-        let good = good_replicas(core);
-        core.change_rules(hold, |rules| rules.good_replicas = good);
-    }
+fn is_in_touch(link: &Link, lag: Duration, now: Instant) -> bool {
+    link.machine.is_online()
+        && link.ack().is_some()
+        && now.saturating_duration_since(link.machine.last_heard()) <= lag
 }
 
 impl Shared {

@@ -80,6 +80,7 @@ pub fn open(
         target: machine.start(),
         snapshot: None,
         doubted_since: None,
+        arrived: None,
         heard_at: client.last_heard,
         progress: Default::default(),
         machine,
@@ -89,8 +90,7 @@ pub fn open(
     drop(hub);
     core.replication.feeds = true;
     core.shared.engine.follow_log(core.id, true);
-    acks::publish(core);
-    acks::review_quorum(core, hold);
+    acks::count(core, Some(hold));
     transfer::start_if_due(core);
     Ok(())
 }

@@ -41,14 +41,7 @@ pub fn role(core: &mut Core, client: &mut Client, _: &[&[u8]]) -> Result<()> {
 }
 
 pub fn info(core: &mut Core, hold: &mut Hold, section: &mut Section) {
-    acks::review_quorum(core, hold);
-    describe_node(core, section);
-    // Other cores take acknowledgements without a hold. One that was just shown must count for the
-    // next write.
-    acks::review_quorum(core, hold);
-}
-
-fn describe_node(core: &Core, section: &mut Section) {
+    acks::count(core, Some(hold));
     let (hub, now, settings) = (hub(core), Instant::now(), core.rules.settings());
     section.field("role", if hub.node.upstream().is_some() { "slave" } else { "master" });
     if let Some(endpoint) = hub.node.upstream() {

@@ -44,6 +44,8 @@ pub struct Link {
     /// A newer link has the same endpoint since this offset. Until this one acknowledges more, it
     /// may be a dead connection of the same replica, and so does not count.
     pub doubted_since: Option<Offset>,
+    /// Its newest acknowledgement, until that is counted.
+    pub arrived: Option<Ack>,
     /// The client's `last_heard`, as last seen.
     pub heard_at: i64,
     pub progress: Progress,

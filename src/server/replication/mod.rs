@@ -27,6 +27,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
+pub use acks::release_waiters;
 pub use commands::{COMMANDS, change_id};
 pub use feeding::{client_closed, have_all};
 pub use follower::socket_event;
@@ -42,6 +43,8 @@ use crate::replication::{
     Action, Credentials, History, Node, Policy, Provenance, ReplicationId, Upstream,
 };
 use crate::store::ShardId;
+
+const PING: &[u8] = b"*1\r\n$4\r\nPING\r\n";
 
 /// What the cores share about replication.
 pub struct Replication {
@@ -62,6 +65,7 @@ struct Hub {
     reservations: Vec<feeding::Reservation>,
     /// A `GETACK` follows this offset in the stream, or soon will.
     asked_at: Option<Offset>,
+    quorum: acks::Quorum,
     timeline: timeline::Timeline,
     /// For `INFO`: the bytes of the stream that wait for a snapshot to load, and the most that have.
     buffered: (u64, u64),
@@ -88,6 +92,7 @@ impl Replication {
             links: Vec::new(),
             reservations: Vec::new(),
             asked_at: None,
+            quorum: Default::default(),
             timeline: Default::default(),
             buffered: (0, 0),
             started: false,
@@ -248,7 +253,7 @@ fn carry_out(core: &mut Core, hold: &mut Hold) {
         }
     }
     follow_node(core, hold, unlinks);
-    acks::review_quorum(core, hold);
+    acks::count(core, Some(hold));
     journal::review(core, hold);
 }
 
@@ -275,7 +280,9 @@ fn follow_node(core: &mut Core, hold: &mut Hold, unlinks: bool) {
             core.shared.replication.marks.data.set(hold.sequencer().end());
         }
     }
+    let has_unsafe_writes = core.has_unacknowledged_writes();
     core.change_rules(hold, |rules| {
+        rules.hides_data |= has_unsafe_writes;
         rules.demotions += u64::from(old.role == Role::Primary && role == Role::Replica);
         (rules.role, rules.env.logs, rules.pauses[paused]) = (role, logs, pause);
         rules.names_data = names_data;
@@ -306,7 +313,6 @@ pub fn settings_changed(core: &mut Core, hold: &mut Hold, old: &Settings) {
         // Earlier writes have been answered already.
         core.shared.declare_safe(&core.shared.safe.on_replicas, hold.sequencer().end());
     }
-    acks::publish(core);
 }
 
 /// At the end of each turn.
@@ -339,13 +345,15 @@ pub fn tick(core: &mut Core) {
     let shuts_down = core.rules.pauses[PauseCause::Shutdown as usize].is_some();
     let needs_pings = hub.needs_pings() && !shuts_down;
     let pings = hub.node.take_ping(needs_pings, now);
-    let due =
-        hub.node.tick(has_replicas, now) || hub.log.is_swollen() || hub.node.is_failing_over();
+    let due = hub.node.tick(has_replicas, now)
+        || hub.log.is_swollen()
+        || hub.node.is_failing_over()
+        || hub.quorum_may_change(now);
     drop(hub);
     if pings {
-        core.exclusively(|core, hold| append_chatter(core, hold, b"*1\r\n$4\r\nPING\r\n"));
+        core.exclusively(|core, hold| append_chatter(core, hold, PING));
     }
-    if due || acks::quorum_is_stale(core) {
+    if due {
         core.exclusively(review);
     }
 }

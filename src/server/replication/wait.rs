@@ -1,7 +1,7 @@
 //! `WAIT`, `WAITAOF` and `MINREPLICAS`: replies that wait for copies of a client's writes.
 
 use std::collections::VecDeque;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::hub;
 use crate::command::{Command, Error, Flags as F, Result, Spec, arg};
@@ -39,6 +39,9 @@ pub const COMMANDS: &[ServerCommand] = &[
         Run::Local(minreplicas),
     ),
 ];
+
+pub(super) const NO_OWN_DISK: &str =
+    "ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.";
 
 /// A number in a reply that is known only once enough copies exist or the time is up.
 #[derive(Debug)]
@@ -126,9 +129,7 @@ fn waitaof(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
         ));
     }
     if on_own_disk && !core.rules.settings().appendonly {
-        return Err(Error::new(
-            "ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.",
-        ));
+        return Err(Error::new(NO_OWN_DISK));
     }
     begin(core, client, Slot { figure: Figure::Disks, need, deadline, position: 0 });
     Ok(())
@@ -136,8 +137,7 @@ fn waitaof(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
 
 fn begin(core: &mut Core, client: &mut Client, slot: Slot) {
     if core.in_atomic {
-        // Writes that are not in the log yet are nowhere else either.
-        let offset = if client.unsettled.wrote { Offset(u64::MAX) } else { client.last_write };
+        let offset = core.replication.acks.earlier_writes;
         return slot.figure.write(&core.shared.replication.acks.tally(), offset, &mut client.reply);
     }
     defer(core, client, Reply::new(client.reply.protocol), [slot].into());
@@ -276,11 +276,15 @@ pub fn check_queued(command: &Command, request: Request<'_>) -> Result<()> {
     if is_minreplicas(command) { demand(&request.args()).map(drop) } else { Ok(()) }
 }
 
-/// Before a transaction runs.
-pub fn check_preconditions<'a>(
-    core: &Core,
+/// Before a transaction runs: checks its preconditions, and notes what a `WAIT` in it is about.
+pub fn before_exec<'a>(
+    core: &mut Core,
+    client: &Client,
     commands: impl Iterator<Item = (&'static Command, Request<'a>)>,
 ) -> Result<()> {
+    // Writes that are not in the log yet are nowhere else either.
+    core.replication.acks.earlier_writes =
+        if client.unsettled.wrote { Offset(u64::MAX) } else { client.last_write };
     for (_, request) in commands.filter(|(command, _)| is_minreplicas(command)) {
         let Demand { replicas, time, is_precondition } = demand(&request.args())?;
         if core.rules.role == Role::Replica {
@@ -288,7 +292,7 @@ pub fn check_preconditions<'a>(
                 "EXECABORT Transaction discarded because of: MINREPLICAS cannot be used with replica instances.",
             ));
         }
-        let in_touch = hub(core).in_touch(time);
+        let in_touch = hub(core).in_touch(time, Instant::now());
         if is_precondition && in_touch < replicas {
             let (found, wanted) = (in_touch + 1, replicas + 1);
             return Err(Error::owned(format!(
@@ -305,7 +309,7 @@ fn minreplicas(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<(
     }
     let Demand { replicas, time, is_precondition } = demand(args)?;
     if is_precondition {
-        client.reply.count(hub(core).in_touch(time) + 1);
+        client.reply.count(hub(core).in_touch(time, Instant::now()) + 1);
     } else {
         let deadline = (!time.is_zero()).then(|| core.now + time.as_millis() as i64);
         let (need, position) = (Need::replicas(replicas), client.reply.bytes.len());
