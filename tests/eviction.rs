@@ -2,6 +2,7 @@
 
 mod support;
 
+use std::net::Shutdown;
 use std::ops::Range;
 
 use support::{Client, Server, Value, assert_converges, wait_for_sync, wait_until};
@@ -123,6 +124,20 @@ fn noeviction_refuses_whole_commands_until_there_is_room() {
         // The flushed keys are freed in the background. The write waits for that.
         let replies = client.pipeline(["FLUSHALL", "SET a 1"]);
         assert_eq!(replies[1].text(), "OK");
+    }
+}
+
+#[test]
+fn a_write_that_waits_for_room_runs_although_its_client_has_stopped_sending() {
+    for shards in SHARDS {
+        let (server, mut client) = start(shards, "noeviction");
+        client.ok("DEBUG POPULATE 100000");
+        allow(&mut client, -ROOM);
+        server.freeze();
+        client.send_raw(b"FLUSHALL\nSET a 1\n");
+        client.socket().shutdown(Shutdown::Write).unwrap();
+        server.thaw();
+        assert_eq!(client.read_until_closed(), b"+OK\r\n+OK\r\n");
     }
 }
 

@@ -13,6 +13,8 @@ pub mod order;
 mod round;
 mod sequencer;
 pub mod snapshot;
+#[cfg(test)]
+mod tests;
 mod worker;
 
 /// What `order` and `mailbox` are built from, which their loom test swaps for loom's.

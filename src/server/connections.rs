@@ -226,7 +226,9 @@ impl Core {
                 self.ring.resume_receive(client.socket);
             }
             // One that has only stopped sending may still be reading its replies.
-            client.closing |= client.at_end && !matches!(client.wait, Some(Wait::Reader));
+            client.closing |= client.at_end
+                && !matches!(client.wait, Some(Wait::Reader))
+                && !self.awaits_room(&client);
         }
         if client.closing {
             // Other clients run before it is closed, and it must not take what they push.
@@ -307,7 +309,8 @@ impl Core {
                 client.last_busy = self.now;
             }
             let is_idle = quiet.min(self.now - client.last_busy) > timeout;
-            if timeout > 0 && is_idle && client.peer == Peer::Normal {
+            let has_left = self.rules.gate.replicas && client.has_left_its_replies(self.now);
+            if timeout > 0 && is_idle && client.peer == Peer::Normal || has_left {
                 idle.push(client.socket);
             }
         }

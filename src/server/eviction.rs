@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::Core;
 use super::admission::{Demands, Denial};
-use super::client::Client;
+use super::client::{Client, Wait};
 use crate::command::evictor::Evictor;
 use crate::command::{Command, Error, Flags};
 use crate::config::MaxmemoryPolicy;
@@ -59,6 +59,11 @@ impl Core {
     #[inline]
     fn is_over_limit(&self) -> bool {
         self.rules.memory_limit.is_some_and(|limit| memory::used() > limit.get())
+    }
+
+    /// Whether the client is postponed for the moment that freeing some values takes.
+    pub(super) fn awaits_room(&self, client: &Client) -> bool {
+        self.eviction.has_postponed && matches!(client.wait, Some(Wait::Rules))
     }
 
     /// The part of [`Core::admit`] that concerns memory.

@@ -15,12 +15,23 @@ const UNWRITABLE: &str = "MISCONF The append-only log could not be written: the 
 const UNBLOCKED: &str =
     "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)";
 
+/// How long a reply is held for a client that has stopped sending.
+const LINGER_MILLIS: i64 = 2000;
+
 /// What a core last knew of the rules that its held replies depend on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Promises {
     gate: Gate,
     demotions: u64,
     log_failures: u64,
+}
+
+impl Client {
+    /// A closed connection looks like one that still reads. If those were kept for as long as
+    /// replicas are away, clients that give up and reconnect would use up `maxclients`.
+    pub(super) fn has_left_its_replies(&self, now: i64) -> bool {
+        self.at_end && self.held.front().is_some_and(|held| now - held.since > LINGER_MILLIS)
+    }
 }
 
 impl Core {

@@ -87,6 +87,20 @@ fn a_listener_is_closed_rather_than_shown_a_write_or_left_with_a_gap() {
 }
 
 #[test]
+fn a_client_that_has_left_is_not_kept_for_its_held_reply() {
+    let (primary, _replica) = gated(2);
+    let mut operator = primary.client();
+    let mut writer = writing(&primary, &["SET k v"]);
+    let mut leaver = primary.client();
+    let id = leaver.run("CLIENT ID").int();
+    leaver.send("GET k");
+    drop(leaver);
+    wait_until("it is gone", || operator.run(format!("CLIENT LIST ID {id}")).text().is_empty());
+    operator.ok("CONFIG SET sync-replicas 0");
+    assert_eq!(writer.read(), "OK");
+}
+
+#[test]
 fn a_demotion_fails_what_is_held() {
     for shards in SHARDS {
         let ((server, _replica), successor) = (gated(shards), primary(1));
