@@ -42,6 +42,11 @@ impl Directory {
     }
 }
 
+/// A Sentinel that reconfigures a node closes all of its clients, so there may be no answer.
+fn ask(node: &Server, line: &str) -> Option<Value> {
+    node.client().try_run(line).ok()
+}
+
 impl Set {
     pub fn start(sync_replicas: usize) -> Self {
         let mut nodes: Vec<Node> = Vec::new();
@@ -100,7 +105,7 @@ impl Set {
                     && set.field("num-other-sentinels") == "2"
                     && replicas.items().iter().filter(is_good).count() == 2
             };
-            let is_followed = self.nodes[primary].server.run("WAIT 0 0") == 2;
+            let is_followed = ask(&self.nodes[primary].server, "WAIT 0 0")? == 2;
             (is_followed && self.sentinels.iter().all(is_content)).then_some(primary)
         })
     }
@@ -114,10 +119,10 @@ impl Set {
             Fault::Partition => self.nodes[victim].front.black_hole(),
             Fault::Split => {
                 let (primary, loyal) = (&self.nodes[victim], &self.nodes[(victim + 1) % 3].server);
-                loyal.follow(primary.server.port());
+                let follow = format!("REPLICAOF 127.0.0.1 {}", primary.server.port());
+                wait_for("it takes the order", || ask(loyal, &follow));
                 wait_until("it has found the way round", || {
-                    let info = loyal.info();
-                    info.get("master_link_status").is_none_or(|status| status == "up")
+                    ask(loyal, "ROLE").is_some_and(|it| it[0] == "master" || it[3] == "connected")
                 });
                 primary.front.black_hole();
             }
@@ -137,8 +142,8 @@ impl Set {
     pub fn final_list(&self) -> Vec<String> {
         wait_for("all nodes have the same list", || {
             self.wait_until_whole();
-            let lists = self.nodes.iter().map(|node| node.server.run("LRANGE list 0 -1"));
-            let lists: Vec<_> = lists.collect();
+            let lists = self.nodes.iter().map(|node| ask(&node.server, "LRANGE list 0 -1"));
+            let lists: Vec<_> = lists.collect::<Option<_>>()?;
             let agree = lists.iter().all(|list| *list == lists[0] && !list.is_error(""));
             agree.then(|| lists[0].texts())
         })
