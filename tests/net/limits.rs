@@ -148,6 +148,11 @@ fn idle_connections_keep_no_buffers_and_closed_ones_no_descriptors() {
 
 #[test]
 fn an_executor_is_pinned_and_does_not_wake_its_sleeping_ring() {
+    // Beside other tests, the thread would also sleep on the locks of their address space.
+    in_own_process(pin_and_sleep);
+}
+
+fn pin_and_sleep() {
     let cpus = executor::allowed_cpus();
     let cpu = *cpus.last().unwrap();
     let affinity = || status("thread-self", "Cpus_allowed_list");

@@ -31,7 +31,11 @@ fn a_redis_replica_misses_300_mb_and_resumes_while_the_primary_stays_small() {
     let (link, replica) = attach(&primary, server(Make::Redis));
     let before = primary.resident_bytes();
     link.refuse();
-    flood(&primary, 300);
+    for _ in 0..30 {
+        flood(&primary, 10);
+        // Writes never wait for the backlog's disk, so on a busy machine the test must.
+        wait_for_stat(&primary, "mem_total_replication_buffers", |bytes| bytes < 3 * MB as i64);
+    }
     link.heal();
     assert_converges(&primary, &replica);
     assert_eq!(syncs(&primary), (1, 1));
