@@ -9,7 +9,7 @@ use super::table::DECLARATIONS;
 
 const USAGE: &str = "\
 Usage: headrace [file.conf] [--name value ...]
-       headrace topology HOST:PORT [--watch] [--json]
+       headrace topology HOST:PORT [--watch] [--json] [--help]
        headrace --help | --version
 
 A Redis-compatible server with one shard per core. Options override the file, and `-` reads the

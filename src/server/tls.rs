@@ -32,11 +32,11 @@ impl Tls {
             TlsAcceptor::new(certificate, key, authorities, client_auth, &settings.tls_protocols)
         });
         let connector = settings.tls_replication.then(|| {
-            let (certificate, key) = match &settings.tls_client_cert_file {
+            let own = match &settings.tls_client_cert_file {
                 None => server_identity()?,
                 certificate => identity("tls-client", certificate, &settings.tls_client_key_file)?,
             };
-            TlsConnector::with_protocols(certificate, key, authorities, &settings.tls_protocols)
+            TlsConnector::new(Some(own), authorities, &settings.tls_protocols)
         });
         Ok(Self { acceptor: acceptor.transpose()?, connector: connector.transpose()? })
     }

@@ -5,13 +5,16 @@ mod render;
 mod tree;
 
 use std::io::{self, IsTerminal, Write};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use probe::{Address, Login};
 use tree::Tree;
 
+use crate::net::{Authorities, TlsConnector};
+
 const USAGE: &str = "\
-Usage: headrace topology HOST:PORT [--watch] [--json] [--user NAME] [--pass PASSWORD]
+Usage: headrace topology HOST:PORT [option ...]
 
 Draws the replication tree that HOST:PORT belongs to. Members may be Headrace, Redis or Valkey.
 
@@ -19,6 +22,11 @@ Draws the replication tree that HOST:PORT belongs to. Members may be Headrace, R
   --json           Write each tree as one line of JSON.
   --user NAME      The ACL user to log in as.
   --pass PASSWORD  The password, for every member that asks for one. Default: $REDISCLI_AUTH.
+  --tls            Connect to every member with TLS. It needs --cacert or --cacertdir.
+  --cacert FILE    The authorities that members' certificates must come from.
+  --cacertdir DIR  A directory of such authorities.
+  --cert FILE      The certificate to show them.
+  --key FILE       Its private key.
 ";
 
 const REFRESH: Duration = Duration::from_secs(1);
@@ -44,7 +52,9 @@ struct Options {
 impl Options {
     /// `None` asks for help.
     fn parse(mut args: impl Iterator<Item = String>) -> Result<Option<Self>, String> {
-        let mut login = Login { user: None, password: std::env::var("REDISCLI_AUTH").ok() };
+        let mut login =
+            Login { user: None, password: std::env::var("REDISCLI_AUTH").ok(), tls: None };
+        let mut tls = TlsOptions::default();
         let (mut start, mut watch, mut json) = (None, false, false);
         while let Some(arg) = args.next() {
             let mut value = || args.next().ok_or(format!("{arg} needs a value"));
@@ -54,6 +64,11 @@ impl Options {
                 "--json" => json = true,
                 "--user" => login.user = Some(value()?),
                 "-a" | "--pass" | "--password" => login.password = Some(value()?),
+                "--tls" => tls.is_on = true,
+                "--cacert" => tls.authority_file = Some(value()?.into()),
+                "--cacertdir" => tls.authority_dir = Some(value()?.into()),
+                "--cert" => tls.certificate = Some(value()?.into()),
+                "--key" => tls.key = Some(value()?.into()),
                 _ if arg.starts_with('-') || start.is_some() => {
                     return Err(format!("unexpected argument {arg}"));
                 }
@@ -63,7 +78,42 @@ impl Options {
         if login.user.is_some() && login.password.is_none() {
             return Err("--user needs a password".into());
         }
+        login.tls = tls.connector()?;
         Ok(Some(Self { start: start.ok_or("HOST:PORT is missing")?, login, watch, json }))
+    }
+}
+
+/// Named as in `redis-cli`.
+#[derive(Default, PartialEq)]
+struct TlsOptions {
+    is_on: bool,
+    authority_file: Option<PathBuf>,
+    authority_dir: Option<PathBuf>,
+    certificate: Option<PathBuf>,
+    key: Option<PathBuf>,
+}
+
+impl TlsOptions {
+    fn connector(&self) -> Result<Option<TlsConnector>, String> {
+        if *self == Self::default() {
+            return Ok(None);
+        }
+        let authorities = Authorities {
+            file: self.authority_file.as_deref(),
+            dir: self.authority_dir.as_deref(),
+        };
+        if !self.is_on {
+            return Err("the options for certificates need --tls".into());
+        }
+        // Names are not checked, so the system's authorities would vouch for anybody.
+        if authorities.file.or(authorities.dir).is_none() {
+            return Err("--tls needs --cacert or --cacertdir".into());
+        }
+        if self.certificate.is_some() != self.key.is_some() {
+            return Err("--cert and --key go together".into());
+        }
+        let own = self.certificate.as_deref().zip(self.key.as_deref());
+        TlsConnector::new(own, authorities, "").map(Some).map_err(|error| error.to_string())
     }
 }
 

@@ -2,11 +2,13 @@
 
 use std::collections::HashMap;
 use std::fmt;
+use std::io::ErrorKind::{ConnectionReset, InvalidData, TimedOut, UnexpectedEof, WouldBlock};
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{IpAddr, TcpStream, ToSocketAddrs};
 use std::str::FromStr;
 use std::time::Duration;
 
+use crate::net::TlsConnector;
 use crate::resp::encode_request;
 
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -49,6 +51,7 @@ impl fmt::Display for Address {
 pub struct Login {
     pub user: Option<String>,
     pub password: Option<String>,
+    pub tls: Option<TlsConnector>,
 }
 
 /// Named values: all of an `INFO`, or the parts of one of its lines.
@@ -78,7 +81,13 @@ fn printable(text: &str) -> String {
 /// The error is for people.
 pub fn info(address: &Address, login: &Login) -> Result<Fields, String> {
     let text = ask(address, login).map_err(|error| match error.kind() {
-        io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut => "no answer in time".into(),
+        WouldBlock | TimedOut if login.tls.is_some() => {
+            "no answer in time; is it a TLS port?".into()
+        }
+        WouldBlock | TimedOut => "no answer in time".into(),
+        ConnectionReset | UnexpectedEof | InvalidData if login.tls.is_none() => {
+            format!("{error}; a TLS port needs --tls")
+        }
         _ => printable(&error.to_string()),
     })?;
     let fields = Fields::parse(&text, '\n', ':');
@@ -93,11 +102,18 @@ fn ask(address: &Address, login: &Login) -> io::Result<String> {
     let socket = connect(address)?;
     socket.set_read_timeout(Some(PATIENCE))?;
     socket.set_write_timeout(Some(PATIENCE))?;
-    let mut input = BufReader::new((&socket).take(MOST_BYTES));
+    match &login.tls {
+        Some(tls) => converse(tls.wrap(socket, &address.host)?, login),
+        None => converse(socket, login),
+    }
+}
+
+fn converse(stream: impl Read + Write, login: &Login) -> io::Result<String> {
+    let mut input = BufReader::new(stream.take(MOST_BYTES));
     let mut call = |args: &[&str]| {
         let mut request = Vec::new();
         encode_request(&mut request, args);
-        (&socket).write_all(&request)?;
+        input.get_mut().get_mut().write_all(&request)?;
         read_reply(&mut input)
     };
     // The password goes only to those that need it, and the others would refuse it.
@@ -136,7 +152,7 @@ fn read_reply(input: &mut impl BufRead) -> io::Result<Result<String, String>> {
             }
             Ok(Ok(String::from_utf8_lossy(&bytes).into()))
         }
-        _ if line.is_empty() => Err(io::Error::other("it closed the connection")),
-        _ => Err(io::Error::other("it does not speak Redis's protocol")),
+        _ if line.is_empty() => Err(io::Error::new(UnexpectedEof, "it closed the connection")),
+        _ => Err(io::Error::new(InvalidData, "it does not speak Redis's protocol")),
     }
 }

@@ -74,7 +74,7 @@ fn a_real_redis_is_reached_only_if_its_authority_is_trusted() {
     for protocols in ["TLSv1.2", "TLSv1.3"] {
         let by_dir = Authorities { file: None, dir: Some(ours.dir()) };
         let connector =
-            TlsConnector::with_protocols(&ours.cert, &ours.key, by_dir, protocols).unwrap();
+            TlsConnector::new(Some((&ours.cert, &ours.key)), by_dir, protocols).unwrap();
         let id = ring.connect(address, Some((&connector, "some.other.name"))).unwrap();
         ring.send(id, &mut encode([&b"ECHO"[..], &value]));
         ring.send_bytes(id, Bytes::from_static(b"QUIT\r\n"));
@@ -85,7 +85,8 @@ fn a_real_redis_is_reached_only_if_its_authority_is_trusted() {
         ring.close(id);
     }
 
-    let connector = TlsConnector::new(&ours.cert, &ours.key, trusting(&strangers)).unwrap();
+    let connector =
+        TlsConnector::new(Some((&ours.cert, &ours.key)), trusting(&strangers), "").unwrap();
     ring.connect(address, Some((&connector, "127.0.0.1"))).unwrap();
     let event = next(&mut ring);
     assert!(
@@ -96,7 +97,7 @@ fn a_real_redis_is_reached_only_if_its_authority_is_trusted() {
 #[test]
 fn a_long_queue_sent_before_the_handshake_arrives_whole_before_the_close() {
     let ours = Certificates::generate();
-    let connector = TlsConnector::new(&ours.cert, &ours.key, trusting(&ours)).unwrap();
+    let connector = TlsConnector::new(Some((&ours.cert, &ours.key)), trusting(&ours), "").unwrap();
     let mut ring = Ring::new().unwrap();
     let address = listen(&mut ring);
     ring.connect(address, Some((&connector, ""))).unwrap();

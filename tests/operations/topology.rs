@@ -3,7 +3,7 @@ use std::process::{Command, Output, Stdio};
 
 use serde_json::Value;
 
-use crate::support::{Builder, HEADRACE, Server, wait_for, wait_for_sync};
+use crate::support::{Builder, Certificates, HEADRACE, Port, Server, wait_for, wait_for_sync};
 
 fn command(member: &Server, options: &[&str]) -> Command {
     let mut command = Command::new(HEADRACE);
@@ -74,6 +74,41 @@ fn logs_in_where_it_must_and_says_when_it_cannot() {
         [(&[][..], "NOAUTH"), (&["--pass", "no"], "WRONGPASS"), (&["--wacth"], "Usage")]
     {
         let output = run(&server, options);
+        assert!(!output.status.success());
+        assert!(String::from_utf8_lossy(&output.stderr).contains(cause), "{output:?}");
+    }
+}
+
+#[test]
+fn follows_links_over_tls_and_trusts_only_the_given_authority() {
+    let (ours, foreign) = (Certificates::generate(), Certificates::generate());
+    let ports = [Port::reserve(), Port::reserve()];
+    let [upper, lower] = ports.each_ref().map(Port::number);
+    let primary = ours.serve(Server::redis(), upper).start();
+    let replica = ours.serve(Server::headrace(2), lower).set("tls-replication", "yes");
+    let replica = replica.replica_of(upper).start();
+    wait_for_sync(&primary, &replica);
+    let run = |options: &str| {
+        let mut command = Command::new(HEADRACE);
+        command.args(["topology", &format!("127.0.0.1:{lower}"), "--json"]);
+        command.args(options.split_whitespace()).current_dir(ours.dir()).output().unwrap()
+    };
+
+    let output = run("--tls --cacert ca.crt --cert node.crt --key node.key");
+    let tree: Value = serde_json::from_slice(&output.stdout).unwrap();
+    let nodes = [&tree, &tree["replicas"][0]];
+    assert_eq!(nodes.map(|it| it["server"].as_str()), [Some("redis"), Some("headrace")]);
+    assert_eq!(nodes[1]["address"], format!("127.0.0.1:{lower}"));
+
+    replica.ok("CONFIG SET tls-auth-clients optional");
+    assert!(run("--tls --cacertdir .").status.success());
+    for (options, cause) in [
+        (&*format!("--tls --cacert {}", foreign.ca.display()), "invalid peer certificate"),
+        ("", "a TLS port needs --tls"),
+        ("--tls", "needs --cacert"),
+        ("--cacert ca.crt", "need --tls"),
+    ] {
+        let output = run(options);
         assert!(!output.status.success());
         assert!(String::from_utf8_lossy(&output.stderr).contains(cause), "{output:?}");
     }

@@ -1,7 +1,7 @@
 //! The TLS settings of each side of a connection.
 
-use std::io;
-use std::net::IpAddr;
+use std::io::{self, Read, Write};
+use std::net::{IpAddr, TcpStream};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::version::{TLS12, TLS13};
 use rustls::{
     ClientConfig, ClientConnection, DigitallySignedStruct, Error, RootCertStore, ServerConfig,
-    ServerConnection, SignatureScheme, SupportedProtocolVersion,
+    ServerConnection, SignatureScheme, StreamOwned, SupportedProtocolVersion,
 };
 
 use super::{Authorities, Session, TlsError, files};
@@ -72,42 +72,44 @@ impl TlsAcceptor {
 pub struct TlsConnector(Arc<ClientConfig>);
 
 impl TlsConnector {
-    /// Allows TLS 1.2 and 1.3.
+    /// `own` is the certificate and key to show, if any. `protocols` is the text of `tls-protocols`.
     pub fn new(
-        cert_file: &Path,
-        key_file: &Path,
-        authorities: Authorities<'_>,
-    ) -> Result<Self, TlsError> {
-        Self::with_protocols(cert_file, key_file, authorities, "")
-    }
-
-    /// `protocols` is the text of `tls-protocols`.
-    pub fn with_protocols(
-        cert_file: &Path,
-        key_file: &Path,
+        own: Option<(&Path, &Path)>,
         authorities: Authorities<'_>,
         protocols: &str,
     ) -> Result<Self, TlsError> {
         let provider = provider();
-        let identity = identity(cert_file, key_file, &provider)?;
+        let own = own.map(|(cert, key)| identity(cert, key, &provider)).transpose()?;
         let algorithms = provider.signature_verification_algorithms;
-        let mut config = ClientConfig::builder_with_provider(provider)
+        let builder = ClientConfig::builder_with_provider(provider)
             .with_protocol_versions(&versions(protocols)?)
             .map_err(|cause| TlsError::Other(cause.to_string()))?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(AnyName {
                 roots: authorities.load()?,
                 algorithms,
-            }))
-            .with_client_cert_resolver(identity);
+            }));
+        let mut config = match own {
+            Some(own) => builder.with_client_cert_resolver(own),
+            None => builder.with_no_client_auth(),
+        };
         // Sessions are cached by host name, which several nodes may share.
         config.resumption = Resumption::disabled();
         Ok(Self(Arc::new(config)))
     }
 
     pub(in crate::net) fn session(&self, name: &str, ip: IpAddr) -> io::Result<Box<Session>> {
+        self.connection(name, ip).map(Session::new)
+    }
+
+    /// For a tool that has no ring: TLS on a blocking socket to the server `name`.
+    pub fn wrap(&self, socket: TcpStream, name: &str) -> io::Result<impl Read + Write + use<>> {
+        Ok(StreamOwned::new(self.connection(name, socket.peer_addr()?.ip())?, socket))
+    }
+
+    fn connection(&self, name: &str, ip: IpAddr) -> io::Result<ClientConnection> {
         let name = ServerName::try_from(name.to_owned()).unwrap_or_else(|_| ip.into());
-        ClientConnection::new(self.0.clone(), name).map(Session::new).map_err(io::Error::other)
+        ClientConnection::new(self.0.clone(), name).map_err(io::Error::other)
     }
 }
 
