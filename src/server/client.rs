@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::admission::Demands;
 use super::commands::transaction::Transaction;
 use super::modes::Modes;
-use super::output::{Contents, HeldReply};
+use super::output::{Contents, HeldReply, Window};
 use super::upstream::Skim;
 use crate::command::blocking::Waiter;
 use crate::command::watch::Watch;
@@ -95,6 +95,7 @@ pub struct Client {
     pub contents: Contents,
     pub held: VecDeque<HeldReply>,
     pub held_bytes: usize,
+    pub window: Window,
     /// Since when its output has been over the soft limit.
     pub over_soft_limit_since: Option<i64>,
     pub flush_queued: bool,
@@ -159,6 +160,7 @@ impl Client {
             contents: Contents::default(),
             held: VecDeque::new(),
             held_bytes: 0,
+            window: Window::default(),
             over_soft_limit_since: None,
             flush_queued: false,
             receive_paused: false,

@@ -242,7 +242,7 @@ impl Core {
 
     /// Lets a client that was waiting run again.
     pub fn wake(&mut self, client: &mut Client) {
-        client.wait = None;
+        (client.wait, client.last_busy) = (None, self.now);
         if client.stage == Stage::Idle {
             client.stage = Stage::Ready;
             self.ready.push_back(client.socket);

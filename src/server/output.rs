@@ -3,8 +3,10 @@
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use super::Core;
+use super::batch::Batch;
 use super::client::{Client, Peer, Stage, Unsettled, Wait};
 use super::connections::UNAUTHENTICATED_BUFFER;
+use super::inline::TURN_COMMANDS;
 use super::rules::Gate;
 use super::shared::Shared;
 use crate::command::{Delivery, Parcel};
@@ -15,6 +17,37 @@ use crate::store::ShardId;
 
 /// With this much output unread or held, a client's commands wait until it has caught up.
 pub const STALL_BYTES: usize = 16 << 20;
+
+/// How many of a client's commands may join one round. Shards cannot stop half way through a round,
+/// so this is what keeps a pipeline with large replies near [`STALL_BYTES`].
+#[derive(Clone, Copy, Debug)]
+pub struct Window(usize);
+
+impl Default for Window {
+    fn default() -> Self {
+        Self(Batch::USUAL)
+    }
+}
+
+impl Window {
+    /// What the replies of one round should stay within.
+    const BYTES: usize = STALL_BYTES / 4;
+
+    #[inline]
+    pub(super) fn is_filled_by(self, commands: usize) -> bool {
+        commands >= self.0
+    }
+
+    /// After a round in which so many commands gave so many bytes.
+    #[inline]
+    pub(super) fn adapt(&mut self, commands: usize, bytes: usize) {
+        if bytes > Self::BYTES {
+            self.0 = (commands * Self::BYTES / bytes).clamp(1, TURN_COMMANDS);
+        } else if self.is_filled_by(commands) {
+            self.0 = (2 * self.0).min(TURN_COMMANDS);
+        }
+    }
+}
 
 /// How much of the stream has reached each place that a [`Gate`] can wait for.
 #[derive(Debug, Default)]
@@ -151,10 +184,12 @@ impl Core {
     /// Whether the client must first read what it has been sent. If so, it now waits for that.
     #[inline]
     pub(super) fn stalls_on_output(&mut self, client: &mut Client) -> bool {
-        // An operator who has set a limit wants such a client closed, not slowed.
-        let stalls = self.output_size(client) > STALL_BYTES
+        // An operator who has set a limit wants such a client closed, not slowed. So it runs up
+        // to that limit, and no further: the next flush closes it.
+        let size = self.output_size(client);
+        let stalls = size > STALL_BYTES
             && (client.held_bytes > 0
-                || self.rules.settings().client_output_buffer_limit.normal.hard == 0)
+                || size as u64 > self.rules.settings().client_output_buffer_limit.normal.hard)
             && client.peer == Peer::Normal;
         if stalls {
             client.wait = Some(Wait::Reader);

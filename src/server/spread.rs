@@ -7,7 +7,7 @@
 use super::Core;
 use super::batch::{Batch, Frame};
 use super::client::{Client, Peer, Stage, Unsettled};
-use super::inline::{Stop, TURN_COMMANDS};
+use super::inline::Stop;
 use crate::command::{Caller, Command, Flags, Gather, arg};
 use crate::engine::order::SeatId;
 use crate::engine::{Call, Round, SEATS_PER_CORE, StepIndex, Verdict};
@@ -124,7 +124,7 @@ impl Core {
         let (mut batch, reading) = (std::mem::take(&mut self.batch), self.reading(client));
         let mut share = Share::new(round, client.db);
         let mut parser = std::mem::take(&mut client.parser);
-        while share.commands < TURN_COMMANDS {
+        while !client.window.is_filled_by(share.commands) {
             let (input, before) = (&client.input.unread()[share.consumed..], share.consumed);
             let parser = if before == 0 { &mut parser } else { &mut Parser::default() };
             batch.fill(input, parser, &reading, 4 * Batch::USUAL);
@@ -149,7 +149,11 @@ impl Core {
     ) -> (usize, bool) {
         let (mut args, mut frames, mut consumed) = (Args::new(), &batch.frames[..], 0);
         while let Some((frame, rest)) = frames.split_first() {
-            let Some(command) = frame.command else { return (consumed, false) };
+            let Some(command) =
+                frame.command.filter(|_| !client.window.is_filled_by(share.commands))
+            else {
+                return (consumed, false);
+            };
             let request = batch.request(frame, input);
             request.args_into(&mut args);
             if self.admit(client, command, &args).is_err() {
@@ -308,6 +312,7 @@ impl Core {
     }
 
     fn answer(&mut self, client: &mut Client, round: &mut Round, share: Share) {
+        let mark = client.reply.mark();
         let waiter = round.answer(share.steps, &mut client.reply);
         if client.peer == Peer::Upstream {
             return self.upstream_round_ran(client, round, &share);
@@ -315,6 +320,7 @@ impl Core {
         if share.transactions > 0 {
             self.count_transactions(share.transactions);
         }
+        client.window.adapt(share.commands, client.reply.since(mark).len());
         client.input.consume(share.consumed);
         (client.db, client.unsettled, client.last_command) =
             (share.db, share.did, share.last_command);

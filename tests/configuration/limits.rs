@@ -46,13 +46,14 @@ fn running_out_of_descriptors_delays_new_clients_only() {
 
 #[test]
 fn an_idle_client_is_closed_and_a_subscriber_is_not() {
-    let server = Server::headrace(2).set("timeout", 1).start();
-    let mut subscriber = server.client();
+    let server = Server::headrace(2).start();
+    let mut subscriber = server.client().resp3();
     subscriber.run("SUBSCRIBE news");
+    subscriber.ok("CONFIG SET timeout 1");
     for mut idle in [server.client(), server.client()] {
         assert_eq!(idle.read_until_closed(), b"");
     }
-    assert_eq!(server.run("PUBLISH news x"), 1);
+    assert_eq!(subscriber.run("PING"), "PONG");
 }
 
 #[test]
@@ -88,6 +89,28 @@ fn a_subscriber_that_falls_behind_is_closed() {
         let message = "x".repeat(1 << 20);
         (0..32).for_each(|_| _ = publisher.call(["PUBLISH", "news", &message]));
         wait_until("the subscriber is closed", || publisher.run("PUBSUB NUMSUB news")[1] == 0);
+    }
+}
+
+#[test]
+fn a_pipeline_of_large_replies_stops_running_near_the_limit() {
+    const REQUESTS: i64 = 500;
+    for (shards, hard) in [(1, "0"), (1, "1mb"), (3, "0"), (3, "1mb")] {
+        let limit = format!("normal {hard} 0 0");
+        let server = Server::headrace(shards).set("client-output-buffer-limit", limit).start();
+        server.run("SETRANGE k 999999 x");
+        let mut reader = server.client();
+        reader.send_raw("GET k\n".repeat(REQUESTS as usize).as_bytes());
+        if hard == "0" {
+            assert_eq!(reader.read().bytes().len(), 1_000_000);
+        } else {
+            server.wait_for_log("over its limit");
+        }
+        let ran = server.info().int("keyspace_hits");
+        assert!(ran < REQUESTS / 2, "{ran} ran with {shards} shard(s) and a limit of {hard}");
+        if hard == "0" && shards > 1 {
+            assert!((1..REQUESTS).all(|_| reader.read().bytes().len() == 1_000_000));
+        }
     }
 }
 
