@@ -10,6 +10,8 @@ use super::{Core, Rules, StartError};
 use crate::config::Settings;
 use crate::net::{Accepted, Address, Listener, SocketId};
 
+/// The kernel closes the io_uring sockets of a process only a moment after its exit, so a server
+/// that is restarted at once finds its own port taken.
 const PORT_PATIENCE: Duration = Duration::from_secs(3);
 
 const PROTECTED: &str = "DENIED Redis is running in protected mode because protected mode is \
@@ -28,7 +30,7 @@ pub enum Transport {
 pub type Listeners = Vec<(Listener, Transport)>;
 
 pub fn bind(settings: &Settings) -> Result<Listeners, StartError> {
-    let mut listeners = bind_ports(settings)?;
+    let mut listeners = bind_ports(settings, PORT_PATIENCE)?;
     if let Some(path) = &settings.unixsocket {
         let listener = Listener::unix(path, settings.unixsocketperm, settings.tcp_backlog);
         let listener =
@@ -38,7 +40,7 @@ pub fn bind(settings: &Settings) -> Result<Listeners, StartError> {
     Ok(listeners)
 }
 
-fn bind_ports(settings: &Settings) -> Result<Listeners, StartError> {
+fn bind_ports(settings: &Settings, patience: Duration) -> Result<Listeners, StartError> {
     let mut listeners = Vec::new();
     for (port, transport) in [(settings.port, Transport::Tcp), (settings.tls_port, Transport::Tls)]
     {
@@ -46,7 +48,9 @@ fn bind_ports(settings: &Settings) -> Result<Listeners, StartError> {
             // A leading dash marks an address that the host need not have.
             let (optional, host) =
                 name.strip_prefix('-').map_or((false, name.as_str()), |host| (true, host));
-            match resolve(host, port).and_then(|it| bind_once_free(it, settings.tcp_backlog)) {
+            match resolve(host, port)
+                .and_then(|it| bind_once_free(it, settings.tcp_backlog, patience))
+            {
                 Ok(listener) => listeners.push((listener, transport)),
                 Err(error) if optional && is_absent(&error) => {
                     tracing::debug!("Not listening on {host}:{port}: {error}");
@@ -63,16 +67,14 @@ fn bind_ports(settings: &Settings) -> Result<Listeners, StartError> {
     Ok(listeners)
 }
 
-/// The kernel closes the io_uring sockets of a process only a moment after its exit, so a server
-/// that is restarted at once finds its own port taken.
-fn bind_once_free(address: SocketAddr, backlog: u32) -> io::Result<Listener> {
+fn bind_once_free(address: SocketAddr, backlog: u32, patience: Duration) -> io::Result<Listener> {
     let is_taken =
         |bound: &io::Result<_>| matches!(bound, Err(it) if it.kind() == io::ErrorKind::AddrInUse);
     let (mut bound, began) = (Listener::tcp(address, backlog), Instant::now());
-    if is_taken(&bound) {
+    if is_taken(&bound) && !patience.is_zero() {
         tracing::info!("Waiting for {address} to become free");
     }
-    while is_taken(&bound) && began.elapsed() < PORT_PATIENCE {
+    while is_taken(&bound) && began.elapsed() < patience {
         std::thread::sleep(Duration::from_millis(10));
         bound = Listener::tcp(address, backlog);
     }
@@ -117,9 +119,11 @@ impl Core {
         for (socket, _) in self.listeners.extract_if(.., |it| it.1 != Transport::Unix) {
             self.ring.close(socket);
         }
-        let moved = bind_ports(settings).map(|listeners| self.start_listening(listeners));
+        // Every shard is held, so there is no waiting for a port.
+        let moved =
+            bind_ports(settings, Duration::ZERO).map(|listeners| self.start_listening(listeners));
         if moved.is_err() {
-            match bind_ports(self.rules.settings()) {
+            match bind_ports(self.rules.settings(), Duration::ZERO) {
                 Ok(listeners) => self.start_listening(listeners),
                 Err(error) => tracing::warn!("The former address is lost too: {error}"),
             }
@@ -152,6 +156,7 @@ impl Core {
             let mut client = Client::new(id, socket, address, core.now);
             client.authenticated = rules.users.is_open();
             if rules.shuts_out(&client.address) {
+                core.meter.rejected_connections += 1;
                 client.reply.error(PROTECTED);
                 client.closing = true;
             }

@@ -3,6 +3,7 @@
 mod files;
 mod login;
 mod permissions;
+mod protected_mode;
 mod replication;
 #[path = "../support/mod.rs"]
 mod support;

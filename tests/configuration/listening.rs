@@ -42,6 +42,7 @@ fn port_and_bind_move_live_or_stay_as_they_were() {
     let refused =
         clients[0].run(format!("CONFIG SET port {}", occupant.local_addr().unwrap().port()));
     assert!(refused.is_error("ERR CONFIG SET failed (possibly related to argument 'port')"));
+    assert!(!server.log().contains("Waiting for"), "all clients would have waited too");
     assert!(clients[0].run("CONFIG SET port 0").error().contains("not listen anywhere"));
     assert!(is_served("127.0.0.1", server.port()));
 
