@@ -38,6 +38,19 @@ fn a_saved_acl_file_loads_in_redis_and_the_other_way_round() {
 }
 
 #[test]
+fn an_acl_file_that_would_not_load_is_not_saved() {
+    let server = Server::headrace(1).file("users.acl", USERS).set("aclfile", "users.acl").start();
+    server.ok("ACL SETUSER odd '(+get ~f(x) ~g)'");
+    assert_error(server.run("ACL SAVE"), "ERR There was an error trying to save");
+    assert!(server.log().contains("user 'odd' has a rule that ends in ')'"));
+    assert_eq!(fs::read_to_string(server.dir().join("users.acl")).unwrap(), USERS);
+    server.ok("ACL SETUSER odd clearselectors ~f(x) (+get ~f(x[)])");
+    server.ok("ACL SAVE");
+    server.ok("ACL LOAD");
+    assert_eq!(server.run("ACL DRYRUN odd GET f(x)"), "OK");
+}
+
+#[test]
 fn requirepass_holds_when_the_acl_file_has_no_default_user() {
     let server = Server::headrace(1).file("users.acl", USERS).set("aclfile", "users.acl");
     let server = server.password("secret").start();

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
 
+use super::rule::join_selectors;
 use super::{User, Users, Vocabulary, is_one_word};
 use crate::config::{self, Settings};
 
@@ -69,9 +70,7 @@ fn load(vocabulary: Vocabulary<'_>, path: &Path) -> Result<Declared, String> {
         let oddity = config::oddity(line);
         let fail =
             |problem: &str| at(problem) + &oddity.map_or(String::new(), |it| format!(" ({it})"));
-        let words: Vec<_> =
-            line.split(u8::is_ascii_whitespace).filter(|it| !it.is_empty()).collect();
-        match words[..] {
+        match words_of(line)[..] {
             [] | [[b'#', ..], ..] => {}
             [keyword, name, ref rules @ ..] if keyword.eq_ignore_ascii_case(b"user") => {
                 let user = declare(vocabulary, name, rules).map_err(|problem| fail(&problem))?;
@@ -87,6 +86,10 @@ fn load(vocabulary: Vocabulary<'_>, path: &Path) -> Result<Declared, String> {
         tracing::warn!("The ACL file {} declares no user", path.display());
     }
     Ok(users)
+}
+
+fn words_of(line: &[u8]) -> Vec<&[u8]> {
+    line.split(u8::is_ascii_whitespace).filter(|it| !it.is_empty()).collect()
 }
 
 fn declare(
@@ -106,7 +109,19 @@ fn declare(
     })
 }
 
+/// Writes nothing unless the file will give the same users again.
 pub fn save(path: &Path, users: &Users) -> io::Result<()> {
-    let lines = users.iter().flat_map(|user| user.line().into_iter().chain([b'\n']));
-    config::replace_file(path, &lines.collect::<Vec<_>>())
+    let mut text = Vec::new();
+    for user in users.iter() {
+        let line = user.line();
+        // The format has no quotes, so a word that ends in `)` ends its selector.
+        if join_selectors(&words_of(&line)[2..]).as_deref() != Ok(&user.describe()[1..]) {
+            return Err(io::Error::other(format!(
+                "a selector of user '{}' has a rule that ends in ')', which an ACL file cannot hold",
+                user.name.escape_ascii()
+            )));
+        }
+        text.extend(line.iter().chain(b"\n"));
+    }
+    config::replace_file(path, &text)
 }
