@@ -1,3 +1,4 @@
+use std::io::{self, Write};
 use std::process::ExitCode;
 
 use headrace::config::{self, Invocation};
@@ -19,11 +20,21 @@ fn run() -> Result<(), Box<dyn std::error::Error>> {
         return Ok(topology::run(args.map(|arg| arg.to_string_lossy().into()))?);
     }
     match Invocation::parse(args)? {
-        Invocation::Help => print!("{}", config::help()),
-        Invocation::Version => println!("Headrace server v={}", env!("CARGO_PKG_VERSION")),
+        Invocation::Help => print(&config::help())?,
+        Invocation::Version => {
+            print(concat!("Headrace server v=", env!("CARGO_PKG_VERSION"), "\n"))?
+        }
         Invocation::Serve { settings, file, notices } => {
             match server::serve(*settings, file, &notices)? {}
         }
     }
     Ok(())
+}
+
+fn print(text: &str) -> io::Result<()> {
+    match io::stdout().write_all(text.as_bytes()) {
+        // The reader has seen enough, as `head` does.
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        result => result,
+    }
 }

@@ -7,7 +7,6 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
-use super::words::quote_if_needed;
 use super::{Effect, Setting, Settings, glob, split_arguments};
 
 const MAX_INCLUDE_DEPTH: usize = 16;
@@ -102,9 +101,9 @@ impl Loader {
     }
 
     fn assign(&mut self, name: &[u8], values: &[Vec<u8>]) -> Result<(), String> {
-        let shown = quote_if_needed(&name[..name.len().min(64)]);
+        let shown = shown_name(name);
         let setting = Setting::named(name).ok_or_else(|| {
-            format!("unknown setting '{shown}'; did you mean '{}'?", Setting::nearest(name))
+            format!("unknown setting '{shown}'; did you mean '{}'?", Setting::nearest(&shown))
         })?;
         let has_comment = values.iter().skip(1).any(|word| word.starts_with(b"#"));
         let hint = if has_comment { "; a comment needs a line of its own" } else { "" };
@@ -123,6 +122,15 @@ impl Loader {
             self.inert.insert(setting.name());
         }
         Ok(())
+    }
+}
+
+/// A word in a name's place, as far as it looks like one: the rest of `requirepass=secret` is secret.
+pub(super) fn shown_name(word: &[u8]) -> String {
+    let is_plain = |byte: &&u8| byte.is_ascii_alphanumeric() || b"-_".contains(byte);
+    match word.split_at_checked(word.iter().take(64).take_while(is_plain).count() + 1) {
+        Some((start, [_, ..])) => format!("{}...", start.escape_ascii()),
+        _ => word.escape_ascii().to_string(),
     }
 }
 

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
-use super::file::Loader;
+use super::file::{Loader, shown_name};
 use super::{ConfigError, Setting, Settings, split_arguments};
 
 pub enum Invocation {
@@ -36,7 +36,7 @@ impl Invocation {
         }
         while let Some(option) = args.next() {
             let name = option.split(u8::is_ascii_whitespace).next().unwrap_or_default();
-            let place = || format!("option {}", name.escape_ascii());
+            let place = || format!("option {}", shown_name(name));
             let fail = |problem: &str| ConfigError { place: place(), problem: problem.into() };
             let text = option.strip_prefix(b"--").ok_or_else(|| fail("options begin with --"))?;
             // As in Redis, the name and its value may be one argument.

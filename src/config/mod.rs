@@ -31,7 +31,7 @@ pub use rewrite::{replace_file, rewrite};
 pub use setting::{Effect, SetError, Setting, Traits};
 pub use table::Settings;
 pub use types::*;
-pub use words::{UnbalancedQuotes, quote, split_arguments};
+pub use words::{UnbalancedQuotes, escape_controls, quote, split_arguments};
 
 /// The version of Redis whose behaviour Headrace has, and reports.
 pub const REDIS_VERSION: &str = "7.2.4";

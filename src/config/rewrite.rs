@@ -92,6 +92,9 @@ fn directive(setting: Setting, settings: &Settings) -> String {
     if !setting.splits() {
         return line(&name, [value.as_slice()]);
     }
+    if name == "replicaof" && value.is_empty() {
+        return "replicaof no one\n".into();
+    }
     // Redis takes one class of output limits on a line, and the file should work there too.
     let words: Vec<_> = value.split(|byte| *byte == b' ').collect();
     let per_line = if name == "client-output-buffer-limit" { 4 } else { words.len() };

@@ -69,7 +69,7 @@ settings! {
         port: u16 = "6379", PORT;
         /// Connections that may wait to be accepted.
         tcp_backlog: u32 = "511", Int(0, INT), FIXED;
-        /// Seconds of silence before TCP probes a peer. 0 is never.
+        /// Seconds of silence before TCP probes a client, for connections accepted from then on. 0 is never.
         tcp_keepalive: u32 = "300", Int(0, INT);
         /// A Unix socket to listen on.
         unixsocket: Option<PathBuf> = "", Path, FIXED;
@@ -243,7 +243,7 @@ settings! {
         dual_channel_replication_enabled: bool = "yes", YesNo;
         /// Replicas that announce no version read hash field expiry, as Redis 7.4 does and 7.2 does not.
         repl_unversioned_field_expiry: bool = "no", YesNo;
-        /// Microseconds between sends to a replica, under a sustained load of small writes that no client waits for. 0 sends each turn's at once.
+        /// Microseconds between sends to a replica, under a sustained load of small writes that no client waits for. 16 KB, or a burst of 32 sends, leave at once. 0 sends each turn's at once.
         repl_send_interval: u64 = "200", Int(0, 100_000);
         /// Seconds between keep-alives to replicas.
         repl_ping_replica_period: u64 = "10", Int(1, INT) => "repl-ping-slave-period";

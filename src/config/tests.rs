@@ -67,6 +67,10 @@ fn errors_name_the_place_and_the_cause() {
         error(&["--prot", "1"]),
         "option --prot: unknown setting 'prot'; did you mean 'port'?"
     );
+    assert_eq!(
+        error(&["--requirepass=secret"]),
+        "option --requirepass=...: unknown setting 'requirepass=...'; did you mean 'requirepass'?"
+    );
     assert!(error(&["--port", "70000"]).ends_with("between 0 and 65535 inclusive"));
     assert!(error(&["--cluster-enabled", "yes"]).ends_with("cluster mode is not supported"));
     assert!(parse(&["--cluster-enabled", "no", "--hz", "50"]).is_ok());

@@ -91,3 +91,16 @@ pub(super) fn quote_if_needed(bytes: &[u8]) -> String {
         quote(bytes)
     }
 }
+
+/// Text that can neither end a line nor drive a terminal.
+pub fn escape_controls(text: &str) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for letter in text.chars() {
+        if letter.is_control() {
+            escaped.extend(letter.escape_default())
+        } else {
+            escaped.push(letter)
+        }
+    }
+    escaped
+}

@@ -7,6 +7,8 @@ use std::sync::Arc;
 
 use socket2::SockAddr;
 
+use crate::config::escape_controls;
+
 /// One end of a connection. Both ends of a Unix connection go by the listener's path.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
@@ -42,7 +44,7 @@ impl fmt::Display for Address {
             Self::Tcp(SocketAddr::V6(address)) => {
                 write!(f, "[{}]:{}", address.ip(), address.port())
             }
-            Self::Unix(path) => write!(f, "{}:0", path.display()),
+            Self::Unix(path) => write!(f, "{}:0", escape_controls(&path.to_string_lossy())),
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The server's log, in Redis's format: `4711:M 18 Dec 2026 23:08:37.123 * Ready`.
 
+use std::backtrace::Backtrace;
 use std::fmt::{self, Write as _};
 use std::fs::File;
 use std::io::{self, Write};
@@ -11,7 +12,7 @@ use tracing::span::{Attributes, Id, Record};
 use tracing::subscriber::Interest;
 use tracing::{Event, Level, Metadata, Subscriber};
 
-use crate::config::{LogLevel, Settings};
+use crate::config::{LogLevel, Settings, escape_controls};
 use crate::engine::unix_millis;
 
 static LEVEL: AtomicU8 = AtomicU8::new(LogLevel::Notice as u8);
@@ -22,7 +23,22 @@ pub fn start(settings: &Settings) -> io::Result<()> {
     follow(settings);
     let logger = Logger { file: settings.logfile.as_ref().map(|file| settings.dir.join(file)) };
     logger.write("")?;
+    report_panics(logger.file.is_some());
     tracing::subscriber::set_global_default(logger).map_err(io::Error::other)
+}
+
+/// A panic goes to standard error, which a daemon does not have, and so to the log file too. It
+/// ends the process in every build: the other cores would wait for this one for ever.
+fn report_panics(has_log_file: bool) {
+    let print = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        print(panic);
+        if has_log_file {
+            let report = format!("Headrace {panic}\n{}", Backtrace::force_capture());
+            report.lines().for_each(|line| tracing::error!("{line}"));
+        }
+        std::process::abort()
+    }));
 }
 
 /// Takes over the level, and the role that each line shows.
@@ -70,18 +86,10 @@ impl Subscriber for Logger {
         let mut message = String::new();
         event.record(&mut |_: &Field, value: &dyn fmt::Debug| _ = write!(message, "{value:?}"));
         let (role, mark) = (char::from(ROLE.load(Relaxed)), level_and_mark(event.metadata()).1);
-        let mut line =
-            format!("{}:{role} {} {mark} ", std::process::id(), local_time(unix_millis()));
-        // A message may hold a user's text, which must not forge a line or drive a terminal.
-        for letter in message.chars() {
-            if letter.is_control() {
-                line.extend(letter.escape_default())
-            } else {
-                line.push(letter)
-            }
-        }
+        // A message may hold a user's text.
+        let (time, message) = (local_time(unix_millis()), escape_controls(&message));
         // There is nowhere else to report this.
-        let _ = self.write(&(line + "\n"));
+        let _ = self.write(&format!("{}:{role} {time} {mark} {message}\n", std::process::id()));
     }
 
     fn new_span(&self, _: &Attributes<'_>) -> Id {

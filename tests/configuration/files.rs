@@ -4,7 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 use headrace::config::{self, Invocation, Setting};
 
 use crate::refusal;
-use crate::support::Server;
+use crate::support::{Port, Server};
 
 /// All the settings that a file gives.
 fn settings_of(text: &[u8]) -> Vec<(&'static str, Vec<u8>)> {
@@ -63,10 +63,10 @@ fn a_mistake_is_named_with_its_file_and_line() {
 }
 
 #[test]
-fn every_setting_of_redis_is_known_and_takes_the_value_that_it_has_there() {
-    let (ours, redis) = (Server::headrace(1).start(), Server::redis().start());
-    let mut problems = Vec::new();
-    for (name, value) in redis.run("CONFIG GET *").pairs() {
+fn every_setting_of_redis_and_valkey_is_known_and_takes_the_value_that_it_has_there() {
+    let (ours, mut problems) = (Server::headrace(1).start(), Vec::new());
+    let peers = [Server::redis(), Server::valkey()].map(|peer| peer.start());
+    for (name, value) in peers.iter().flat_map(|peer| peer.run("CONFIG GET *").pairs()) {
         let outcome =
             Setting::named(name.bytes()).map(|it| it.set(&mut Default::default(), value.bytes()));
         let is_shown =
@@ -114,6 +114,25 @@ fn config_rewrite_keeps_comments_and_permissions() {
     assert_eq!(server.config_path().metadata().unwrap().permissions().mode() & 0o777, 0o640);
     server.restart();
     assert_eq!(server.client().config("masterauth"), "a \"b\"");
+}
+
+#[test]
+fn a_rewritten_file_still_starts_redis() {
+    let upstream = Port::reserve();
+    let included = format!("replicaof 127.0.0.1 {}\n", upstream.number());
+    let ours = Server::headrace(1).unset("shards").unset("pin-shards");
+    let ours = ours.config_file("include more.conf\n").file("more.conf", &included).start();
+    ours.ok("REPLICAOF NO ONE");
+    ours.ok("CONFIG SET client-output-buffer-limit 'normal 1 2 3' notify-keyspace-events KEA");
+    ours.ok("ACL SETUSER app on >pw ~a '(+get ~b)'");
+    ours.ok("CONFIG REWRITE");
+    let text = fs::read(ours.config_path()).unwrap();
+    let redis = Server::redis().config_file(text).file("more.conf", &included).start();
+    assert_eq!(redis.run("ROLE")[0], "master");
+    assert_eq!(redis.run("ACL DRYRUN app GET b"), "OK");
+    for name in ["client-output-buffer-limit", "notify-keyspace-events"] {
+        assert_eq!(redis.client().config(name), ours.client().config(name));
+    }
 }
 
 #[test]

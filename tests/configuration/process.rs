@@ -1,5 +1,5 @@
 use std::os::unix::net::UnixDatagram;
-use std::os::unix::process::CommandExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::PathBuf;
 use std::process::Command;
 use std::{fs, io};
@@ -74,6 +74,22 @@ fn a_failed_start_is_in_the_log_file_too() {
     assert!(!server.wait_for_exit().success());
     assert!(fs::read_to_string(server.dir().join("own.log")).unwrap().contains("absent.acl"));
     assert!(server.log().contains("absent.acl"));
+}
+
+#[test]
+fn a_crash_ends_the_process_and_is_in_the_log_file() {
+    let mut server =
+        Server::headrace(2).set("logfile", "own.log").launcher("prlimit --core=0").start();
+    assert!(server.client().try_run("DEBUG PANIC").is_err());
+    assert_eq!(server.wait_for_exit().signal(), Some(libc::SIGABRT));
+    let log = fs::read_to_string(server.dir().join("own.log")).unwrap();
+    assert!(log.contains("# Headrace panicked at ") && log.contains("DEBUG PANIC"), "{log}");
+}
+
+#[test]
+fn help_may_go_to_a_reader_that_has_left() {
+    let (_, writer) = io::pipe().unwrap();
+    assert!(Command::new(HEADRACE).arg("--help").stdout(writer).status().unwrap().success());
 }
 
 /// The start of a launcher that keeps root from overriding limits.

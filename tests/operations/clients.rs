@@ -43,6 +43,15 @@ fn lists_the_clients_of_every_core() {
 }
 
 #[test]
+fn a_users_name_cannot_drive_the_terminal_of_whoever_lists_clients() {
+    on_headrace(|server| {
+        let mut client = server.client();
+        client.pipeline(["ACL SETUSER é\x1b[2J on nopass +@all", "AUTH é\x1b[2J x"]);
+        assert_eq!(own(&mut client, "user"), r"é\u{1b}[2J");
+    });
+}
+
+#[test]
 fn kills_by_each_filter() {
     on_all(|server| {
         let mut killer = server.client();

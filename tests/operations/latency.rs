@@ -102,10 +102,12 @@ fn stalls_are_recorded_only_over_the_threshold() {
         client.ok("DEBUG SLEEP 0.05");
         assert_eq!(client.run("LATENCY LATEST").items().len(), 0);
         client.pipeline(["CONFIG SET latency-monitor-threshold 40", "DEBUG SLEEP 0.06"]);
+        // On a busy machine any command can stall, so the rest go unrecorded.
+        client.ok("CONFIG SET latency-monitor-threshold 0");
         let latest = client.run("LATENCY LATEST");
         let event = latest.items().iter().find(|event| event[0] == "command").unwrap();
         assert!(event[3].int() >= 59);
-        assert!(client.run("LATENCY HISTORY command")[0][1].int() >= 59);
+        assert!(client.run("LATENCY HISTORY command").items().iter().any(|it| it[1].int() >= 59));
         assert!(client.run("LATENCY GRAPH command").text().starts_with("command - high "));
         assert!(client.run("LATENCY DOCTOR").text().contains("command: "));
         assert!(client.run("LATENCY GRAPH other").is_error("ERR No samples"));

@@ -25,9 +25,19 @@ pub fn without_secrets<'a>(command: &Command, args: &[&'a [u8]]) -> Vec<&'a [u8]
         }
         "config|set" => {
             for (index, name) in args.iter().enumerate().skip(2) {
-                if Setting::named(name).is_some_and(|setting| setting.is(Traits::SECRET)) {
+                // A name that is unknown may be a misspelt `requirepass`.
+                let is_name = index.is_multiple_of(2);
+                if Setting::named(name).map_or(is_name, |setting| setting.is(Traits::SECRET)) {
                     hide(index + 1, 1);
                 }
+            }
+        }
+        // These quote a whole request.
+        "acl|dryrun" | "command|getkeys" | "command|getkeysandflags" => {
+            let start = if command.name == "acl|dryrun" { 3 } else { 2 };
+            let quoted = arg::keyword(args.get(start).copied().unwrap_or_default());
+            if matches!(quoted.as_str(), "AUTH" | "HELLO" | "MIGRATE" | "ACL" | "CONFIG") {
+                hide(start + 1, usize::MAX);
             }
         }
         _ => {}
@@ -38,7 +48,7 @@ pub fn without_secrets<'a>(command: &Command, args: &[&'a [u8]]) -> Vec<&'a [u8]
 #[test]
 fn hides_each_kind_of_secret_and_nothing_else() {
     use crate::command::{Group, Spec, Table};
-    let names = ["auth", "hello", "acl|setuser", "config|set"];
+    let names = ["auth", "hello", "acl|setuser", "acl|dryrun", "config|set"];
     let table = Table::new(names.map(|name| (Group::Server, Spec::server(name, -1))));
     for (line, expected) in [
         ("AUTH me pw", "AUTH # #"),
@@ -49,6 +59,9 @@ fn hides_each_kind_of_secret_and_nothing_else() {
             "CONFIG SET timeout 1 MasterAuth pw requirepass pw",
             "CONFIG SET timeout 1 MasterAuth # requirepass #",
         ),
+        ("CONFIG SET requirepas pw timeout 1", "CONFIG SET requirepas # timeout 1"),
+        ("ACL DRYRUN me AUTH pw", "ACL DRYRUN me AUTH #"),
+        ("ACL DRYRUN me GET k", "ACL DRYRUN me GET k"),
         ("SET auth pw", "SET auth pw"),
     ] {
         let args: Vec<_> = line.split(' ').map(str::as_bytes).collect();

@@ -6,6 +6,7 @@ use super::{Run, ServerCommand};
 use crate::command::pubsub::Audience;
 use crate::command::tracking::Tracker;
 use crate::command::{ClientId, Error, Result, Spec, arg};
+use crate::config::escape_controls;
 use crate::engine::Hold;
 use crate::net::Address;
 use crate::resp::parse_int;
@@ -135,7 +136,7 @@ impl Core {
             if client.receive_paused { "" } else { "r" },
             if unsent > 0 { "w" } else { "" },
             client.last_command.map_or("NULL", |command| command.name),
-            String::from_utf8_lossy(self.user_name(client)),
+            escape_controls(&String::from_utf8_lossy(self.user_name(client))),
             redirect_number(tracker.as_ref()),
             if client.reply.is_resp3() { 3 } else { 2 },
             client.library_name,

@@ -24,6 +24,7 @@ const HELP: &[&str] = &[
     "CHANGE-REPL-ID: forgets the replication history, so that the next sync is a full one.",
     "DIGEST: a hash of all the data, equal to Redis's.",
     "DIGEST-VALUE [key ...]: a hash of each value.",
+    "PANIC: crashes the server.",
     "POPULATE count [prefix] [size]: makes string keys, which are not replicated.",
     "RELOAD [NOSAVE]: saves the dump file, and loads it again.",
     "SET-ACTIVE-EXPIRE 0|1: whether expired keys are looked for in the background.",
@@ -58,6 +59,7 @@ fn debug(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) 
             return Ok(());
         }
         ("CHANGE-REPL-ID", []) => crate::server::replication::change_id(core),
+        ("PANIC", []) => panic!("DEBUG PANIC was called"),
         ("RELOAD", options) => snapshot::debug_reload(core, hold, options)?,
         ("POPULATE", [count, options @ ..]) if options.len() <= 2 => {
             populate(core, client, hold, count, options)?

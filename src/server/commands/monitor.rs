@@ -1,7 +1,6 @@
 //! `MONITOR`. While anyone monitors, every command runs under a full hold: that gives its line an
 //! exact place in the one order, and leaves rounds with nothing to check when nobody does.
 
-use std::io::Write;
 use std::time::SystemTime;
 
 use bytes::Bytes;
@@ -10,6 +9,7 @@ use super::client::ADMIN;
 use super::{Run, ServerCommand};
 use crate::command::observe::without_secrets;
 use crate::command::{Command, Delivery, Error, Flags as F, Group, Outcome, Parcel, Result, Spec};
+use crate::config::{escape_controls, quote};
 use crate::engine::Hold;
 use crate::net::Address;
 use crate::server::Core;
@@ -78,14 +78,13 @@ impl Core {
     fn show(&self, client: &Client, hold: &mut Hold, command: &Command, args: &[&[u8]]) {
         let source = match &client.address {
             _ if client.modes.in_script => "lua".into(),
-            Address::Unix(path) => format!("unix:{}", path.display()),
+            Address::Unix(path) => format!("unix:{}", escape_controls(&path.to_string_lossy())),
             address => address.to_string(),
         };
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let (seconds, micros) = (now.as_secs(), now.subsec_micros());
-        let mut line = format!("+{seconds}.{micros:06} [{} {source}]", client.db).into_bytes();
-        without_secrets(command, args).iter().for_each(|arg| quote(arg, &mut line));
-        line.extend(b"\r\n");
+        let words = Vec::from_iter(without_secrets(command, args).into_iter().map(quote)).join(" ");
+        let line = format!("+{seconds}.{micros:06} [{} {source}] {words}\r\n", client.db);
         let (line, monitors) = (Bytes::from(line), &self.rules.monitors);
         for (index, &to) in monitors.iter().enumerate() {
             if !monitors[..index].contains(&to) {
@@ -95,18 +94,4 @@ impl Core {
             }
         }
     }
-}
-
-fn quote(arg: &[u8], line: &mut Vec<u8>) {
-    line.extend(b" \"");
-    for &byte in arg {
-        match byte {
-            b'"' | b'\\' | b'\n' | b'\r' | b'\t' => line.extend(byte.escape_ascii()),
-            7 => line.extend(b"\\a"),
-            8 => line.extend(b"\\b"),
-            b' '..=b'~' => line.push(byte),
-            _ => _ = write!(line, "\\x{byte:02x}"),
-        }
-    }
-    line.push(b'"');
 }

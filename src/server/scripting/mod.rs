@@ -121,14 +121,14 @@ pub fn info(core: &mut Core, _: &mut Hold, section: &mut Section) {
     let sources = lock(&scripts.sources);
     let script_bytes: usize = sources.values().map(|script| script.source.len()).sum();
     let library_bytes: usize = core.library_sources().map(<[u8]>::len).sum();
-    section.field("used_memory_lua", eval);
+    section.size("used_memory_lua", eval as u64);
     section.field("used_memory_vm_eval", eval);
     section.field("used_memory_scripts_eval", script_bytes);
     section.field("number_of_cached_scripts", sources.len());
     section.field("number_of_functions", libraries.function_count());
     section.field("number_of_libraries", libraries.iter().len());
     section.field("used_memory_vm_functions", functions);
-    section.field("used_memory_vm_total", eval + functions);
+    section.size("used_memory_vm_total", (eval + functions) as u64);
     section.field("used_memory_functions", library_bytes);
-    section.field("used_memory_scripts", script_bytes + library_bytes);
+    section.size("used_memory_scripts", (script_bytes + library_bytes) as u64);
 }
