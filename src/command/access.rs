@@ -1,9 +1,9 @@
 //! How a command reads and writes keys. Expired keys look absent, and shards are invisible.
 //!
-//! None of these reports a change: the command does, through [`Context::changed`].
+//! Unless one says so, it reports no change: the command does, through [`Context::changed`].
 
 use super::{Context, Error, Result, eviction};
-use crate::config::EventClasses;
+use crate::config::{EventClasses, LONGEST_STRING};
 use crate::store::{Entry, Key, Keyspace, Payload, Place, Value, reclaim};
 
 /// What a write does to its key's expiry.
@@ -104,6 +104,11 @@ impl Context<'_> {
         entry.string_mut().ok_or(Error::WRONG_TYPE)
     }
 
+    /// How long a string may grow. A primary's limit may be higher than this server's.
+    pub fn longest_string(&self) -> usize {
+        if self.caller.replays { LONGEST_STRING } else { self.settings.longest_string() }
+    }
+
     /// Makes `key` a string, whatever it was.
     #[inline]
     pub fn set_string(&mut self, key: &[u8], value: &[u8], expiry: Expiry) {
@@ -158,6 +163,35 @@ impl Context<'_> {
         self.notify(key, EventClasses::GENERIC, "del");
     }
 
+    /// Reports that elements have left a collection, and deletes it if those were all.
+    #[inline]
+    pub fn shrank(&mut self, key: &[u8], class: EventClasses, event: &str, emptied: bool) {
+        self.changed(key, class, event);
+        if emptied {
+            self.delete_emptied(key);
+        }
+    }
+
+    /// Makes `key` a command's result, or deletes it if there is none, and reports which. Returns
+    /// whether anything changed.
+    pub fn store_result(
+        &mut self,
+        key: &[u8],
+        result: Option<impl Into<Value>>,
+        class: EventClasses,
+        event: &str,
+    ) -> bool {
+        if let Some(value) = result {
+            self.store(key, value, None);
+            self.changed(key, class, event);
+        } else if self.delete(key) {
+            self.changed(key, EventClasses::GENERIC, "del");
+        } else {
+            return false;
+        }
+        true
+    }
+
     /// Whether an expiry that a command sets has passed, so that it must delete instead. A replica
     /// never decides so: it waits for its primary's word.
     pub fn has_passed(&self, expiry: i64) -> bool {
@@ -209,7 +243,7 @@ impl Context<'_> {
         let shard = self.shards.of_mut(key);
         shard.stats.expired_keys += 1;
         reclaim::entry(shard.keyspace.remove(self.db, place));
-        self.log_aside(&[b"DEL", key.bytes]);
+        self.log_expiry(&[b"DEL", key.bytes]);
         self.signal(key.bytes);
         self.notify(key.bytes, EventClasses::EXPIRED, "expired");
     }

@@ -105,6 +105,31 @@ pub fn cursor(arg: &[u8]) -> Result<u64> {
     cursor.ok_or(Error::new("ERR invalid cursor"))
 }
 
+/// The arguments of `LMPOP`, `ZMPOP` and their blocking forms.
+#[derive(Debug)]
+pub struct MultiPop<End> {
+    pub keys: Range<usize>,
+    pub end: End,
+    pub count: usize,
+}
+
+impl<End> MultiPop<End> {
+    /// Reads `numkeys key [key ...] end [COUNT count]`, which starts at `args[at]`.
+    pub fn parse(args: &[&[u8]], at: usize, parse_end: fn(&[u8]) -> Result<End>) -> Result<Self> {
+        let positive = |arg, error| count(arg).ok().filter(|it| *it > 0).ok_or(Error::new(error));
+        let keys = at + 1..at + 1 + positive(args[at], "ERR numkeys should be greater than 0")?;
+        let Some([end, options @ ..]) = args.get(keys.end..) else { return Err(Error::SYNTAX) };
+        let end = parse_end(end)?;
+        let (count, rest) = match options {
+            [word, count, rest @ ..] if is(word, "COUNT") => {
+                (positive(count, "ERR count should be greater than 0")?, rest)
+            }
+            _ => (1, options),
+        };
+        if rest.is_empty() { Ok(Self { keys, end, count }) } else { Err(Error::SYNTAX) }
+    }
+}
+
 /// The options of `SCAN` and its relatives.
 #[derive(Debug)]
 pub struct ScanOptions<'a> {

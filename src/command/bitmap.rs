@@ -2,7 +2,9 @@
 
 use std::ops::Range;
 
-use super::{Access, Context, Error, Flags as F, Keys, READS_KEY, Result, Spec, UPDATES_KEY, arg};
+use super::{
+    Access, Context, Error, Flags as F, Keys, READS_KEY, Result, Spec, UPDATES_KEY, arg, substring,
+};
 use crate::config::EventClasses;
 use crate::resp::{Reply, parse_int};
 
@@ -39,11 +41,9 @@ pub const COMMANDS: &[Spec] = &[
 
 /// Checks that the bit at `offset`, if there is such a number, lies within the longest string.
 pub(super) fn checked_offset(cx: &Context, offset: Option<i64>) -> Result<usize> {
-    // A primary's limit may be higher than this server's.
-    let max_len = cx.settings.proto_max_bulk_len.max(if cx.caller.replays { 1 << 32 } else { 0 });
     let offset = offset.and_then(|offset| usize::try_from(offset).ok());
     offset
-        .filter(|offset| offset / 8 < max_len)
+        .filter(|offset| offset / 8 < cx.longest_string())
         .ok_or(Error::new("ERR bit offset is not an integer or out of range"))
 }
 
@@ -55,13 +55,7 @@ pub(super) fn padded<'a>(
 ) -> Result<(&'a mut [u8], bool)> {
     let (bytes, len) = (cx.write_string(key)?, bits.div_ceil(8));
     let grows = bytes.len() < len;
-    if grows {
-        if len > bytes.capacity() {
-            // Enough slack to amortise growth, without doubling a huge bitmap.
-            bytes.reserve_exact(len - bytes.len() + bytes.len() / 8);
-        }
-        bytes.resize(len, 0);
-    }
+    substring::lengthen(bytes, len);
     Ok((bytes, grows))
 }
 
@@ -205,12 +199,7 @@ fn bitop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     for key in keys {
         fold(&mut result, cx.peek(key).and_then(|entry| entry.string()).unwrap_or_default());
     }
-    if len > 0 {
-        cx.store(destination, result, None);
-        cx.changed(destination, EventClasses::STRING, "set");
-    } else if cx.delete(destination) {
-        cx.changed(destination, EventClasses::GENERIC, "del");
-    }
+    cx.store_result(destination, (len > 0).then_some(result), EventClasses::STRING, "set");
     reply.count(len);
     Ok(())
 }

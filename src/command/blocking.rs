@@ -95,7 +95,12 @@ impl Waiter {
     }
 }
 
-type Queue = VecDeque<Arc<Waiter>>;
+#[derive(Debug, Default)]
+struct Queue {
+    waiters: VecDeque<Arc<Waiter>>,
+    /// Whether any that has joined it wakes when the key is deleted.
+    minds_deletion: bool,
+}
 
 /// The waiters for one shard's keys.
 #[derive(Debug, Default)]
@@ -113,33 +118,34 @@ impl Waiters {
 
     /// Each waiter, once for each of its keys here.
     pub fn iter(&self) -> impl Iterator<Item = &Waiter> {
-        let waiters = self.0.values().flat_map(HashMap::values).flatten();
+        let waiters = self.0.values().flat_map(HashMap::values).flat_map(|queue| &queue.waiters);
         waiters.map(|waiter| &**waiter).filter(|waiter| !waiter.is_gone())
     }
 
     pub fn key_count(&self) -> usize {
         let queues = self.0.values().flat_map(HashMap::values);
-        queues.filter(|queue| queue.iter().any(|waiter| !waiter.is_gone())).count()
+        queues.filter(|queue| queue.waiters.iter().any(|waiter| !waiter.is_gone())).count()
     }
 
     /// Drops the waiters that were cancelled, or served through another key.
     pub fn prune(&mut self) {
         self.0.retain(|_, keys| {
             keys.retain(|_, queue| {
-                queue.retain(|waiter| !waiter.is_gone());
-                !queue.is_empty()
+                queue.waiters.retain(|waiter| !waiter.is_gone());
+                !queue.waiters.is_empty()
             });
             !keys.is_empty()
         });
     }
 
-    /// The first waiter from `index` on that is still there.
-    fn nth(&mut self, db: DbIndex, key: &[u8], index: usize) -> Option<Arc<Waiter>> {
-        let queue = self.0.get_mut(&db)?.get_mut(key)?;
-        while queue.get(index)?.is_gone() {
-            queue.remove(index);
+    /// The first waiter from `index` on that is still there. An absent key concerns few queues, and
+    /// walking the others would cost each pop a visit to every idle worker.
+    fn nth(&mut self, db: DbIndex, key: &[u8], exists: bool, index: usize) -> Option<Arc<Waiter>> {
+        let Queue { waiters, minds_deletion } = self.0.get_mut(&db)?.get_mut(key)?;
+        while waiters.get(index)?.is_gone() {
+            waiters.remove(index);
         }
-        Some(queue[index].clone())
+        (exists || *minds_deletion).then(|| waiters[index].clone())
     }
 }
 
@@ -169,7 +175,9 @@ impl Context<'_> {
         });
         for key in waiter.keys() {
             let keys = self.shards.of_mut(Key::new(key)).waiters.0.entry(self.db).or_default();
-            keys.entry(key.into()).or_default().push_back(waiter.clone());
+            let queue = keys.entry(key.into()).or_default();
+            queue.minds_deletion |= waiter.block.wakes_on_delete;
+            queue.waiters.push_back(waiter.clone());
         }
         waiter
     }
@@ -201,14 +209,14 @@ impl Context<'_> {
     }
 
     fn serve_queue(&mut self, key: &[u8]) {
-        let (mut index, mut served_any) = (0, false);
-        while let Some(waiter) = self.shards.of_mut(Key::new(key)).waiters.nth(self.db, key, index)
-        {
+        let (hashed, mut index) = (Key::new(key), 0);
+        loop {
+            let shard = self.shards.of_mut(hashed);
+            let exists = shard.keyspace.table(self.db).find(hashed).is_some();
+            let Some(waiter) = shard.waiters.nth(self.db, key, exists, index) else { return };
             self.caller = waiter.caller;
             let kind = self.peek(key).map(Entry::kind);
-            if served_any && kind.is_none() && !waiter.block.wakes_on_delete {
-                return;
-            }
+
             let wanted = kind == Some(waiter.block.kind) || waiter.block.wakes_on_delete;
             // Writes that can reach a waiter that spans shards are routed to hold them all. Only
             // an expiry can get here with fewer.
@@ -217,9 +225,7 @@ impl Context<'_> {
                 let parcel = Parcel::OutOfReach(self.db, key.into());
                 self.effects.deliveries.push_back(Delivery { to: waiter.caller.id, parcel });
             }
-            if wanted && is_in_reach && self.serve(&waiter) {
-                served_any = true;
-            } else {
+            if !(wanted && is_in_reach && self.serve(&waiter)) {
                 index += 1;
             }
         }

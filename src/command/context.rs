@@ -243,7 +243,15 @@ impl<'a> Context<'a> {
         self.log_aside(args);
     }
 
-    /// Logs something that happened on the way, such as an expiry, ahead of the request.
+    /// Logs the deletion of what has expired. It must come ahead of the request that found it, so a
+    /// command looks its keys up before it calls [`Context::log_as`].
+    pub(super) fn log_expiry(&mut self, args: &[&[u8]]) {
+        if self.logs() {
+            self.effects.log_expiry(self.db, args);
+        }
+    }
+
+    /// Logs something that is not the request's doing, such as an eviction.
     pub fn log_aside(&mut self, args: &[&[u8]]) {
         if self.logs() {
             self.effects.log(self.db, args);

@@ -98,6 +98,8 @@ fn restore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
         }
         return Ok(());
     }
+    // First, since the old key may turn out to have expired, which is logged as a `DEL`.
+    cx.delete(key);
     if cx.logs() {
         let (mut logged, time) = (args.to_vec(), expiry.unwrap_or(0).to_string());
         logged[2] = time.as_bytes();
@@ -106,7 +108,6 @@ fn restore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
         }
         if opened.is_portable() { cx.log_as(&logged) } else { log_portably(cx, &logged, &value) }
     }
-    cx.delete(key);
     cx.store(key, value, expiry);
     let access = eviction::restored_access(options.usage, cx.settings, cx.now);
     if let Some(entry) = cx.find_mut(key) {
@@ -158,4 +159,16 @@ fn field_expiry_is_logged_apart_from_a_payload_that_any_replica_reads() {
         bench.logged(),
         format!("RESTORE k 0 {plain} HPEXPIREAT k 4102444800000 FIELDS 1 b")
     );
+}
+
+#[test]
+fn the_key_that_is_replaced_is_logged_as_expired_first() {
+    let mut bench = super::testing::Bench::default();
+    bench.run("SET k old PX 1");
+    bench.now += 2;
+    bench.effects.clear();
+    let payload = payload::of_value(ValueRef::String(b"new"), &bench.env.settings);
+    let request: [&[u8]; _] = [b"RESTORE", b"k", b"0", &payload, b"REPLACE"];
+    restore(&mut bench.context(), &request, &mut Reply::default()).unwrap();
+    assert!(bench.logged().starts_with("DEL k RESTORE k 0 "), "{}", bench.logged());
 }

@@ -57,6 +57,8 @@ pub struct Effects {
     pub deliveries: VecDeque<Delivery>,
     /// A command has given fields an expiry although its name does not say so.
     pub hides_field_expiry: bool,
+    /// While these effects are muted: the ones that count.
+    audible: Option<Box<Self>>,
 }
 
 /// The start of effects that a replica must apply all at once.
@@ -101,6 +103,26 @@ impl Effects {
         self.select(db);
         self.commands += 1;
         self.stream.extend_from_slice(wire);
+    }
+
+    /// Logs the deletion of what has expired, muted or not: a replica never finds that out alone.
+    pub fn log_expiry(&mut self, db: DbIndex, args: &[&[u8]]) {
+        match &mut self.audible {
+            Some(audible) => audible.log(db, args),
+            None => self.log(db, args),
+        }
+    }
+
+    /// Keeps writes out of the stream until [`Effects::unmute`].
+    pub fn mute(&mut self) {
+        self.audible = Some(Box::new(std::mem::take(self)));
+    }
+
+    pub fn unmute(&mut self) {
+        if let Some(audible) = self.audible.take() {
+            let muted = std::mem::replace(self, *audible);
+            self.deliveries.extend(muted.deliveries);
+        }
     }
 
     /// Logs an encoded request that needs no database, such as `PING`.

@@ -19,6 +19,8 @@ impl Error {
     pub const NOT_INTEGER: Self = Self::new("ERR value is not an integer or out of range");
     pub const NOT_FLOAT: Self = Self::new("ERR value is not a valid float");
     pub const NOT_POSITIVE: Self = Self::new("ERR value is out of range, must be positive");
+    pub const TOO_LONG: Self =
+        Self::new("ERR string exceeds maximum allowed size (proto-max-bulk-len)");
     pub const NO_SUCH_KEY: Self = Self::new("ERR no such key");
     pub const DB_RANGE: Self = Self::new("ERR DB index is out of range");
 
@@ -56,6 +58,12 @@ impl Error {
     pub fn unknown_subcommand(container: &[u8], name: &[u8]) -> Self {
         let help = format!("'. Try {} HELP.", String::from_utf8_lossy(container).to_uppercase());
         Self::quoting("ERR unknown subcommand '", name, &help)
+    }
+
+    /// For a subcommand with arguments that fit none of its forms.
+    pub fn misuse(container: &str, subcommand: &[u8]) -> Self {
+        let before = "ERR unknown subcommand or wrong number of arguments for '";
+        Self::quoting(before, subcommand, &format!("'. Try {container} HELP."))
     }
 
     pub fn text(&self) -> &[u8] {

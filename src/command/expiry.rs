@@ -87,9 +87,9 @@ impl TimeUnit {
     }
 
     /// `time`, in Unix milliseconds, to the nearest of this unit.
-    fn express(self, time: i64, now: i64) -> i64 {
+    pub(super) fn express(self, time: i64, now: i64) -> i64 {
         let millis = time.saturating_sub(self.origin(now)).max(0);
-        millis.saturating_add(self.millis() / 2) / self.millis()
+        millis / self.millis() + i64::from(2 * (millis % self.millis()) >= self.millis())
     }
 
     fn millis(self) -> i64 {
@@ -119,8 +119,9 @@ pub fn expire_at(cx: &mut Context, key: &[u8], time: i64) {
     }
 }
 
+/// The options of `EXPIRE` and `HEXPIRE`.
 #[derive(Debug, Default)]
-struct Conditions {
+pub(super) struct Conditions {
     without_expiry: bool,
     with_expiry: bool,
     later: bool,
@@ -128,7 +129,7 @@ struct Conditions {
 }
 
 impl Conditions {
-    fn parse(options: &[&[u8]]) -> Result<Self> {
+    pub fn parse(options: &[&[u8]]) -> Result<Self> {
         let mut wanted = Self::default();
         for option in options {
             match arg::keyword(option).as_str() {
@@ -148,7 +149,7 @@ impl Conditions {
         }
     }
 
-    fn allow(&self, current: Option<i64>, new: i64) -> bool {
+    pub fn allow(&self, current: Option<i64>, new: i64) -> bool {
         match current {
             // No expiry is later than any.
             None => !self.with_expiry && !self.later,

@@ -260,15 +260,7 @@ fn hrandfield(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()>
         reply.bulk_or_null(cx.read_hash(args[1])?.draw().map(|field| field.name));
         return Ok(());
     };
-    let count = sample::parse_count(count)?;
-    let with_values = match args[3..] {
-        [] => false,
-        [word] if arg::is(word, "WITHVALUES") => true,
-        _ => return Err(Error::SYNTAX),
-    };
-    if with_values && count.abs() > i64::MAX / 2 {
-        return Err(Error::new("ERR value is out of range"));
-    }
+    let (count, with_values) = sample::parse_count_of_pairs(count, &args[3..], "WITHVALUES")?;
     let nested = with_values && reply.is_resp3();
     let width = if with_values && !nested { 2 } else { 1 };
     sample::reply_with(&cx.read_hash(args[1])?, count, width, reply, |reply, field| {

@@ -142,7 +142,7 @@ impl Context<'_> {
         let hdel: Vec<_> = [b"HDEL", key].into_iter().chain(deleted).collect();
         let written = Written::of(hash);
         shard.stats.expired_fields += hdel.len() as u64 - 2;
-        self.log_aside(&hdel);
+        self.log_expiry(&hdel);
         self.signal(key);
         self.finish_hash_write(key, written, &["hexpired"]);
     }

@@ -3,6 +3,8 @@
 //! They are logged as `HSET`, `HDEL`, `HPEXPIREAT` and `HPERSIST` alone, which Redis 7.4 and
 //! Valkey 9 both read. One that involves no expiry needs only the first two, as Redis 7.0 does.
 
+use super::expiry::TimeUnit::{Millis, Seconds, UnixMillis, UnixSeconds};
+use super::expiry::{Conditions, TimeUnit, invalid_time};
 use super::hash_access::Written;
 use super::{
     Context, Error, Expiry, Flags as F, READS_KEY, Result, Spec, UPDATES_KEY, WRITES_KEY, arg,
@@ -11,19 +13,19 @@ use crate::resp::Reply;
 use crate::store::{Hash, Text};
 
 pub const COMMANDS: &[Spec] = &[
-    Spec::new("hexpire", -6, |cx, args, reply| expire(cx, args, reply, EX))
+    Spec::new("hexpire", -6, |cx, args, reply| expire(cx, args, reply, Seconds))
         .flags(&[F::WRITE, F::FAST])
         .keys(WRITES_KEY)
         .doc("7.4.0", "key seconds [NX|XX|GT|LT] FIELDS numfields field [field ...]", "Has fields expire after some seconds."),
-    Spec::new("hpexpire", -6, |cx, args, reply| expire(cx, args, reply, PX))
+    Spec::new("hpexpire", -6, |cx, args, reply| expire(cx, args, reply, Millis))
         .flags(&[F::WRITE, F::FAST])
         .keys(WRITES_KEY)
         .doc("7.4.0", "key milliseconds [NX|XX|GT|LT] FIELDS numfields field [field ...]", "Has fields expire after some milliseconds."),
-    Spec::new("hexpireat", -6, |cx, args, reply| expire(cx, args, reply, EXAT))
+    Spec::new("hexpireat", -6, |cx, args, reply| expire(cx, args, reply, UnixSeconds))
         .flags(&[F::WRITE, F::FAST])
         .keys(WRITES_KEY)
         .doc("7.4.0", "key unix-time-seconds [NX|XX|GT|LT] FIELDS numfields field [field ...]", "Has fields expire at a Unix time in seconds."),
-    Spec::new("hpexpireat", -6, |cx, args, reply| expire(cx, args, reply, PXAT))
+    Spec::new("hpexpireat", -6, |cx, args, reply| expire(cx, args, reply, UnixMillis))
         .flags(&[F::WRITE, F::FAST])
         .keys(WRITES_KEY)
         .doc("7.4.0", "key unix-time-milliseconds [NX|XX|GT|LT] FIELDS numfields field [field ...]", "Has fields expire at a Unix time in milliseconds."),
@@ -31,19 +33,19 @@ pub const COMMANDS: &[Spec] = &[
         .flags(&[F::WRITE, F::FAST])
         .keys(WRITES_KEY)
         .doc("7.4.0", "key FIELDS numfields field [field ...]", "Keeps fields from expiring."),
-    Spec::new("httl", -5, |cx, args, reply| ttl(cx, args, reply, EX))
+    Spec::new("httl", -5, |cx, args, reply| ttl(cx, args, reply, Seconds))
         .flags(&[F::READONLY, F::FAST])
         .keys(READS_KEY)
         .doc("7.4.0", "key FIELDS numfields field [field ...]", "Gives the seconds that fields have left."),
-    Spec::new("hpttl", -5, |cx, args, reply| ttl(cx, args, reply, PX))
+    Spec::new("hpttl", -5, |cx, args, reply| ttl(cx, args, reply, Millis))
         .flags(&[F::READONLY, F::FAST])
         .keys(READS_KEY)
         .doc("7.4.0", "key FIELDS numfields field [field ...]", "Gives the milliseconds that fields have left."),
-    Spec::new("hexpiretime", -5, |cx, args, reply| ttl(cx, args, reply, EXAT))
+    Spec::new("hexpiretime", -5, |cx, args, reply| ttl(cx, args, reply, UnixSeconds))
         .flags(&[F::READONLY, F::FAST])
         .keys(READS_KEY)
         .doc("7.4.0", "key FIELDS numfields field [field ...]", "Gives when fields expire, in Unix seconds."),
-    Spec::new("hpexpiretime", -5, |cx, args, reply| ttl(cx, args, reply, PXAT))
+    Spec::new("hpexpiretime", -5, |cx, args, reply| ttl(cx, args, reply, UnixMillis))
         .flags(&[F::READONLY, F::FAST])
         .keys(READS_KEY)
         .doc("7.4.0", "key FIELDS numfields field [field ...]", "Gives when fields expire, in Unix milliseconds."),
@@ -84,39 +86,10 @@ const BAD_COUNT: Error =
 
 type Args<'a> = &'a [&'a [u8]];
 
-/// How a command writes a time.
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct Scale {
-    millis: i64,
-    from_now: bool,
-}
-
-const EX: Scale = Scale { millis: 1000, from_now: true };
-const PX: Scale = Scale { millis: 1, from_now: true };
-const EXAT: Scale = Scale { millis: 1000, from_now: false };
-const PXAT: Scale = Scale { millis: 1, from_now: false };
-
-impl Scale {
-    fn read(self, time: &[u8], now: i64, command: &[u8]) -> Result<i64> {
-        let millis = arg::int(time)?.checked_mul(self.millis).filter(|&millis| millis >= 0);
-        millis.and_then(|millis| millis.checked_add(self.origin(now))).ok_or_else(|| {
-            Error::quoting(
-                "ERR invalid expire time in '",
-                &command.to_ascii_lowercase(),
-                "' command",
-            )
-        })
-    }
-
-    /// Rounds to the nearest unit.
-    fn write(self, expiry: i64, now: i64) -> i64 {
-        let millis = expiry.saturating_sub(self.origin(now)).max(0);
-        millis / self.millis + i64::from(2 * (millis % self.millis) >= self.millis)
-    }
-
-    fn origin(self, now: i64) -> i64 {
-        if self.from_now { now } else { 0 }
-    }
+/// A field's expiry in Unix milliseconds. Unlike a key's, it may not be given as negative.
+fn read_time(time: &[u8], unit: TimeUnit, now: i64, command: &[u8]) -> Result<i64> {
+    let amount = Some(arg::int(time)?).filter(|&amount| amount >= 0);
+    amount.and_then(|it| unit.to_unix_millis(it, now)).ok_or_else(|| invalid_time(command))
 }
 
 /// Reads `options.. FIELDS count fields..`, in which a field takes `width` arguments.
@@ -141,45 +114,6 @@ fn counted_fields<'a>(args: Args<'a>, width: usize, miscounted: Error) -> Result
     if matches { Ok(fields) } else { Err(miscounted) }
 }
 
-/// The options of `HEXPIRE`.
-#[derive(Clone, Copy, Default)]
-struct Condition {
-    nx: bool,
-    xx: bool,
-    gt: bool,
-    lt: bool,
-}
-
-impl Condition {
-    fn parse(options: Args) -> Result<Self> {
-        let mut it = Self::default();
-        for option in options {
-            match arg::keyword(option).as_str() {
-                "NX" => it.nx = true,
-                "XX" => it.xx = true,
-                "GT" => it.gt = true,
-                "LT" => it.lt = true,
-                _ => return Err(Error::quoting("ERR Unsupported option ", option, "")),
-            }
-        }
-        if it.nx && (it.xx || it.gt || it.lt) {
-            Err(Error::new("ERR NX and XX, GT or LT options at the same time are not compatible"))
-        } else if it.gt && it.lt {
-            Err(Error::new("ERR GT and LT options at the same time are not compatible"))
-        } else {
-            Ok(it)
-        }
-    }
-
-    /// No expiry counts as later than any.
-    fn allows(self, old: Option<i64>, new: i64) -> bool {
-        match old {
-            None => !self.xx && !self.gt,
-            Some(old) => !self.nx && (!self.gt || new > old) && (!self.lt || new < old),
-        }
-    }
-}
-
 /// The options of `HSETEX` and `HGETEX`.
 #[derive(Default)]
 struct Options<'a> {
@@ -192,7 +126,7 @@ struct Options<'a> {
 enum Lifetime<'a> {
     Keep,
     Persist,
-    Until(Scale, &'a [u8]),
+    Until(TimeUnit, &'a [u8]),
 }
 
 impl<'a> Options<'a> {
@@ -201,8 +135,6 @@ impl<'a> Options<'a> {
     fn parse(options: Args<'a>, sets: bool, replays: bool) -> Result<Self> {
         let (mut parsed, mut options) = (Self::default(), options.iter());
         while let Some(option) = options.next() {
-            let mut until =
-                |scale| arg::next(&mut options).map(|time| Lifetime::Until(scale, time));
             let lifetime = match arg::keyword(option).as_str() {
                 word @ ("NX" | "XX" | "FNX" | "FXX") if sets => {
                     let of_fields = word.starts_with('F');
@@ -216,11 +148,10 @@ impl<'a> Options<'a> {
                 }
                 "KEEPTTL" if sets => Lifetime::Keep,
                 "PERSIST" if !sets => Lifetime::Persist,
-                "EX" => until(EX)?,
-                "PX" => until(PX)?,
-                "EXAT" => until(EXAT)?,
-                "PXAT" => until(PXAT)?,
-                _ => return Err(Error::SYNTAX),
+                word => {
+                    let unit = TimeUnit::of_keyword(word).ok_or(Error::SYNTAX)?;
+                    Lifetime::Until(unit, arg::next(&mut options)?)
+                }
             };
             match (parsed.lifetime.replace(lifetime), lifetime) {
                 (None, _)
@@ -238,7 +169,7 @@ impl<'a> Options<'a> {
         let expiry = self.lifetime.map(|lifetime| match lifetime {
             Lifetime::Keep => Ok(Expiry::Keep),
             Lifetime::Persist => Ok(Expiry::Never),
-            Lifetime::Until(scale, time) => scale.read(time, now, command).map(Expiry::At),
+            Lifetime::Until(unit, time) => read_time(time, unit, now, command).map(Expiry::At),
         });
         expiry.transpose()
     }
@@ -321,15 +252,15 @@ fn log_with_fields(cx: &mut Context, head: Args, names: Args) {
     }
 }
 
-fn expire(cx: &mut Context, args: &[&[u8]], reply: &mut Reply, scale: Scale) -> Result<()> {
-    let (condition, names) = options_and_fields(&args[3..], 1, Condition::parse)?;
-    let time = scale.read(args[2], cx.now, args[0])?;
+fn expire(cx: &mut Context, args: &[&[u8]], reply: &mut Reply, unit: TimeUnit) -> Result<()> {
+    let (conditions, names) = options_and_fields(&args[3..], 1, Conditions::parse)?;
+    let time = read_time(args[2], unit, cx.now, args[0])?;
     let change = Change::expire_at(cx, time);
     reply.array(names.len());
     change.apply(cx, args[1], names, |field| {
         let outcome = match (field, change) {
             (None, _) => NO_FIELD,
-            (Some((_, old)), _) if !condition.allows(old, time) => UNCHANGED,
+            (Some((_, old)), _) if !conditions.allow(old, time) => UNCHANGED,
             (_, Change::ExpireNow) => DELETED,
             _ => CHANGED,
         };
@@ -348,14 +279,15 @@ fn hpersist(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     })
 }
 
-fn ttl(cx: &mut Context, args: &[&[u8]], reply: &mut Reply, scale: Scale) -> Result<()> {
+fn ttl(cx: &mut Context, args: &[&[u8]], reply: &mut Reply, unit: TimeUnit) -> Result<()> {
     let (names, now) = (counted_fields(&args[2..], 1, Error::SYNTAX)?, cx.now);
     let fields = cx.read_hash(args[1])?;
     reply.array(names.len());
     for name in names {
         let expiry = fields.get(name).map(|field| field.expiry);
-        reply
-            .int(expiry.map_or(NO_FIELD, |it| it.map_or(NO_EXPIRY, |time| scale.write(time, now))));
+        reply.int(
+            expiry.map_or(NO_FIELD, |it| it.map_or(NO_EXPIRY, |time| unit.express(time, now))),
+        );
     }
     Ok(())
 }

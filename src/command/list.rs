@@ -156,15 +156,6 @@ fn push_items(cx: &mut Context, key: &[u8], end: End, items: &[&[u8]]) -> Result
     Ok(len)
 }
 
-/// Reports a removal.
-#[inline]
-fn shrank(cx: &mut Context, key: &[u8], event: &str, emptied: bool) {
-    cx.changed(key, EventClasses::LIST, event);
-    if emptied {
-        cx.delete_emptied(key);
-    }
-}
-
 fn llen(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     reply.count(cx.read(args[1])?.map_or(0, List::len));
     Ok(())
@@ -286,7 +277,7 @@ fn lrem(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
         (list.remove(args[3], end, unlimited_if_zero(limit), settings), list.is_empty())
     });
     if removed > 0 {
-        shrank(cx, args[1], "lrem", emptied);
+        cx.shrank(args[1], EventClasses::LIST, "lrem", emptied);
     }
     reply.count(removed);
     Ok(())
@@ -302,10 +293,10 @@ fn ltrim(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
         cx.signal(args[1]);
         cx.notify(args[1], EventClasses::LIST, "ltrim");
     } else if kept.is_empty() {
-        shrank(cx, args[1], "ltrim", true);
+        cx.shrank(args[1], EventClasses::LIST, "ltrim", true);
     } else {
         list.trim(kept, settings);
-        shrank(cx, args[1], "ltrim", false);
+        cx.shrank(args[1], EventClasses::LIST, "ltrim", false);
     }
     Ok(())
 }

@@ -132,8 +132,7 @@ fn publish(cx: &mut Context, audience: Audience, args: &[&[u8]], reply: &mut Rep
 
 fn list(cx: &mut Context, audience: Audience, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     if args.len() > 3 {
-        let before = "ERR unknown subcommand or wrong number of arguments for '";
-        return Err(Error::quoting(before, args[1], "'. Try PUBSUB HELP."));
+        return Err(Error::misuse("PUBSUB", args[1]));
     }
     let all = cx.env.pubsub.read();
     let wanted =

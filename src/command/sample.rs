@@ -30,6 +30,18 @@ pub fn parse_count(arg: &[u8]) -> Result<i64> {
     arg::int_between(arg, -i64::MAX, i64::MAX)
 }
 
+/// Reads `count [keyword]`. Returns the count, and whether the keyword asks for pairs.
+pub fn parse_count_of_pairs(count: &[u8], rest: &[&[u8]], keyword: &str) -> Result<(i64, bool)> {
+    let count = parse_count(count)?;
+    match rest {
+        [] => Ok((count, false)),
+        [word] if !arg::is(word, keyword) => Err(Error::SYNTAX),
+        [_] if count.abs() > i64::MAX / 2 => Err(Error::new("ERR value is out of range")),
+        [_] => Ok((count, true)),
+        _ => Err(Error::SYNTAX),
+    }
+}
+
 /// Writes an array of chosen elements, of which `write` makes `width` items each.
 pub fn reply_with<P: Population>(
     population: &P,

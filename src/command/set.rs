@@ -163,16 +163,9 @@ fn remove(cx: &mut Context, key: &[u8], members: &[&[u8]], event: &str) -> Resul
     let removed = members.iter().filter(|member| set.remove(member)).count();
     let emptied = set.is_empty();
     if removed > 0 {
-        report_removal(cx, key, event, emptied);
+        cx.shrank(key, EventClasses::SET, event, emptied);
     }
     Ok(removed)
-}
-
-fn report_removal(cx: &mut Context, key: &[u8], event: &str, emptied: bool) {
-    cx.changed(key, EventClasses::SET, event);
-    if emptied {
-        cx.delete_emptied(key);
-    }
 }
 
 fn smove(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
@@ -206,7 +199,7 @@ fn pop_one(cx: &mut Context, key: &[u8], reply: &mut Reply) -> Result<()> {
     reply.bulk_or_null(popped.as_ref().map(|(member, _)| member));
     if let Some((member, emptied)) = popped {
         cx.log_as(&[b"SREM", key, &member]);
-        report_removal(cx, key, "spop", emptied);
+        cx.shrank(key, EventClasses::SET, "spop", emptied);
     }
     Ok(())
 }
@@ -219,7 +212,7 @@ fn pop_many(cx: &mut Context, key: &[u8], count: usize, reply: &mut Reply) -> Re
     if count >= set.len() {
         reply_members(set, reply);
         cx.log_as(&[b"DEL", key]);
-        report_removal(cx, key, "spop", true);
+        cx.shrank(key, EventClasses::SET, "spop", true);
         return Ok(());
     }
     let chosen: Vec<_> = sample::distinct(&set, count).into_iter().map(Text::into_owned).collect();
@@ -340,12 +333,7 @@ fn store(
     let (destination, settings) = (args[1], cx.settings);
     let result = operation(&read_all(cx, &args[2..])?, settings);
     reply.count(result.len());
-    if !result.is_empty() {
-        cx.store(destination, result, None);
-        cx.changed(destination, EventClasses::SET, event);
-    } else if cx.delete(destination) {
-        cx.changed(destination, EventClasses::GENERIC, "del");
-    }
+    cx.store_result(destination, (!result.is_empty()).then_some(result), EventClasses::SET, event);
     Ok(())
 }
 

@@ -311,18 +311,9 @@ fn sort<const STORES: bool>(cx: &mut Context, args: &[&[u8]], reply: &mut Reply)
 
 /// Returns whether that changed anything.
 fn store(cx: &mut Context, key: &[u8], values: &[&[u8]]) -> bool {
-    if values.is_empty() {
-        let existed = cx.delete(key);
-        if existed {
-            cx.changed(key, EventClasses::GENERIC, "del");
-        }
-        return existed;
-    }
     let mut list = List::default();
     values.iter().for_each(|value| list.push_back(value, cx.settings));
-    cx.store(key, list, None);
-    cx.changed(key, EventClasses::LIST, "sortstore");
-    true
+    cx.store_result(key, (!list.is_empty()).then_some(list), EventClasses::LIST, "sortstore")
 }
 
 #[cfg(test)]

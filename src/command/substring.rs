@@ -59,7 +59,7 @@ fn setrange(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
         let end = allowed_len(cx, offset + patch.len())?;
         len = len.max(end);
         let string = cx.write_string(key)?;
-        string.resize(len, 0);
+        lengthen(string, len);
         string[offset..end].copy_from_slice(patch);
         cx.changed(key, EventClasses::STRING, "setrange");
     }
@@ -71,8 +71,11 @@ fn append(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let (key, tail) = (args[1], args[2]);
     let old_len = cx.peek(key).map(|it| it.string().map(<[u8]>::len).ok_or(Error::WRONG_TYPE));
     if let Some(old_len) = old_len {
-        reply.count(allowed_len(cx, old_len? + tail.len())?);
-        cx.write_string(key)?.extend_from_slice(tail);
+        let len = allowed_len(cx, old_len? + tail.len())?;
+        let string = cx.write_string(key)?;
+        lengthen(string, len);
+        string[len - tail.len()..].copy_from_slice(tail);
+        reply.count(len);
     } else {
         reply.count(tail.len());
         cx.set_string(key, tail, Expiry::Never);
@@ -82,13 +85,16 @@ fn append(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 }
 
 fn allowed_len(cx: &Context, len: usize) -> Result<usize> {
-    // A primary's limit may be higher than this server's.
-    let replayed = cx.caller.replays && u32::try_from(len).is_ok();
-    if replayed || len <= cx.settings.proto_max_bulk_len {
-        Ok(len)
-    } else {
-        Err(Error::new("ERR string exceeds maximum allowed size (proto-max-bulk-len)"))
+    if len <= cx.longest_string() { Ok(len) } else { Err(Error::TOO_LONG) }
+}
+
+/// Pads a string with zeros to at least `len` bytes.
+pub(super) fn lengthen(string: &mut Vec<u8>, len: usize) {
+    if len > string.capacity() {
+        // Enough slack to amortise growth, without doubling a huge string.
+        string.reserve_exact(len - string.len() + string.len() / 8);
     }
+    string.resize(len.max(string.len()), 0);
 }
 
 #[cfg(test)]
@@ -120,4 +126,12 @@ mod tests {
         assert!(bench.run("SETRANGE big 9223372036854775807 x").starts_with("-ERR string exceeds"));
         assert_eq!(bench.run("EXISTS big"), ":0");
     }
+}
+
+#[test]
+fn no_setting_allows_a_string_that_a_snapshot_could_not_load() {
+    let mut bench = super::testing::Bench::default();
+    std::sync::Arc::make_mut(&mut bench.env.settings).proto_max_bulk_len = 8 << 30;
+    assert!(bench.run("SETRANGE k 2147483648 x").starts_with("-ERR string exceeds"));
+    assert!(bench.run("SETBIT k 17179869184 1").starts_with("-ERR bit offset"));
 }

@@ -29,7 +29,7 @@ pub use invocation::Invocation;
 pub use reference::{help, markdown};
 pub use rewrite::{replace_file, rewrite};
 pub use setting::{Effect, SetError, Setting, Traits};
-pub use table::Settings;
+pub use table::{LONGEST_STRING, Settings};
 pub use types::*;
 pub use words::{UnbalancedQuotes, escape_controls, quote, split_arguments};
 

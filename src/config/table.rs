@@ -47,6 +47,16 @@ macro_rules! settings {
     };
 }
 
+/// What the store and its snapshots can hold. Two such strings fit in the 4 GB of a packed sequence.
+pub const LONGEST_STRING: usize = 2000 << 20;
+
+impl Settings {
+    #[inline]
+    pub fn longest_string(&self) -> usize {
+        self.proto_max_bulk_len.min(LONGEST_STRING)
+    }
+}
+
 const fn splits<T, S: Syntax<T>>(_: &S) -> bool {
     S::SPLITS
 }
@@ -119,7 +129,7 @@ settings! {
         maxclients: usize = "10000", Int(1, u32::MAX as i64);
         /// Seconds after which an idle client is closed. 0 is never.
         timeout: u32 = "0", Int(0, INT);
-        /// The longest argument or string.
+        /// The longest argument or string. More than 2000mb counts as that.
         proto_max_bulk_len: usize = "512mb", Size(1 << 20);
         /// Input that a client may have waiting.
         client_query_buffer_limit: usize = "1gb", Size(1 << 20);

@@ -25,6 +25,9 @@ impl Writer<'_> {
         self.byte(layout.byte());
         self.string(key);
         self.value(value, layout);
+        if let ValueRef::Stream(stream) = value {
+            stream::write_active_times(self, stream);
+        }
     }
 
     #[inline]

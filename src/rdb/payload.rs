@@ -19,6 +19,11 @@ pub fn of_value(value: ValueRef<'_>, settings: &Settings) -> Vec<u8> {
     seal(writer)
 }
 
+/// The length of the value within its payload: without its type, the version and the checksum.
+pub fn serialized_len(value: ValueRef<'_>, settings: &Settings) -> usize {
+    of_value(value, settings).len() - size_of::<u8>() - size_of::<u16>() - size_of::<u64>()
+}
+
 pub fn of_functions<'a>(sources: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
     let mut writer = Writer::new(Version::PLAIN, true);
     sources.into_iter().for_each(|source| writer.function(source));

@@ -2,9 +2,7 @@
 
 use super::format::marker;
 use super::{Cause, Error, Result, lzf};
-
-/// The store counts a key's or an element's bytes in 32 bits.
-const MAX_STRING: u64 = i32::MAX as u64;
+use crate::config::LONGEST_STRING;
 
 #[derive(Clone, Debug)]
 pub struct Reader<'a> {
@@ -143,9 +141,9 @@ impl<'a> Reader<'a> {
 
     #[inline]
     fn check_size(&self, len: u64) -> Result<()> {
-        if len > MAX_STRING {
+        if len > LONGEST_STRING as u64 {
             return Err(
-                self.fail(Cause::Unsupported("a string whose declared length is over 2 GB"))
+                self.fail(Cause::Unsupported("a string whose declared length is over 2000 MB"))
             );
         }
         Ok(())

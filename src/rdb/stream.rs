@@ -8,7 +8,7 @@
 
 use std::collections::BTreeMap;
 
-use super::format::Layout;
+use super::format::{Layout, opcode};
 use super::listpack::{self, Element};
 use super::{Reader, Result, Writer};
 use crate::store::Stream;
@@ -23,6 +23,24 @@ const SHARES_NAMES: i64 = 2;
 
 /// In place of a group's count of entries read.
 const UNKNOWN_COUNT: u64 = u64::MAX;
+
+/// The name of an aux field that may follow a stream. It has each consumer's active time, which
+/// format 10 has no place for, in the order of groups and consumers. Other servers ignore it.
+const ACTIVE_TIMES: &[u8] = b"consumer-active-times";
+/// In place of the active time of a consumer that has never been given an entry.
+const NEVER: i64 = -1;
+
+/// Passes over the start of [`ACTIVE_TIMES`], if that comes next.
+fn enter_active_times(reader: &mut Reader<'_>) -> Result<bool> {
+    let mut ahead = reader.clone();
+    for &expected in [opcode::AUX, ACTIVE_TIMES.len() as u8].iter().chain(ACTIVE_TIMES) {
+        if ahead.byte()? != expected {
+            return Ok(false);
+        }
+    }
+    *reader = ahead;
+    Ok(true)
+}
 
 /// Passes over a stream without decoding it.
 pub(super) fn skip(reader: &mut Reader<'_>, layout: Layout) -> Result<()> {
@@ -50,6 +68,9 @@ pub(super) fn skip(reader: &mut Reader<'_>, layout: Layout) -> Result<()> {
             reader.take(pending.saturating_mul(ID_BYTES))?;
         }
     }
+    if enter_active_times(reader)? {
+        reader.skip_string()?;
+    }
     Ok(())
 }
 
@@ -63,7 +84,24 @@ pub(super) fn read(reader: &mut Reader<'_>, layout: Layout) -> Result<Stream> {
             return Err(start.corrupt("duplicate consumer group"));
         }
     }
+    // The payload of a `DUMP` ends here.
+    if enter_active_times(reader).unwrap_or(false) {
+        read_active_times(reader, &mut stream)?;
+    }
     Ok(stream)
+}
+
+fn read_active_times(reader: &mut Reader<'_>, stream: &mut Stream) -> Result<()> {
+    let (start, bytes) = (reader.clone(), reader.owned_string()?);
+    let (times, rest) = bytes.as_chunks();
+    let consumers: Vec<_> = stream.consumers_mut().collect();
+    if times.len() != consumers.len() || !rest.is_empty() {
+        return Err(start.corrupt("active times that are not those of the stream's consumers"));
+    }
+    for (consumer, time) in consumers.into_iter().zip(times) {
+        consumer.active_at = Some(i64::from_le_bytes(*time)).filter(|&time| time != NEVER);
+    }
+    Ok(())
 }
 
 fn read_entries(reader: &mut Reader<'_>, layout: Layout, entries: &mut Entries) -> Result<()> {
@@ -186,7 +224,7 @@ fn read_group(reader: &mut Reader<'_>, layout: Layout, entries: &Entries) -> Res
         let (consumer, true) = group.meet(&name, seen_at) else {
             return Err(start.corrupt("duplicate consumer"));
         };
-        consumer.active_at = Some(active_at).filter(|&time| time != -1);
+        consumer.active_at = Some(active_at).filter(|&time| time != NEVER);
         let owner = consumer.name().clone();
         for _ in 0..reader.length()? {
             let stray = reader.corrupt("a consumer's entry that is not pending, or is another's");
@@ -222,6 +260,19 @@ pub(super) fn write(writer: &mut Writer<'_>, stream: &Stream) {
     for (name, group) in stream.groups() {
         writer.string(name);
         write_group(writer, group);
+    }
+}
+
+/// Follows a stream in a file, unless a reader would guess right without it.
+pub(super) fn write_active_times(writer: &mut Writer<'_>, stream: &Stream) {
+    let consumers = || stream.groups().flat_map(|(_, group)| group.consumers());
+    if consumers().any(|it| it.active_at != Some(it.seen_at)) {
+        let times: Vec<u8> =
+            consumers().flat_map(|it| it.active_at.unwrap_or(NEVER).to_le_bytes()).collect();
+        // Not as `Writer::aux` would, which may compress the name.
+        writer.raw(&[opcode::AUX, ACTIVE_TIMES.len() as u8]);
+        writer.raw(ACTIVE_TIMES);
+        writer.string(&times);
     }
 }
 
@@ -306,9 +357,10 @@ mod tests {
         writer.length(owned.len() as u64);
         owned.iter().for_each(|&sequence| writer.raw(&Id::new(5, sequence).to_be_bytes()));
 
+        writer.end();
         let mut skipped = Reader::new(writer.output(), 0);
         skip(&mut skipped, Layout::Stream1)?;
-        assert!(skipped.rest().is_empty());
+        assert_eq!(skipped.rest(), [opcode::END]);
         read(&mut Reader::new(writer.output(), 0), Layout::Stream1)
     }
 

@@ -30,7 +30,7 @@ impl Core {
         let limits = match client.peer {
             Peer::Upstream => Limits::TRUSTED,
             _ if self.needs_authentication(client) => Limits::UNAUTHENTICATED,
-            _ => Limits::with_max_bulk(self.rules.settings().proto_max_bulk_len),
+            _ => Limits::with_max_bulk(self.rules.settings().longest_string()),
         };
         let (table, shards) = (&self.shared.commands.table, self.shared.core_count());
         Reading { table, shards, limits, arrays_only: client.peer == Peer::Upstream }

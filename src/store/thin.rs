@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 use std::ops::Range;
 use std::ptr::{self, NonNull};
 
-use super::Packed;
+use super::{Packed, memory};
 
 /// The header is `tag, len, count` in three bytes, or `tag, LONG, len: u32, count: u32`.
 const LONG: u8 = u8::MAX;
@@ -149,9 +149,7 @@ fn header_size(len: usize) -> usize {
 fn layout(len: usize) -> Layout {
     let size = match header_size(len) + len {
         SHORT_HEADER => 0,
-        ..=8 => 8,
-        size @ ..=128 => size.next_multiple_of(16),
-        size => size.next_multiple_of((1 << ((size - 1).ilog2() - 2)).min(64 * 1024)),
+        size => memory::rounded(size),
     };
     Layout::from_size_align(size, LARGE_BIT + 1).expect("a length has 32 bits")
 }

@@ -1,4 +1,4 @@
-//! One episode: the fixture, then some steps, each with its reply, events and resulting data.
+//! One episode: after its setup, some steps, each with its reply, events and resulting data.
 
 use std::fmt::Display;
 
@@ -7,7 +7,6 @@ use headrace::command::Flags;
 use crate::compare::same_reply;
 use crate::generate::{Framing, Step};
 use crate::support::{Client, Server, Value, encode, words};
-use crate::values;
 
 /// Published after each step, to tell its events from the next one's.
 const MARK: &str = "__keyevent@mark";
@@ -21,7 +20,7 @@ pub struct Observation {
 
 pub struct Session<'a> {
     server: &'a Server,
-    client: Client,
+    pub client: Client,
     subscriber: Client,
 }
 
@@ -36,7 +35,7 @@ impl<'a> Session<'a> {
     }
 
     pub fn send(&mut self, steps: &[Step]) {
-        let mut requests = values::fixture();
+        let mut requests = Vec::new();
         for group in [Vec::new()].into_iter().chain(steps.iter().map(Step::requests)) {
             requests.extend(group);
             requests.extend([words("DEBUG DIGEST"), words(&format!("PUBLISH {MARK} ''"))]);
@@ -45,11 +44,6 @@ impl<'a> Session<'a> {
     }
 
     pub fn observe(&mut self, steps: &[Step]) -> Vec<Observation> {
-        for request in values::fixture() {
-            let request = request.join(&b' ').escape_ascii().to_string();
-            let reply = self.read(&request);
-            assert!(!reply.is_error(""), "{}: {reply:?} for {request}", self.server);
-        }
         self.aftermath(Value::Nil, &"the fixture");
         let observe = |step: &Step| {
             let reply = match step.framing {

@@ -8,12 +8,14 @@
 mod support;
 
 mod compare;
+mod debug;
 mod episode;
 mod field_expiry;
 mod generate;
 mod migrate;
 mod replicas;
 mod scope;
+mod setup;
 mod table;
 mod tame;
 mod values;
@@ -22,6 +24,7 @@ use std::collections::BTreeMap;
 
 use episode::{Session, Verdict};
 use generate::Generator;
+use setup::Setup;
 use support::{Builder, Server, env_number};
 
 /// The most episodes that are added for commands that have only failed so far.
@@ -68,6 +71,8 @@ fn behaves_like_a_real_server(shards: usize, resp3: bool, configure: fn(Builder)
         }
         let mut steps = generator.episode();
         steps.iter_mut().for_each(|step| tame::make_repeatable(step, &mut generator.rng));
+        let setup = Setup::of_episode(episode, &mut generator.rng);
+        setup.apply(sessions.iter_mut().map(|session| &mut session.client));
         sessions.iter_mut().for_each(|session| session.send(&steps));
         let [ours, peers @ ..] = sessions.each_mut().map(|session| session.observe(&steps));
         for (step, verdict) in steps.iter().zip(episode::judge(&steps, &ours, &peers)) {

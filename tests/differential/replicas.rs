@@ -6,6 +6,7 @@ use std::collections::BTreeSet;
 use headrace::command::Group;
 
 use crate::generate::{Generator, Step};
+use crate::setup::Setup;
 use crate::support::{Builder, Client, Make, Server, Value, wait_for_sync, wait_until, words};
 use crate::{episodes, seed, tame, values, with_low_limits};
 
@@ -24,11 +25,10 @@ impl Terms {
     fn questions(self, kind: &str) -> &'static [&'static str] {
         match kind {
             "zset" => &["ZRANGE key 0 -1 WITHSCORES", "PEXPIRETIME key"],
-            "hash" if self.field_expiry => &[
-                "DEBUG DIGEST-VALUE key",
-                "PEXPIRETIME key",
-                "HPEXPIRETIME key FIELDS 6 a b c d e 1",
-            ],
+            // Whether it covers expired fields depends on the make.
+            "hash" if self.field_expiry => {
+                &["HGETALL key", "PEXPIRETIME key", "HPEXPIRETIME key FIELDS 6 a b c d e 1"]
+            }
             "stream" => &[
                 "DEBUG DIGEST-VALUE key",
                 "PEXPIRETIME key",
@@ -47,7 +47,10 @@ impl Terms {
             Value::Double(digits) => {
                 return Value::Double(digits.parse::<f64>().unwrap().to_string());
             }
-            Value::Map(pairs) => {
+            Value::Map(mut pairs) => {
+                if !pairs.iter().any(|(name, _)| *name == "entries-read") {
+                    pairs.sort_by_key(|(name, _)| name.bytes().to_vec());
+                }
                 pairs.into_iter().flat_map(|(name, value)| [name, value]).collect()
             }
             other => return other,
@@ -108,14 +111,20 @@ fn replica_ends_equal(primary: Builder, replica: Builder) {
     let (mut writer, mut readers) =
         (primary.client(), [&primary, &replica].map(|it| it.client().resp3()));
     wait_for_sync(&primary, &replica);
-    for _ in 0..episodes(120) {
+    primary.ok("DEBUG SET-ACTIVE-EXPIRE 0");
+    for episode in 0..episodes(120) {
         let mut steps = generator.episode();
         steps.retain(|step| terms.field_expiry || !has_field_expiry(step));
         // A real primary keeps to itself a string that a failing BITFIELD has lengthened.
         steps.retain(|step| terms.sends_everything || !step.has("FAIL"));
         steps.iter_mut().for_each(|step| tame::make_lasting(step, &mut generator.rng));
         let history: String = steps.iter().map(|step| format!("{step}\n")).collect();
-        let requests = values::fixture().into_iter().chain(steps.iter().flat_map(Step::requests));
+        let mut setup = Setup::of_episode(episode, &mut generator.rng);
+        if episode % 3 == 1 {
+            setup.let_some_expire(terms.field_expiry, &mut generator.rng);
+        }
+        setup.apply([&mut writer]);
+        let requests = steps.iter().flat_map(Step::requests);
         writer.try_pipeline(&requests.collect::<Vec<_>>()).expect(&history);
         wait_until("the replica has applied the episode", || {
             let is_linked =

@@ -157,6 +157,16 @@ fn depth_and_size_give_errors_rather_than_crashes() {
     ] {
         assert_fails(eval(client, script), error);
     }
+    // Each callback of `gsub` takes kilobytes of the thread's stack.
+    for deepest in [
+        "cjson.decode_max_depth(1e9) cjson.decode(('['):rep(1e5))",
+        "cjson.encode_max_depth(1e9) local t = {} t[1] = t cjson.encode(t)",
+    ] {
+        let script = format!(
+            "local function f(n) if n == 0 then {deepest} end ('a'):gsub('a', function() f(n - 1) end) end f(190)"
+        );
+        assert_fails(eval(client, &script), "nest");
+    }
     let many = "local t = {} for i = 1, 7997 do t[i] = i end";
     assert_eq!(
         eval(client, &format!("{many} return redis.pcall('rpush', 'l', 1, 2, 3, 4, unpack(t))")),
@@ -191,4 +201,14 @@ fn a_script_leaves_nothing_for_the_next() {
         eval(client, "return cjson.encode({1.234, redis.call('get', 'none')})"),
         "[1.234,false]"
     );
+}
+
+#[test]
+fn access_is_checked_only_for_a_whole_command() {
+    let server = Server::headrace(1).start();
+    server.ok("ACL SETUSER reader on nopass +@all %R~a*");
+    let client = &mut server.client();
+    client.ok("AUTH reader any");
+    assert_fails(eval(client, "return redis.acl_check_cmd('bitfield')"), "Wrong number of args");
+    assert_eq!(eval(client, "return redis.acl_check_cmd('bitfield', 'a')"), 1);
 }

@@ -1,7 +1,7 @@
 //! What replicas get of scripts and functions, in both directions between Headrace and Redis.
 
 use crate::functions::library;
-use crate::support::{Builder, Server, assert_converges, wait_for_sync};
+use crate::support::{Builder, Server, assert_converges, wait_for_sync, wait_until};
 use crate::{assert_fails, eval};
 
 fn pairs() -> impl Iterator<Item = (Builder, Builder)> {
@@ -68,4 +68,30 @@ fn a_replica_gets_libraries_from_the_snapshot_and_from_the_stream() {
         assert_eq!(libraries(), "one");
         assert_fails(replica.run("FUNCTION FLUSH"), "READONLY");
     }
+}
+
+#[test]
+fn an_expiry_is_replicated_even_while_a_scripts_writes_are_not() {
+    let primary = Server::headrace(2).start();
+    let replica = Server::redis().replica_of(primary.port()).start();
+    wait_for_sync(&primary, &replica);
+    let client = &mut primary.client();
+    client.ok("DEBUG SET-ACTIVE-EXPIRE 0");
+    client.ok("SET n 5 PX 1");
+    let read = "redis.set_repl(redis.REPL_NONE) return redis.call('get', 'n')";
+    wait_until("the script finds the key expired", || eval(client, read).is_nil());
+    assert_eq!(client.run("INCR n"), 1);
+    assert_converges(&primary, &replica);
+}
+
+#[test]
+fn a_newer_servers_libraries_are_restored_on_an_older_replica_too() {
+    let (valkey, primary) = (Server::valkey().start(), Server::headrace(1).start());
+    let replica = Server::redis().replica_of(primary.port()).start();
+    wait_for_sync(&primary, &replica);
+    valkey.client().call(["FUNCTION", "LOAD", &library("lib", "f", "return 7")]);
+    let dump = valkey.run("FUNCTION DUMP");
+    assert_eq!(primary.client().call([&b"FUNCTION"[..], b"RESTORE", dump.bytes()]), "OK");
+    wait_for_sync(&primary, &replica);
+    assert_eq!(replica.run("FUNCTION LIST").items().len(), 1);
 }

@@ -74,3 +74,26 @@ fn payloads_carry_entries_groups_and_deliveries() {
         assert_eq!(state(&mut to.client(), &["lag"]), state(&mut from.client(), &["lag"]));
     }
 }
+
+#[test]
+fn a_snapshot_keeps_when_each_consumer_was_last_active() {
+    let mut server = Server::headrace(2).start();
+    for key in KEYS {
+        server.client().pipeline([
+            format!("XADD {key} 1 a 1"),
+            format!("XGROUP CREATE {key} g 0"),
+            format!("XGROUP CREATE {key} h 0"),
+            format!("XREADGROUP GROUP g busy STREAMS {key} >"),
+            format!("XREADGROUP GROUP g late STREAMS {key} >"),
+            format!("XREADGROUP GROUP h busy STREAMS {key} >"),
+        ]);
+    }
+    let groups = |server: &Server| {
+        KEYS.map(|key| server.run(format!("XINFO STREAM {key} FULL")).field("groups"))
+    };
+    let before = groups(&server);
+    assert_eq!(before[0][0].field("consumers")[1].field("active-time"), -1);
+    server.ok("SAVE");
+    server.restart();
+    assert_eq!(groups(&server), before);
+}

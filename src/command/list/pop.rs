@@ -1,11 +1,11 @@
 //! Taking elements from the ends of lists, at once or after a wait.
 
-use std::ops::Range;
-
 use smallvec::SmallVec;
 
-use super::{push_items, shrank};
-use crate::command::{Block, Context, Error, Result, arg};
+use super::push_items;
+use crate::command::arg::{self, MultiPop};
+use crate::command::{Block, Context, Error, Result};
+use crate::config::EventClasses;
 use crate::resp::Reply;
 use crate::store::list::End;
 use crate::store::{Kind, List};
@@ -47,7 +47,7 @@ fn take(
     if taken > 0 {
         list.pop(end, taken, settings, |item| reply.bulk(item));
         let emptied = list.is_empty();
-        shrank(cx, key, event(end), emptied);
+        cx.shrank(key, EventClasses::LIST, event(end), emptied);
     }
     Ok(Some(taken))
 }
@@ -100,28 +100,13 @@ pub fn blocking_pop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply, end: En
     Ok(())
 }
 
-/// Reads `numkeys key [key ...] LEFT|RIGHT [COUNT count]`, which starts at `args[at]`.
-fn parse_mpop(args: &[&[u8]], at: usize) -> Result<(Range<usize>, End, usize)> {
-    let positive = |arg, error| arg::count(arg).ok().filter(|it| *it > 0).ok_or(Error::new(error));
-    let keys = at + 1..at + 1 + positive(args[at], "ERR numkeys should be greater than 0")?;
-    let Some([end, options @ ..]) = args.get(keys.end..) else { return Err(Error::SYNTAX) };
-    let end = parse_end(end)?;
-    let (count, rest) = match options {
-        [word, count, rest @ ..] if arg::is(word, "COUNT") => {
-            (positive(count, "ERR count should be greater than 0")?, rest)
-        }
-        _ => (1, options),
-    };
-    if rest.is_empty() { Ok((keys, end, count)) } else { Err(Error::SYNTAX) }
-}
-
 pub fn lmpop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (keys, end, count) = parse_mpop(args, 1)?;
+    let MultiPop { keys, end, count } = MultiPop::parse(args, 1, parse_end)?;
     take_from_first(cx, &args[keys], end, Some(count), reply).map(drop)
 }
 
 pub fn blmpop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (keys, end, count) = parse_mpop(args, 2)?;
+    let MultiPop { keys, end, count } = MultiPop::parse(args, 2, parse_end)?;
     let deadline = arg::deadline_in_seconds(args[1], cx.now)?;
     if !take_from_first(cx, &args[keys.clone()], end, Some(count), reply)? {
         cx.block(Block::on(keys, Kind::List, deadline));
@@ -148,7 +133,7 @@ fn transfer(
     list.pop(from, 1, settings, |popped| item.extend_from_slice(popped));
     let emptied = list.is_empty() && source != destination;
     push_items(cx, destination, to, &[&item])?;
-    shrank(cx, source, event(from), emptied);
+    cx.shrank(source, EventClasses::LIST, event(from), emptied);
     reply.bulk(item);
     Ok(true)
 }

@@ -5,6 +5,7 @@ use super::session::{self, Raise};
 use super::stack::{Kind, Lua};
 use super::{Digest, Host, ScriptFlags, convert, sandbox};
 use crate::command::Error;
+use crate::config::LONGEST_STRING;
 use crate::resp::{Args, Protocol, format_float};
 
 /// The version of Redis whose scripting this is.
@@ -86,7 +87,8 @@ fn command<'a>(lua: &'a mut Lua<'_>) -> Result<Args<'a>, Raise> {
     }
     for at in 1..=count {
         match lua.kind(at) {
-            Kind::String => continue,
+            Kind::String if lua.bytes_argument(at)?.len() <= LONGEST_STRING => continue,
+            Kind::String => return Err(Error::TOO_LONG.into()),
             // Lua's own conversion keeps only 14 digits.
             Kind::Number => match lua.number_argument(at)? {
                 whole if whole.fract() == 0.0 && whole.abs() < 1e18 => {

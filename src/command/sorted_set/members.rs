@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use super::{Layout, report_removal};
+use super::Layout;
 use crate::command::arg::{self, ScanOptions};
 use crate::command::sample::{self, Population};
 use crate::command::{Context, Error, Result};
@@ -151,7 +151,7 @@ pub fn zrem(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
         removed = args[2..].iter().filter(|member| set.remove(member)).count();
         let emptied = set.is_empty();
         if removed > 0 {
-            report_removal(cx, args[1], "zrem", emptied);
+            cx.shrank(args[1], EventClasses::SORTED_SET, "zrem", emptied);
         }
     }
     reply.count(removed);
@@ -245,15 +245,7 @@ pub fn zrandmember(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Resul
         reply.bulk_or_null(cx.read(args[1])?.and_then(SortedSet::random).map(|it| it.member));
         return Ok(());
     };
-    let count = sample::parse_count(count)?;
-    let with_scores = match args[3..] {
-        [] => false,
-        [option] if arg::is(option, "WITHSCORES") => true,
-        _ => return Err(Error::SYNTAX),
-    };
-    if with_scores && count.abs() > i64::MAX / 2 {
-        return Err(Error::new("ERR value is out of range"));
-    }
+    let (count, with_scores) = sample::parse_count_of_pairs(count, &args[3..], "WITHSCORES")?;
     let (layout, empty) = (Layout::new(with_scores, reply), SortedSet::default());
     let set = cx.read(args[1])?.unwrap_or(&empty);
     sample::reply_with(&set, count, layout.width(), reply, |reply, it| layout.write(it, reply))

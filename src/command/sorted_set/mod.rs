@@ -76,13 +76,6 @@ fn remove_unless_all(set: &mut SortedSet, ranks: Range<usize>) -> bool {
     all
 }
 
-fn report_removal(cx: &mut Context, key: &[u8], event: &str, emptied: bool) {
-    cx.changed(key, EventClasses::SORTED_SET, event);
-    if emptied {
-        cx.delete_emptied(key);
-    }
-}
-
 /// Makes `key` the result of a command, or deletes it if that is empty, and replies with the size.
 /// Returns whether anything changed.
 pub(super) fn store(
@@ -93,13 +86,5 @@ pub(super) fn store(
     reply: &mut Reply,
 ) -> bool {
     reply.count(set.len());
-    if !set.is_empty() {
-        cx.store(key, set, None);
-        cx.changed(key, EventClasses::SORTED_SET, event);
-    } else if cx.delete(key) {
-        cx.changed(key, EventClasses::GENERIC, "del");
-    } else {
-        return false;
-    }
-    true
+    cx.store_result(key, (!set.is_empty()).then_some(set), EventClasses::SORTED_SET, event)
 }

@@ -2,9 +2,11 @@
 
 use std::ops::Range;
 
-use super::{Layout, remove_unless_all, report_removal};
-use crate::command::{Block, Context, Error, Result, arg};
-use crate::resp::{Reply, parse_int};
+use super::{Layout, remove_unless_all};
+use crate::command::arg::{self, MultiPop};
+use crate::command::{Block, Context, Error, Result};
+use crate::config::EventClasses;
+use crate::resp::Reply;
 use crate::store::{Kind, SortedSet, Text};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -14,6 +16,14 @@ enum End {
 }
 
 impl End {
+    fn parse(arg: &[u8]) -> Result<Self> {
+        match arg::keyword(arg).as_str() {
+            "MIN" => Ok(Self::Min),
+            "MAX" => Ok(Self::Max),
+            _ => Err(Error::SYNTAX),
+        }
+    }
+
     /// The ranks of up to `count` elements at this end.
     fn ranks(self, set: &SortedSet, count: usize) -> Range<usize> {
         match self {
@@ -43,7 +53,12 @@ fn take(
     write(set, ranks.clone());
     if count > 0 {
         let emptied = remove_unless_all(set, ranks.clone());
-        report_removal(cx, key, if end == End::Min { "zpopmin" } else { "zpopmax" }, emptied);
+        cx.shrank(
+            key,
+            EventClasses::SORTED_SET,
+            if end == End::Min { "zpopmin" } else { "zpopmax" },
+            emptied,
+        );
     }
     Ok(Some(ranks.len()))
 }
@@ -98,37 +113,7 @@ fn pop_or_wait(cx: &mut Context, args: &[&[u8]], end: End, reply: &mut Reply) ->
     Ok(())
 }
 
-/// The arguments of `ZMPOP` and `BZMPOP`.
-struct MultiPop {
-    keys: Range<usize>,
-    end: End,
-    count: usize,
-}
-
-impl MultiPop {
-    /// The number of keys is at `args[at]`.
-    fn parse(args: &[&[u8]], at: usize) -> Result<Self> {
-        let positive = |arg, error| match parse_int(arg) {
-            Some(number @ 1..) => Ok(number as usize),
-            _ => Err(Error::new(error)),
-        };
-        let keys = at + 1..at + 1 + positive(args[at], "ERR numkeys should be greater than 0")?;
-        let mut options = args.get(keys.end..).unwrap_or_default().iter();
-        let end = match arg::keyword(arg::next(&mut options)?).as_str() {
-            "MIN" => End::Min,
-            "MAX" => End::Max,
-            _ => return Err(Error::SYNTAX),
-        };
-        let mut count = None;
-        while let Some(option) = options.next() {
-            if count.is_some() || !arg::is(option, "COUNT") {
-                return Err(Error::SYNTAX);
-            }
-            count = Some(positive(arg::next(&mut options)?, "ERR count should be greater than 0")?);
-        }
-        Ok(Self { keys, end, count: count.unwrap_or(1) })
-    }
-
+impl MultiPop<End> {
     /// Returns whether any key had members.
     fn run(&self, cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<bool> {
         for &key in &args[self.keys.clone()] {
@@ -148,11 +133,11 @@ impl MultiPop {
 }
 
 pub fn zmpop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    MultiPop::parse(args, 1)?.run(cx, args, reply).map(drop)
+    MultiPop::parse(args, 1, End::parse)?.run(cx, args, reply).map(drop)
 }
 
 pub fn bzmpop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let pop = MultiPop::parse(args, 2)?;
+    let pop = MultiPop::parse(args, 2, End::parse)?;
     let deadline = arg::deadline_in_seconds(args[1], cx.now)?;
     if !pop.run(cx, args, reply)? {
         cx.block(Block::on(pop.keys, Kind::SortedSet, deadline));

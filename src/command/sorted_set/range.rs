@@ -3,8 +3,9 @@
 use std::ops::Range;
 
 use super::bounds::{Bounds, By};
-use super::{Layout, remove_unless_all, report_removal, store};
+use super::{Layout, remove_unless_all, store};
 use crate::command::{Context, Error, Result, arg};
+use crate::config::EventClasses;
 use crate::resp::Reply;
 use crate::store::{SortedSet, Text};
 
@@ -170,7 +171,7 @@ fn remove(cx: &mut Context, args: &[&[u8]], by: By, event: &str) -> Result<usize
             let [start, stop] = rank_arguments(ranks.clone());
             cx.log_as(&[b"ZREMRANGEBYRANK", key, &start, &stop]);
         }
-        report_removal(cx, key, event, emptied);
+        cx.shrank(key, EventClasses::SORTED_SET, event, emptied);
     }
     Ok(ranks.len())
 }

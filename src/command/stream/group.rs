@@ -1,6 +1,6 @@
 //! Managing consumer groups: `XGROUP`.
 
-use super::{bookkept, id, no_group, subcommand_syntax};
+use super::{bookkept, id, no_group};
 use crate::command::{Context, Error, Result, arg, help};
 use crate::config::EventClasses;
 use crate::resp::Reply;
@@ -33,7 +33,7 @@ impl Options {
                     };
                     parsed.entries_read = count.try_into().ok();
                 }
-                _ => return Err(subcommand_syntax("XGROUP", args[1])),
+                _ => return Err(Error::misuse("XGROUP", args[1])),
             }
         }
         Ok(parsed)
@@ -52,7 +52,7 @@ pub fn create(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()>
         return Err(NO_KEY);
     }
     if args.len() > 8 {
-        return Err(subcommand_syntax("XGROUP", args[1]));
+        return Err(Error::misuse("XGROUP", args[1]));
     }
     let position = if args[4] == b"$" { end.unwrap_or(Id::ZERO) } else { id::exact(args[4])? };
     if !cx
@@ -73,7 +73,7 @@ pub fn set_id(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()>
     let options = Options::parse(args, false)?;
     let (group, entries) = named_group(cx, args)?;
     if args.len() > 7 {
-        return Err(subcommand_syntax("XGROUP", args[1]));
+        return Err(Error::misuse("XGROUP", args[1]));
     }
     group.last_delivered =
         if args[4] == b"$" { entries.last_id } else { id::or_extreme(args[4], 0)? };

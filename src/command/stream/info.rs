@@ -1,6 +1,6 @@
 //! Describing a stream: `XINFO`.
 
-use super::{no_group, reply_counted, reply_entries, reply_entry, subcommand_syntax};
+use super::{no_group, reply_counted, reply_entries, reply_entry};
 use crate::command::{Context, Error, Result, arg, help};
 use crate::resp::Reply;
 use crate::store::Stream;
@@ -27,7 +27,7 @@ pub fn stream(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()>
                 count => count as usize,
             })
         }
-        _ => return Err(subcommand_syntax("XINFO", args[1])),
+        _ => return Err(Error::misuse("XINFO", args[1])),
     };
     let entries = stream.entries();
     reply.map(if full.is_some() { 9 } else { 10 });

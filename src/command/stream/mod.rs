@@ -98,8 +98,3 @@ fn no_group(key: &[u8], group: &[u8]) -> Error {
         [b"NOGROUP No such consumer group '", group, b"' for key name '", key, b"'"].concat(),
     )
 }
-
-fn subcommand_syntax(container: &str, name: &[u8]) -> Error {
-    let help = format!("'. Try {container} HELP.");
-    Error::quoting("ERR unknown subcommand or wrong number of arguments for '", name, &help)
-}

@@ -239,9 +239,9 @@ fn errors_name_their_cause_and_offset() {
         body(b"\x03\x01k\x01\x01a\xFD"),
         (Cause::Corrupt("a score that is not a number"), 16)
     );
-    assert_eq!(body(b"\0\x01k\x80\x7F\xFF\xFF\xFF"), (Cause::Truncated, 26));
+    assert_eq!(body(b"\0\x01k\x80\x70\xFF\xFF\xFF"), (Cause::Truncated, 26));
     assert_eq!(
-        body(b"\0\x01k\xC3\x02\x80\x7F\xFF\xFF\xFF\0a"),
+        body(b"\0\x01k\xC3\x02\x80\x70\xFF\xFF\xFF\0a"),
         (Cause::Corrupt("invalid compressed string"), 12)
     );
 }

@@ -198,7 +198,7 @@ fn categories(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()
             let members = commands.filter(|command| command.categories().contains(category));
             client.reply.bulks(members.map(|command| command.name).collect::<Vec<_>>());
         }
-        _ => return Err(too_many_arguments(args)),
+        _ => return Err(Error::misuse("ACL", args[1])),
     }
     Ok(())
 }
@@ -207,7 +207,7 @@ fn generate_password(_: &mut Core, client: &mut Client, args: &[&[u8]]) -> Resul
     let bits = match args {
         [_, _] => 256,
         [_, _, bits] => arg::int(bits)?,
-        _ => return Err(too_many_arguments(args)),
+        _ => return Err(Error::misuse("ACL", args[1])),
     };
     if !(1..=4096).contains(&bits) {
         return Err(Error::new(
@@ -247,7 +247,7 @@ fn log(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
             return Ok(());
         }
         [_, _, count] => usize::try_from(arg::int(count)?).unwrap_or(0),
-        _ => return Err(too_many_arguments(args)),
+        _ => return Err(Error::misuse("ACL", args[1])),
     };
     reply.array(count.min(log.entries.len()));
     for entry in log.entries.iter().take(count) {
@@ -315,9 +315,4 @@ fn save(core: &mut Core, client: &mut Client, _: &mut Hold, _: &[&[u8]]) -> Resu
     })?;
     client.reply.ok();
     Ok(())
-}
-
-fn too_many_arguments(args: &[&[u8]]) -> Error {
-    let start = "ERR unknown subcommand or wrong number of arguments for '";
-    Error::quoting(start, args[1], "'. Try ACL HELP.")
 }

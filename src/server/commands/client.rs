@@ -165,7 +165,7 @@ fn pause(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) 
         [] => true,
         [mode] => switch(mode, "all", "write")
             .map_err(|_| Error::new("ERR CLIENT PAUSE mode must be WRITE or ALL"))?,
-        _ => return Err(misuse("CLIENT", args[1])),
+        _ => return Err(Error::misuse("CLIENT", args[1])),
     };
     if let Some(until) = arg::deadline_in_millis(args[2], hold.now)? {
         core.change_rules(hold, |rules| {
@@ -183,12 +183,6 @@ fn unpause(core: &mut Core, client: &mut Client, hold: &mut Hold, _: &[&[u8]]) -
     core.change_rules(hold, |rules| rules.pauses[PauseCause::Client as usize] = None);
     client.reply.ok();
     Ok(())
-}
-
-/// The error for a subcommand with arguments that fit none of its forms.
-pub(super) fn misuse(container: &str, subcommand: &[u8]) -> Error {
-    let before = "ERR unknown subcommand or wrong number of arguments for '";
-    Error::quoting(before, subcommand, &format!("'. Try {container} HELP."))
 }
 
 /// `HELP` for any container, from the command table.

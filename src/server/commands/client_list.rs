@@ -267,7 +267,7 @@ fn unblock(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]
         [] => false,
         [reason] => switch(reason, "error", "timeout")
             .map_err(|_| Error::new("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR"))?,
-        _ => return Err(super::client::misuse("CLIENT", args[1])),
+        _ => return Err(Error::misuse("CLIENT", args[1])),
     };
     let id = ClientId(arg::int(args[2])? as u64);
     let answers = core.ask_all(hold, move |core| {

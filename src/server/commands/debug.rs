@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use super::{Run, ServerCommand};
 use crate::command::digest::Digest;
-use crate::command::{Error, Expiry, Flags as F, Result, Spec, arg};
+use crate::command::{Error, Expiry, Flags as F, Result, Spec, arg, eviction, object};
 use crate::engine::Hold;
+use crate::rdb::payload;
+use crate::resp::Reply;
 use crate::server::client::Client;
 use crate::server::{Core, snapshot};
 use crate::store::Key;
@@ -24,8 +26,12 @@ const HELP: &[&str] = &[
     "CHANGE-REPL-ID: forgets the replication history, so that the next sync is a full one.",
     "DIGEST: a hash of all the data, equal to Redis's.",
     "DIGEST-VALUE [key ...]: a hash of each value.",
+    "ERROR text: answers with this error.",
+    "LOG text: writes a warning in the log.",
+    "OBJECT key: a value's encoding, serialized length and idle time.",
     "PANIC: crashes the server.",
     "POPULATE count [prefix] [size]: makes string keys, which are not replicated.",
+    "PROTOCOL type: answers with a sample of this type of reply.",
     "RELOAD [NOSAVE]: saves the dump file, and loads it again.",
     "SET-ACTIVE-EXPIRE 0|1: whether expired keys are looked for in the background.",
     "SLEEP seconds: stops all shards.",
@@ -58,6 +64,10 @@ fn debug(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) 
             HELP.iter().for_each(|line| client.reply.simple(line));
             return Ok(());
         }
+        ("ERROR", [text]) => return Err(Error::owned(*text)),
+        ("OBJECT", [key]) => return describe(core, client, hold, key),
+        ("PROTOCOL", [kind]) => return sample_reply(kind, &mut client.reply),
+        ("LOG", [text]) => tracing::warn!("DEBUG LOG: {}", text.escape_ascii()),
         ("CHANGE-REPL-ID", []) => crate::server::replication::change_id(core),
         ("PANIC", []) => panic!("DEBUG PANIC was called"),
         ("RELOAD", options) => snapshot::debug_reload(core, hold, options)?,
@@ -74,11 +84,79 @@ fn debug(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) 
             core.change_rules(hold, |rules| rules.sweeps_expired = enabled);
         }
         _ => {
-            let before = "ERR unknown subcommand or wrong number of arguments for '";
-            return Err(Error::quoting(before, args[1], "'. Try DEBUG HELP."));
+            return Err(Error::misuse("DEBUG", args[1]));
         }
     }
     client.reply.ok();
+    Ok(())
+}
+
+fn describe(core: &Core, client: &mut Client, hold: &mut Hold, key: &[u8]) -> Result<()> {
+    let mut cx = hold.context(&core.rules.env);
+    cx.db = client.db;
+    let entry = cx.peek(key).ok_or(Error::NO_SUCH_KEY)?;
+    // Clients take the fields by position. The address is nobody's business.
+    client.reply.simple(format!(
+        "Value at:0x0 refcount:1 encoding:{} serializedlength:{} lru:{} lru_seconds_idle:{}",
+        object::encoding_of(entry),
+        payload::serialized_len(entry.value(), cx.settings),
+        entry.access(),
+        eviction::idle_seconds(entry.access(), cx.now)
+    ));
+    Ok(())
+}
+
+/// The replies that client libraries test their parsers with.
+fn sample_reply(kind: &[u8], reply: &mut Reply) -> Result<()> {
+    match arg::keyword(kind).as_str() {
+        "STRING" => reply.bulk("Hello World"),
+        "INTEGER" => reply.int(12345),
+        "DOUBLE" => reply.double_text("3.141"),
+        "BIGNUM" => reply.big_number(b"1234567999999999999999999999999999999"),
+        "NULL" => reply.null(),
+        "VERBATIM" => reply.text("This is a verbatim\nstring"),
+        truth @ ("TRUE" | "FALSE") => reply.boolean(truth == "TRUE"),
+        kind @ ("ARRAY" | "SET") => {
+            if kind == "SET" {
+                reply.set(3)
+            } else {
+                reply.array(3)
+            }
+            (0..3).for_each(|number| reply.int(number));
+        }
+        "MAP" => {
+            reply.map(3);
+            for number in 0..3 {
+                reply.int(number);
+                reply.boolean(number == 1);
+            }
+        }
+        "ATTRIB" => {
+            if reply.is_resp3() {
+                reply.raw(b"|1\r\n");
+                reply.bulk("key-popularity");
+                reply.array(2);
+                reply.bulk("key:123");
+                reply.int(90);
+            }
+            reply.bulk("Some real reply following the attribute");
+        }
+        "PUSH" if !reply.is_resp3() => {
+            return Err(Error::new("ERR RESP2 is not supported by this command"));
+        }
+        "PUSH" => {
+            reply.push(2);
+            reply.bulk("server-cpu-usage");
+            reply.int(42);
+            reply.bulk("Some real reply following the push reply");
+        }
+        _ => {
+            return Err(Error::new(
+                "ERR Wrong protocol type name. Please use one of the following: \
+                 string|integer|double|bignum|null|array|set|map|attrib|push|verbatim|true|false",
+            ));
+        }
+    }
     Ok(())
 }
 
@@ -92,8 +170,8 @@ fn populate(
 ) -> Result<()> {
     let (count, prefix) = (arg::count(count)?, options.first().copied().unwrap_or(b"key"));
     let size = options.get(1).map(|size| arg::count(size)).transpose()?.filter(|size| *size > 0);
-    if size.is_some_and(|size| size > core.rules.settings().proto_max_bulk_len) {
-        return Err(Error::new("ERR string exceeds maximum allowed size (proto-max-bulk-len)"));
+    if size.is_some_and(|size| size > core.rules.settings().longest_string()) {
+        return Err(Error::TOO_LONG);
     }
     let mut cx = hold.context(&core.rules.env);
     cx.db = client.db;

@@ -161,17 +161,12 @@ fn delete(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]])
     Ok(())
 }
 
-fn too_many_arguments(subcommand: &[u8]) -> Error {
-    let start = "ERR unknown subcommand or wrong number of arguments for '";
-    Error::quoting(start, subcommand, "'. Try FUNCTION HELP.")
-}
-
 fn flush(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) -> Result<()> {
     match args[2..] {
         [] => {}
         [mode] if arg::is(mode, "sync") || arg::is(mode, "async") => {}
         [_] => return Err(Error::new("ERR FUNCTION FLUSH only supports SYNC|ASYNC option")),
-        _ => return Err(too_many_arguments(args[1])),
+        _ => return Err(Error::misuse("FUNCTION", args[1])),
     }
     publish(core, client, hold, args, Libraries::default());
     client.reply.ok();
@@ -180,7 +175,7 @@ fn flush(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) 
 
 fn restore(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) -> Result<()> {
     if args.len() > 4 {
-        return Err(too_many_arguments(args[1]));
+        return Err(Error::misuse("FUNCTION", args[1]));
     }
     let current = || Libraries::clone(&core.rules.libraries);
     let (base, replace) = match arg::keyword(args.get(3).copied().unwrap_or(b"append")).as_str() {
@@ -199,7 +194,9 @@ fn restore(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]
         .map_err(|_| Error::new("ERR given type is not a function"))?;
     let loaded = sources.iter().map(|source| compile(core, client, source));
     let libraries = base.with(loaded.collect::<Result<_>>()?, replace)?;
-    publish(core, client, hold, args, libraries);
+    // A replica may be older than the payload's maker, or of the other make.
+    let portable = payload::of_functions(sources.iter().map(Vec::as_slice));
+    publish(core, client, hold, &[&args[..2], &[&portable], &args[3..]].concat(), libraries);
     client.reply.ok();
     Ok(())
 }

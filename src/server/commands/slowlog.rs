@@ -1,6 +1,6 @@
 //! `SLOWLOG`.
 
-use super::client::{help, misuse};
+use super::client::help;
 use super::{Run, ServerCommand};
 use crate::command::{Error, Flags as F, Result, Spec};
 use crate::resp::parse_int;
@@ -48,7 +48,7 @@ fn get(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
             Some(count @ 0..) => count as usize,
             _ => return Err(Error::new("ERR count should be greater than or equal to -1")),
         },
-        _ => return Err(misuse("SLOWLOG", args[1])),
+        _ => return Err(Error::misuse("SLOWLOG", args[1])),
     };
     let count = count.min(core.rules.settings().slowlog_max_len);
     core.rules.env.records().slowlog.write(count, &mut client.reply);

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::busy::{Kind, SlowScript};
 use crate::command::script::{Entry, Host, Invocation, ScriptFlags};
-use crate::command::{Command, Effects, Error, Flags as F, Result};
+use crate::command::{Command, Error, Flags as F, Result};
 use crate::config::KeyScope;
 use crate::engine::Hold;
 use crate::resp::{Mark, Protocol, Reply, parse_int};
@@ -222,14 +222,13 @@ impl Host for ScriptHost<'_> {
             self.slow.as_deref().map_or(Ok(()), SlowScript::begin_writing)?;
             self.wrote = true;
         }
-        let logged = (!self.replicated).then(|| std::mem::take(&mut self.hold.effects));
+        if !self.replicated {
+            self.hold.effects.mute();
+        }
         let protocol = std::mem::replace(&mut self.client.reply.protocol, protocol);
         self.core.execute(self.client, self.hold, command, args, None, None);
         self.client.reply.protocol = protocol;
-        if let Some(logged) = logged {
-            let Effects { deliveries, .. } = std::mem::replace(&mut self.hold.effects, logged);
-            self.hold.effects.deliveries.extend(deliveries);
-        }
+        self.hold.effects.unmute();
         Ok(self.client.reply.since(self.mark))
     }
 
@@ -237,6 +236,9 @@ impl Host for ScriptHost<'_> {
         let command = self
             .find(args)
             .ok_or(Error::new("ERR Invalid command passed to redis.acl_check_cmd()"))?;
+        if !command.accepts_count(args.len()) {
+            return Err(Error::new("ERR Wrong number of args for redis.acl_check_cmd()"));
+        }
         Ok(self.core.check_access(self.client, command, args).is_ok())
     }
 

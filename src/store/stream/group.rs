@@ -77,6 +77,10 @@ impl Group {
         self.consumers.values()
     }
 
+    pub(super) fn consumers_mut(&mut self) -> impl Iterator<Item = &mut Consumer> {
+        self.consumers.values_mut()
+    }
+
     pub fn consumer(&self, name: &[u8]) -> Option<&Consumer> {
         self.consumers.get(name)
     }

@@ -72,6 +72,11 @@ impl Stream {
         Some((Arc::make_mut(groups.get_mut(name)?), entries))
     }
 
+    /// Those of all groups, in the order of both their names.
+    pub fn consumers_mut(&mut self) -> impl Iterator<Item = &mut Consumer> {
+        self.0.groups.values_mut().flat_map(|group| Arc::make_mut(group).consumers_mut())
+    }
+
     /// Returns false, and changes nothing, if the name is taken.
     pub fn add_group(&mut self, name: &[u8], group: Group) -> bool {
         self.group(name).is_none() && self.0.groups.insert(name.into(), Arc::new(group)).is_none()

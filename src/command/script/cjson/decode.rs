@@ -80,7 +80,7 @@ impl<'a> Parser<'a> {
         is_object: bool,
         depth: usize,
     ) -> Result<(), Raise> {
-        if depth > self.options.decode_max_depth || !lua.has_room(4) {
+        if depth > self.options.decode_max_depth.min(super::MAX_DEPTH) || !lua.has_room(4) {
             let text =
                 format!("Found too many nested data structures ({depth}) at character {}", self.at);
             return Err(Raise::message(text));

@@ -39,7 +39,7 @@ impl Encoder {
     }
 
     fn table(&mut self, lua: &mut Lua<'_>, depth: usize) -> Result<(), Raise> {
-        if depth > self.options.encode_max_depth || !lua.has_room(8) {
+        if depth > self.options.encode_max_depth.min(super::MAX_DEPTH) || !lua.has_room(8) {
             return Err(Raise::message(format!("Cannot serialise, excessive nesting ({depth})")));
         }
         if let Some(len) = self.array_len(lua)? {

@@ -49,6 +49,9 @@ impl Default for Options {
 }
 
 const MAX: usize = i32::MAX as usize;
+/// Whatever the options say: each level takes room on the thread's stack, of which a script's
+/// nested callbacks may have used much.
+const MAX_DEPTH: usize = 2000;
 
 pub fn define(lua: &mut Lua<'_>) {
     sandbox::define(
