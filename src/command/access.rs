@@ -226,7 +226,7 @@ impl Context<'_> {
     }
 
     #[inline]
-    fn locate_or_expire(&mut self, key: Key<'_>, delete: bool) -> Option<Place> {
+    pub(super) fn locate_or_expire(&mut self, key: Key<'_>, delete: bool) -> Option<Place> {
         let table = self.shards.of(key).keyspace.table(self.db);
         let place = table.find(key)?;
         if !self.sees_expired(&table[place]) {

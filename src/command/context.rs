@@ -60,6 +60,8 @@ pub struct Environment {
     pub logs: bool,
     /// Whether this server deletes what has expired: false on a replica, or while writes pause.
     pub expires: bool,
+    /// Whether this is a replica that takes writes of its own.
+    pub is_writable_replica: bool,
 }
 
 impl Environment {
@@ -73,6 +75,7 @@ impl Environment {
             tracks: false,
             logs: true,
             expires: true,
+            is_writable_replica: false,
         }
     }
 }
@@ -276,6 +279,9 @@ impl<'a> Context<'a> {
     pub fn changed_quietly(&mut self, key: &[u8]) {
         self.dirty = true;
         self.signal_by(key, Some(self.caller.id));
+        if self.env.is_writable_replica && !self.caller.replays {
+            self.note_local_expiry(key);
+        }
     }
 
     /// Tells watchers and waiters that `key` is different, without having the request logged.

@@ -9,7 +9,7 @@ use std::time::Instant;
 use super::sample::Population;
 use super::{Context, Result};
 use crate::config::EventClasses;
-use crate::store::{Field, Hash, ShardId, Text, VolatileHashes};
+use crate::store::{Field, Hash, ShardId, Text, Timetable};
 
 /// The most fields that expire in one go, besides those that a write names.
 const BATCH: usize = 256;
@@ -164,7 +164,7 @@ impl Context<'_> {
     }
 
     #[inline]
-    fn volatile_hashes(&self, key: &[u8]) -> &VolatileHashes {
+    fn volatile_hashes(&self, key: &[u8]) -> &Timetable {
         self.shards.of(self.key(key)).keyspace.volatile_hashes(self.db)
     }
 }

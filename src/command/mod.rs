@@ -15,6 +15,7 @@ mod error;
 pub mod eviction;
 pub mod evictor;
 pub mod help;
+mod local_expiry;
 pub mod long_double;
 pub mod observe;
 mod sample;

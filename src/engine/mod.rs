@@ -37,7 +37,7 @@ use mailbox::Mailbox;
 pub use mailbox::Wake;
 use order::Order;
 pub use round::{Round, StepIndex, Verdict};
-pub use sequencer::{Marks, Sequencer};
+pub use sequencer::{Mark, Marks, Sequencer};
 pub use worker::Worker;
 
 use crate::command::{Delivery, Effects, Shard};
@@ -137,8 +137,10 @@ impl<R: Clone, M> Engine<R, M> {
         |sequencer, mut round| {
             let start = sequencer.end();
             sequencer.append(&round.effects);
-            if round.verdict == Verdict::Ran {
-                sequencer.relay(&round.relayed, round.relayed_db);
+            match round.verdict {
+                Verdict::Ran => sequencer.relay(&round.relayed, round.relayed_db),
+                Verdict::Diverged => sequencer.has_diverged = true,
+                Verdict::Bounced => {}
             }
             let end = sequencer.end();
             if end != start {

@@ -44,6 +44,8 @@ pub struct Sequencer {
     /// The next write gets a `SELECT` in any case. `db` must stay known until then: a primary that
     /// has written nothing may go back to its former upstream, whose stream sends none.
     pub selects_again: bool,
+    /// A relayed write was applied in part, so the log's end does not name the data.
+    pub has_diverged: bool,
     pub marks: Arc<Marks>,
     field_expiry: Finder<'static>,
 }
@@ -54,6 +56,7 @@ impl Sequencer {
             writer,
             db: None,
             selects_again: false,
+            has_diverged: false,
             marks: Arc::default(),
             field_expiry: Finder::new("HPEXPIREAT"),
         }

@@ -9,6 +9,7 @@ use super::batch::Batch;
 use super::client::Stage;
 use super::connections::Clients;
 use super::holds::{Chore, Holds};
+use super::rules::Role;
 use super::shared::{Shared, Task};
 use super::spread::Member;
 use super::upstream::UpstreamEvent;
@@ -254,10 +255,13 @@ impl Core {
 
     fn sweep(&mut self) {
         self.on_own_shard(|core, hold| {
-            let rules = &core.rules;
-            let more = rules.env.expires
-                && rules.sweeps_expired
-                && hold.context(&rules.env).sweep_expired(core.id, Instant::now() + SWEEP_SLICE);
+            let (rules, deadline) = (&core.rules, Instant::now() + SWEEP_SLICE);
+            let mut cx = hold.context(&rules.env);
+            let more = rules.sweeps_expired
+                && match rules.role {
+                    Role::Primary => rules.env.expires && cx.sweep_expired(core.id, deadline),
+                    Role::Replica => !rules.is_paused() && cx.sweep_local(core.id, deadline),
+                };
             // A slice each millisecond gives expiry a quarter of the core at most.
             core.next_sweep = Some(if more { core.now + 1 } else { i64::MAX });
         });

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use super::Core;
 use super::admission::{Demands, Denial};
 use super::client::{Client, Wait};
+use super::rules::Role;
 use crate::command::evictor::Evictor;
 use crate::command::{Command, Error, Flags};
 use crate::config::MaxmemoryPolicy;
@@ -137,6 +138,9 @@ impl Core {
             }
         }
         cx.serve_waiters();
+        if freed > 0 && self.rules.role == Role::Replica {
+            self.rules.wrote_locally.store(true, Relaxed);
+        }
         self.shared.nothing_to_evict.store(room == Room::Lacking, Relaxed);
         room
     }

@@ -42,7 +42,8 @@ pub struct Rules {
     pub gate: Gate,
     /// Whether the replication ID and the log's end name the data.
     pub names_data: bool,
-    /// Set once a client's write is admitted on a replica, whose data is then more than its stream.
+    /// Set once a replica's data may not be what its stream made of it: a client's write was
+    /// admitted, it has evicted, or it loaded the snapshot of such a replica.
     pub wrote_locally: Arc<AtomicBool>,
     /// Whether replies wait for the append-only log.
     pub journaled: bool,
@@ -183,6 +184,7 @@ impl Rules {
         let may_delete = !self.is_paused() && !self.loading && !is_stuck;
         self.env.expires = is_primary && may_delete;
         self.env.logs &= self.role == Role::Primary;
+        self.env.is_writable_replica = !is_primary && !self.settings().replica_read_only;
         let follows = self.role == Role::Replica && self.settings().replica_ignore_maxmemory;
         let may_evict = !follows && may_delete && self.busy.is_none();
         self.memory_limit = NonZeroU64::new(self.settings().maxmemory as u64).filter(|_| may_evict);

@@ -14,15 +14,14 @@ use super::Core;
 use super::batch::{Batch, Frame};
 use super::client::{Client, Peer};
 use super::inline::Stop;
+use super::replication::Novelty;
 use super::rules::PauseCause;
 use super::spread::Share;
 use crate::command::{
-    Caller, ClientId, Command, Context, Effects, Error, Flags, Group, Outcome, Shards, arg,
+    Caller, ClientId, Command, Context, Effects, Error, Flags, Group, Outcome, Shards,
 };
-use crate::config::Dialect;
 use crate::engine::{Hold, Round, Verdict};
 use crate::net::{Address, SocketId};
-use crate::rdb::Version;
 use crate::resp::{Args, Limits, Parsed, Parser, Reply, Request, parse_float};
 use crate::store::DbIndex;
 
@@ -53,8 +52,8 @@ pub struct Skim {
     parser: Parser,
     /// Whether the commands being applied include `REPLCONF GETACK`.
     ack_requested: bool,
-    /// Whether they include one that a server from before hash field expiry cannot apply.
-    has_field_expiry: bool,
+    /// What they include that not every replica can apply.
+    novelty: Novelty,
     /// The bytes so far that were no part of the stream.
     pub skipped: u64,
 }
@@ -185,11 +184,12 @@ impl Core {
             let input = std::mem::take(&mut client.input);
             let (consumed, db, halt) = self.apply_batch(client, hold, &batch, input.unread());
             hold.context(&self.rules.env).stop_timing();
-            if std::mem::take(&mut client.skim.has_field_expiry) {
-                let sequencer = hold.sequencer();
-                sequencer.marks.field_expiry.set(sequencer.end() + consumed as u64);
+            let (novelty, sequencer) = (std::mem::take(&mut client.skim.novelty), hold.sequencer());
+            if !novelty.is_empty() {
+                self.shared.replication.note_novelty(novelty, sequencer.end() + consumed as u64);
             }
-            hold.sequencer().relay(&input.unread()[..consumed], db);
+            sequencer.relay(&input.unread()[..consumed], db);
+            sequencer.has_diverged |= halt.as_ref().is_some_and(|halt| halt.diverged);
             client.input = input;
             self.applied(client, consumed);
             halt.into_iter().for_each(|halt| self.halt(client, halt));
@@ -221,7 +221,9 @@ impl Core {
                 let request = batch.request(frame, input);
                 request.args_into(&mut args);
                 if let Err(error) = self.apply(client, hold, frame, &args) {
-                    return (consumed, db, Some(Halt::at(&args, error.text(), index > 0)));
+                    // A script keeps what it wrote before it failed.
+                    let diverged = index > 0 || frame.command.is_some_and(runs_script);
+                    return (consumed, db, Some(Halt::at(&args, error.text(), diverged)));
                 }
             }
             self.finish_command(client, hold, atomic);
@@ -243,8 +245,10 @@ impl Core {
             return Ok(());
         }
         let outcome = self.execute(client, hold, command, args, None, frame.key.map(|key| key.0));
-        client.skim.has_field_expiry |=
-            std::mem::take(&mut hold.effects.hides_field_expiry) || is_recent(command, args);
+        client.skim.novelty |= Novelty::of(command, args);
+        if std::mem::take(&mut hold.effects.hides_field_expiry) {
+            client.skim.novelty |= Novelty::RECENT;
+        }
         let failure =
             matches!(outcome, Outcome::Failed).then(|| Error::owned(&client.reply.bytes[1..]));
         client.reply.bytes.clear();
@@ -444,20 +448,8 @@ fn body(unit: &Range<usize>) -> Range<usize> {
     if unit.len() > 1 { unit.start + 1..unit.end - 1 } else { unit.clone() }
 }
 
-/// Whether a server from before field expiry would fail this write, and go on as if it had not.
-#[inline]
-fn is_recent(command: &Command, args: &[&[u8]]) -> bool {
-    let is_recent_payload = |payload: &[u8]| {
-        let version = payload.last_chunk::<10>().map(|end| u16::from_le_bytes([end[0], end[1]]));
-        version >= Some(Version::with_field_expiry(Dialect::Redis).number())
-    };
-    match (command.name, args) {
-        ("set", [_, _, _, options @ ..]) => options.iter().any(|it| arg::is(it, "ifeq")),
-        ("restore" | "restore-asking", [_, _, _, payload, ..])
-        | ("function|restore", [_, _, payload, ..]) => is_recent_payload(payload),
-        ("msetex" | "delifeq", _) => true,
-        _ => command.group == Group::Hash && command.syntax.contains("FIELDS"),
-    }
+fn runs_script(command: &Command) -> bool {
+    matches!(command.name, "eval" | "evalsha" | "fcall")
 }
 
 /// Whether the arguments leave no room for an option that a newer server has and this one lacks.

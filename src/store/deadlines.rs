@@ -89,14 +89,14 @@ impl Deadlines {
     }
 }
 
-/// The hashes of one database that have expiring fields, by the earliest of those.
+/// Keys of one database, each with a time at which it needs attention.
 #[derive(Debug, Default)]
-pub struct VolatileHashes {
+pub struct Timetable {
     times: Map<i64>,
     order: Deadlines,
 }
 
-impl VolatileHashes {
+impl Timetable {
     pub fn len(&self) -> usize {
         self.times.len()
     }
@@ -106,7 +106,7 @@ impl VolatileHashes {
         self.times.is_empty()
     }
 
-    /// Notes when the first field of `key` expires, or that none does.
+    /// Gives `key` a time, or takes it off.
     #[inline]
     pub fn update(&mut self, key: &[u8], time: Option<i64>) {
         let old = match time {
@@ -117,9 +117,16 @@ impl VolatileHashes {
         self.order.update(key, old, time);
     }
 
-    /// The key that has had an expired field for longest.
+    /// The key whose time passed first.
     pub fn most_overdue(&self, now: i64) -> Option<&[u8]> {
         self.order.due(now).next()
+    }
+
+    /// Takes that key off, and gives its time too.
+    pub fn take_overdue(&mut self, now: i64) -> Option<(Vec<u8>, i64)> {
+        let (key, time) = (self.most_overdue(now)?.to_vec(), self.order.earliest()?);
+        self.update(&key, None);
+        Some((key, time))
     }
 
     pub fn heap_bytes(&self) -> usize {
@@ -136,7 +143,7 @@ mod tests {
     #[test]
     fn keys_fall_due_in_order() {
         let rng = &mut fastrand::Rng::with_seed(1);
-        let (mut index, mut model) = (VolatileHashes::default(), BTreeMap::new());
+        let (mut index, mut model) = (Timetable::default(), BTreeMap::new());
         for setting in [90, 50, 10, 0, 0] {
             for _ in 0..10_000 {
                 let key = rng.u16(..1500).to_be_bytes();

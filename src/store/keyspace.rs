@@ -7,7 +7,7 @@
 use std::any::Any;
 use std::fmt::Debug;
 
-use super::{Cursor, DbIndex, Entry, Hash, Key, KeyHash, Place, Table, VolatileHashes, reclaim};
+use super::{Cursor, DbIndex, Entry, Hash, Key, KeyHash, Place, Table, Timetable, reclaim};
 
 /// Receives each entry as it was at a snapshot's cut.
 pub trait Recorder: Any + Debug + Send {
@@ -17,7 +17,10 @@ pub trait Recorder: Any + Debug + Send {
 #[derive(Debug, Default)]
 struct Database {
     table: Table,
-    volatile_hashes: VolatileHashes,
+    /// The hashes that have expiring fields, by the earliest of those.
+    volatile_hashes: Timetable,
+    /// The expiries that a writable replica's own clients have set.
+    local_expiries: Timetable,
     generation: bool,
     walk: Option<Walk>,
 }
@@ -59,14 +62,19 @@ impl Keyspace {
 
     /// Follows entries as they come and go.
     #[inline]
-    pub fn volatile_hashes(&self, db: DbIndex) -> &VolatileHashes {
+    pub fn volatile_hashes(&self, db: DbIndex) -> &Timetable {
         &self.databases[db.index()].volatile_hashes
     }
 
     /// For whoever changes a hash in place.
     #[inline]
-    pub fn volatile_hashes_mut(&mut self, db: DbIndex) -> &mut VolatileHashes {
+    pub fn volatile_hashes_mut(&mut self, db: DbIndex) -> &mut Timetable {
         &mut self.databases[db.index()].volatile_hashes
+    }
+
+    #[inline]
+    pub fn local_expiries_mut(&mut self, db: DbIndex) -> &mut Timetable {
+        &mut self.databases[db.index()].local_expiries
     }
 
     /// The entry, to be changed.
@@ -122,6 +130,7 @@ impl Keyspace {
     pub fn remove(&mut self, db: DbIndex, place: Place) -> Entry {
         let entry = self.before_write(db, place).remove(place);
         self.volatile_hashes_mut(db).update(entry.key(), None);
+        self.local_expiries_mut(db).update(entry.key(), None);
         entry
     }
 

@@ -26,7 +26,7 @@ pub mod set;
 pub mod sorted_set;
 pub mod stream;
 
-pub use deadlines::VolatileHashes;
+pub use deadlines::Timetable;
 pub use dict::{Dict, Keyed};
 pub use entry::Entry;
 pub use hash::{Field, Hash};

@@ -1,7 +1,9 @@
 //! Hash field expiry, and other writes that not every make of replica can read.
 
-use crate::support::{Client, Value};
-use crate::wire::{read_bytes, read_line};
+use headrace::rdb::Checksum;
+
+use crate::support::{Client, Value, encode};
+use crate::wire::{MockUpstream, read_bytes, read_line, stream_of};
 use crate::*;
 
 const FAR: i64 = 4_102_444_800_000;
@@ -143,4 +145,63 @@ fn redis_7_syncs_again_rather_than_miss_a_write_of_valkey() {
         assert_eq!(leaf.run("FUNCTION LIST").items().len(), 1);
     }
     assert_eq!(full_syncs(&primary), 1);
+}
+
+/// The same payload, as a server of that format would have made it.
+fn in_format(payload: &Value, version: u16) -> Vec<u8> {
+    let body = &payload.bytes()[..payload.bytes().len() - 10];
+    let covered = [body, &version.to_le_bytes()].concat();
+    [&covered[..], &Checksum::of(&covered).to_le_bytes()].concat()
+}
+
+#[test]
+fn a_primary_logs_payloads_in_a_format_that_redis_7_reads() {
+    let primary = Server::headrace(2).start();
+    let replica = attach(Server::redis(), &primary);
+    let mut client = primary.client();
+    let library = "#!lua name=lib\nredis.register_function('one', function() return 1 end)";
+    client.call(["FUNCTION", "LOAD", library]);
+    client.run("SADD set a b");
+    let (functions, value) = (client.run("FUNCTION DUMP"), client.run("DUMP set"));
+    for version in [11, 12, 80] {
+        client.pipeline(["FUNCTION FLUSH", "FLUSHALL"]);
+        assert_eq!(
+            client.call([&b"FUNCTION"[..], b"RESTORE", &in_format(&functions, version)]),
+            "OK"
+        );
+        assert_eq!(client.call([&b"RESTORE"[..], b"k", b"0", &in_format(&value, version)]), "OK");
+        assert_converges(&primary, &replica);
+        assert_eq!(replica.run("FUNCTION LIST").items().len(), 1, "format {version}");
+    }
+    assert_eq!(full_syncs(&primary), 1);
+}
+
+#[test]
+fn a_relayed_payload_is_not_lost_in_silence() {
+    let redis_7_4 = || quiet(SHARDED).set("repl-unversioned-field-expiry", "yes");
+    let cases = [
+        (12, quiet(SHARDED), Make::Valkey, 2),
+        (80, redis_7_4(), Make::Redis, 2),
+        (12, quiet(SHARDED), ONE_SHARD, 1),
+        (80, quiet(SHARDED), Make::Valkey, 1),
+        (11, quiet(SHARDED), Make::Valkey, 1),
+        (11, quiet(SHARDED), Make::Redis, 1),
+    ];
+    for_each(cases, |(version, relay, make, expected_full_syncs)| {
+        let upstream = MockUpstream::new();
+        let relay = relay.replica_of(upstream.port()).start();
+        let mut link = upstream.sync();
+        link.send_raw(&stream_of(&["SET k v"]));
+        wait_until("it has the key", || relay.run("EXISTS k") == 1);
+        let leaf = attach(quiet(make), &relay);
+        let payload = in_format(&relay.run("DUMP k"), version);
+        link.send_raw(&encode([&b"RESTORE"[..], b"copy", b"0", &payload]));
+        wait_until("it has the copy", || relay.run("EXISTS copy") == 1);
+
+        wait_for_sync(&relay, &leaf);
+        let is_doubtful = (version, make) == (11, Make::Redis);
+        assert_eq!(relay.log().contains("a payload of format 11"), is_doubtful);
+        assert!(is_doubtful || leaf.run("GET copy") == "v", "format {version} for {make:?}");
+        assert_eq!(full_syncs(&relay), expected_full_syncs);
+    });
 }

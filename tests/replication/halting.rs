@@ -58,8 +58,30 @@ fn a_write_that_is_not_understood_leaves_the_data_at_its_offset() {
 #[test]
 fn a_transaction_that_fails_half_way_forfeits_the_history() {
     for_each([ONE_SHARD, SHARDED], |make| {
-        let bad = stream_of(&["MULTI", "SET half 1", "LPUSH before x", "EXEC"]);
-        let (_, request) = halts_before(make, &bad, "WRONGTYPE");
-        assert_eq!(request, ["PSYNC", "?", "-1"]);
+        let script = "EVAL \"redis.call('SET','half',1) redis.call('LPUSH','before','x')\" 0";
+        for bad in [&["MULTI", "SET half 1", "LPUSH before x", "EXEC"][..], &[script]] {
+            let (_, request) = halts_before(make, &stream_of(bad), "WRONGTYPE");
+            assert_eq!(request, ["PSYNC", "?", "-1"]);
+        }
+    });
+}
+
+#[test]
+fn a_snapshot_right_after_half_a_transaction_names_no_position() {
+    for_each([ONE_SHARD, SHARDED], |make| {
+        let upstream = MockUpstream::new();
+        let mut replica = Server::of(make).replica_of(upstream.port()).start();
+        let (mut link, mut client) = (upstream.sync(), replica.client());
+        wait_until("the link is a client", || replica.run("CLIENT LIST TYPE master") != "");
+        client.run("PING");
+        replica.freeze();
+        link.send_raw(&stream_of(&["MULTI", "INCR half", "LPUSH half x", "EXEC"]));
+        client.send("SAVE");
+        replica.thaw();
+        assert_eq!(client.read(), "OK");
+
+        replica.restart();
+        let offers_position = upstream.accept().1[1] == MockUpstream::ID;
+        assert!(!offers_position || replica.run("DBSIZE") == 0);
     });
 }

@@ -6,6 +6,7 @@ mod dialects;
 mod failover;
 mod game;
 mod halting;
+mod local_writes;
 mod migration;
 mod replicas;
 mod restarts;

@@ -109,28 +109,6 @@ fn a_demotion_releases_blocked_clients() {
 }
 
 #[test]
-fn the_writes_of_a_writable_replica_stay_there() {
-    let primary = quiet(ONE_SHARD).start();
-    let writable = attach(quiet(SHARDED).set("replica-read-only", "no"), &primary);
-    let leaf = attach(quiet(ONE_SHARD), &writable);
-    let mut client = writable.client();
-    client.pipeline([
-        "SELECT 9",
-        "SET local 1",
-        "SET brief 7 PX 1",
-        "EVAL \"redis.call('INCR','local')\" 0",
-    ]);
-    wait_until("the local key has expired", || client.run("GET brief").is_nil());
-    assert_eq!([client.run("INCR brief").int(), client.run("INCR local").int()], [1, 3]);
-    assert_followed(&primary, &[&leaf]);
-    assert_eq!(number(&writable, "master_repl_offset"), number(&primary, "master_repl_offset"));
-
-    // Its ID and offset do not name those keys, so its replica must not resume.
-    writable.ok("REPLICAOF NO ONE");
-    assert_followed(&writable, &[&leaf]);
-}
-
-#[test]
 fn a_repeated_replicaof_does_not_restart_a_sync() {
     let primary = Server::redis().start();
     primary.ok("DEBUG POPULATE 5000");

@@ -1,6 +1,9 @@
 //! The settings of a replica, and the backlog's lifetime.
 
+use std::process::Command;
+
 use crate::support::{Port, Proxy};
+use crate::wire::MockUpstream;
 use crate::*;
 
 #[test]
@@ -51,6 +54,29 @@ fn an_upstream_can_be_named_by_its_host() {
     primary.restart();
     assert_followed(&primary, &[&replica]);
     assert!(replica.run("REPLICAOF 'two words' 1").is_error("ERR Invalid master host"));
+}
+
+#[test]
+fn the_upstreams_name_is_resolved_anew_for_each_attempt() {
+    let port = Port::reserve();
+    let [old, new] = ["127.0.0.2", "127.0.0.3"].map(|ip| MockUpstream::at(ip, port.number()));
+    let replica = Server::headrace(1)
+        .file("resolver.c", include_str!("resolver.c"))
+        .launcher("env LD_PRELOAD=./resolver.so")
+        .set("replicaof", format!("upstream.invalid {}", port.number()));
+    let compile = ["-shared", "-fPIC", "-o", "resolver.so", "resolver.c", "-ldl"];
+    assert!(
+        Command::new("cc").args(compile).current_dir(replica.dir()).status().unwrap().success()
+    );
+    let replica = replica.start();
+    replica.wait_for_log("link down: failed to lookup address");
+
+    let point_at = |ip| std::fs::write(replica.dir().join("address"), ip).unwrap();
+    point_at("127.0.0.2");
+    let link = old.sync();
+    point_at("127.0.0.3");
+    drop(link);
+    assert_eq!(new.accept().1, ["PSYNC", MockUpstream::ID, "1"]);
 }
 
 #[test]

@@ -25,8 +25,10 @@ fn a_replica_keeps_its_data_until_it_is_told_again() {
             replica.wait_for_log(&reason);
 
             primary.ok("DEBUG POPULATE 5000");
-            let refusals = number(&replica, "master_sync_refusals");
+            let (refusals, snapshots) =
+                (number(&replica, "master_sync_refusals"), full_syncs(&primary));
             wait_until("it refuses again", || number(&replica, "master_sync_refusals") > refusals);
+            assert_eq!(full_syncs(&primary), snapshots, "a refusal must not cost another snapshot");
             assert_eq!(replica.run("DBSIZE"), 3000);
             assert_eq!(replica.run("GET key:7"), "value:7");
 

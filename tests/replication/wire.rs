@@ -36,7 +36,11 @@ impl MockUpstream {
     pub const ID: &str = "0123456789012345678901234567890123456789";
 
     pub fn new() -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        Self::at("127.0.0.1", 0)
+    }
+
+    pub fn at(ip: &str, port: u16) -> Self {
+        let listener = TcpListener::bind((ip, port)).unwrap();
         listener.set_nonblocking(true).unwrap();
         Self { listener }
     }

@@ -116,6 +116,7 @@ impl Server {
             history: history.clone(),
             offset: self.end(),
             db: self.db,
+            has_local_writes: false,
         });
         Snapshot { provenance, data: self.data, at: self.at }
     }

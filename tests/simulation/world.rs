@@ -106,7 +106,12 @@ impl World {
             let (id, offset) =
                 (ReplicationId::from_entropy([7; _]), Offset(SEGMENT - rng.u64(..4000)));
             let at = Some(oracle.lead(id, None, offset, Data::default()));
-            let provenance = Some(Provenance { history: History::new(id), offset, db: 0 });
+            let provenance = Some(Provenance {
+                history: History::new(id),
+                offset,
+                db: 0,
+                has_local_writes: false,
+            });
             disks[0].snapshots.push(Snapshot { provenance, data: Data::default(), at });
         }
         let env = Env {

@@ -140,6 +140,7 @@ impl Upstream {
         if let Step::Greeting(greeting) = step {
             if greeting.read(text)? {
                 let survey = std::mem::take(&mut greeting.survey);
+                survey.history().map_or(Ok(()), |history| keep_refusing(&history, node))?;
                 self.ask(channel, survey, node);
             }
             return Ok(());
@@ -149,10 +150,7 @@ impl Upstream {
         match Line::parse(text) {
             Line::KeepAlive | Line::UnknownNotice => {}
             Line::History(history) if asked.is_some() => {
-                // Refusing here saves the upstream the snapshot.
-                if let Clearance::Refused(refusal) = node.clear_full_sync(&history) {
-                    return Err(LinkError::Wipe(refusal));
-                }
+                keep_refusing(&history, node)?;
                 self.attempt.history = Some(history);
             }
             Line::Reason(reason) => self.attempt.reason = Some(reason),
@@ -256,5 +254,14 @@ impl Upstream {
             None => return Err(LinkError::Connection("the data changed during the sync".into())),
         }
         Ok(())
+    }
+}
+
+/// Ends an attempt early if the wipe guard has refused that history, which spares the upstream a
+/// snapshot, and a Redis its fork.
+fn keep_refusing(theirs: &History, node: &mut Node) -> Result<(), LinkError> {
+    match node.clear_full_sync(theirs) {
+        Clearance::Refused(refusal) => Err(LinkError::Wipe(refusal)),
+        Clearance::Granted | Clearance::CompareKeys => Ok(()),
     }
 }

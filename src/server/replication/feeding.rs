@@ -3,14 +3,13 @@
 use std::time::{Duration, Instant};
 
 use super::link::{Ending, Link, exceeds};
+use super::makes::Make;
 use super::{Hub, acks, change_node, hub, transfer};
 use crate::command::{ClientId, Error, Result};
-use crate::config::{Dialect, Endpoint, Settings};
+use crate::config::{Endpoint, Settings};
 use crate::engine::Hold;
 use crate::log::Offset;
-use crate::replication::{
-    Admission, Backlog, Candidate, Capabilities, Downstream, Introduction, SyncRequest,
-};
+use crate::replication::{Admission, Backlog, Candidate, Downstream, SyncRequest};
 use crate::server::Core;
 use crate::server::client::{Client, Peer};
 use crate::server::shared::Shared;
@@ -39,21 +38,21 @@ pub fn open(
     let ip =
         replica.ip.clone().or(client.address.tcp().map(|it| it.ip().to_canonical().to_string()));
     let endpoint = Endpoint { host: ip.unwrap_or_else(|| "localhost".into()), port: replica.port };
-    let dialect = dialect_of(&replica, core.rules.settings());
+    let make = Make::of(&replica, core.rules.settings());
     // Field expiry that came with a snapshot has left no mark, and yet the stream may build on it.
     let has_field_expiry = hold.shards.iter().any(|shard| shard.keyspace.has_field_expiry());
-    let unreadable = match has_field_expiry {
+    let readable = match has_field_expiry && make.dialect().is_none() {
         true => hold.sequencer().end() + 1,
-        false => core.shared.replication.marks.field_expiry.get(),
+        false => make.reads_from(&core.shared.replication),
     };
-    if matches!(request, SyncRequest::Psync { failover: true, .. }) {
+    let id = hub(core).node.history().id();
+    if matches!(request, SyncRequest::Psync { failover: true, position: Some(at) } if at.id == id) {
         super::own_local_writes(core, hold);
     }
     let admitted = change_node(core, hold, |hub, end, now| {
         let start =
             if replica.snapshot_client.is_some() { hub.log.oldest() } else { hub.log.start() };
-        let start = if dialect.is_none() { start.max(unreadable) } else { start };
-        hub.node.admit(&replica, request, Backlog { start, end }, now)
+        hub.node.admit(&replica, request, Backlog { start: start.max(readable), end }, now)
     });
     let admission = admitted.map_err(|refusal| Error::owned(refusal.to_string()))?;
     let (mut hub, now, end) = (hub(core), Instant::now(), hold.sequencer().end());
@@ -74,7 +73,7 @@ pub fn open(
         core: core.id,
         socket: client.socket,
         endpoint,
-        dialect,
+        make,
         opened_at: now,
         sent: machine.start(),
         target: machine.start(),
@@ -109,20 +108,6 @@ fn report(replica: &Endpoint, admission: Admission, end: Offset) {
             tracing::info!("Replica {replica} needs a full sync, over two channels: {reason}")
         }
         Admission::Full(None) => tracing::info!("Replica {replica} has opened its second channel"),
-    }
-}
-
-fn dialect_of(replica: &Introduction, settings: &Settings) -> Option<Dialect> {
-    match replica.version {
-        Some(9..) => Some(Dialect::Valkey),
-        Some(_) => None,
-        // A backup tool saves a file, and a setting chooses for files.
-        None if replica.snapshot_only && !replica.snapshot_channel => {
-            Some(settings.rdb_field_expiry_format)
-        }
-        None => (replica.capabilities.contains(Capabilities::REDIS_8)
-            || settings.repl_unversioned_field_expiry)
-            .then_some(Dialect::Redis),
     }
 }
 

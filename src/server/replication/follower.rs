@@ -394,7 +394,6 @@ fn install(core: &mut Core, hold: &mut Hold, mut loaded: Loaded) {
         return fail_snapshot(core, hold, &error);
     }
     hold.sequencer().db = Some(DbIndex(db as u32));
-    core.change_rules(hold, |rules| rules.wrote_locally = Default::default());
     end_intake(core, hold);
     tell(core, |upstream, node, now| upstream.loaded(node, now));
     carry_out(core, hold);

@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use crossbeam::channel::{Sender, unbounded};
 
+use super::makes::Make;
 use super::spool::{Next, Reader};
-use super::{hub, random_id};
+use super::{Replication, hub, random_id};
 use crate::command::ClientId;
-use crate::config::{Dialect, Endpoint, Limit};
+use crate::config::{Endpoint, Limit};
 use crate::log::{Log, Offset};
 use crate::net::SocketId;
 use crate::replication::{Ack, Downstream, Framing, Pace, Phase};
@@ -24,8 +25,8 @@ const WINDOW: usize = 1 << 20;
 pub const NO_FIELD_EXPIRY: &str = "hash fields have an expiry, which only Redis 7.4, Valkey 9 and \
     later can read; for Redis 7.4, set repl-unversioned-field-expiry yes";
 
-const RECENT_WRITE: &str = "the stream has hash field expiry, or another write that is too new \
-    for it; it needs a full sync";
+const UNREADABLE_WRITE: &str = "the stream has hash field expiry, or another write that it cannot \
+    apply; it needs a full sync";
 
 pub struct Link {
     pub machine: Downstream,
@@ -34,8 +35,7 @@ pub struct Link {
     pub socket: SocketId,
     /// Where the replica says that it listens.
     pub endpoint: Endpoint,
-    /// How it reads field expiry, if it does.
-    pub dialect: Option<Dialect>,
+    pub make: Make,
     pub opened_at: Instant,
     /// The stream has been queued up to `sent`, on the way to `target`, which the log's end once was.
     pub sent: Offset,
@@ -55,6 +55,7 @@ pub struct Link {
 pub struct Progress {
     pub pace: Pace,
     is_fetching: bool,
+    has_warned_of_payload: bool,
     unsent: usize,
     over_soft_limit_since: Option<Instant>,
 }
@@ -120,11 +121,7 @@ impl Link {
                 return Ok(false);
             }
             self.target = end;
-            if self.dialect.is_none()
-                && core.shared.replication.marks.field_expiry.get() > self.sent
-            {
-                return Err(Ending::Dropped(RECENT_WRITE.into()));
-            }
+            self.check_make(&core.shared.replication)?;
         }
         if self.sent == self.target {
             return Ok(false);
@@ -141,6 +138,23 @@ impl Link {
             }
         }
         Ok(true)
+    }
+
+    /// Looks at what is yet to be sent. Marks are set before their bytes exist.
+    fn check_make(&mut self, replication: &Replication) -> Result<(), Ending> {
+        if self.make.reads_from(replication) > self.sent {
+            return Err(Ending::Dropped(UNREADABLE_WRITE.into()));
+        }
+        if self.make.may_fail_after(self.sent, replication)
+            && !std::mem::replace(&mut self.progress.has_warned_of_payload, true)
+        {
+            tracing::warn!(
+                "Relaying a payload of format 11 to replica {}. If that is Redis 7.0, it skips the \
+                 write, and lacks it until its next full sync.",
+                self.endpoint
+            );
+        }
+        Ok(())
     }
 
     fn send_snapshot(&mut self, core: &mut Core, now: Instant) -> Result<bool, &'static str> {

@@ -5,6 +5,7 @@
 //! | this one | the node: changes of role and history, each under a full hold |
 //! | `follower`, `intake`, `overflow` | the link to the upstream, on the first core |
 //! | `link`, `feeding` | the links to replicas, each on its connection's core |
+//! | `makes` | what each make of replica can read |
 //! | `transfer`, `spool` | the snapshots that replicas share |
 //! | `acks`, `wait` | acknowledgements, and the commands that wait for them |
 //! | `commands`, `info`, `timeline` | what clients and operators see |
@@ -16,6 +17,7 @@ mod follower;
 mod info;
 mod intake;
 mod link;
+mod makes;
 mod overflow;
 mod spool;
 mod timeline;
@@ -32,6 +34,7 @@ pub use commands::{COMMANDS, change_id};
 pub use feeding::{client_closed, have_all};
 pub use follower::socket_event;
 pub use info::{info, memory, reset_stats, stats};
+pub use makes::Novelty;
 
 use super::rules::{Pause, PauseCause, Role};
 use super::shared::lock;
@@ -50,6 +53,7 @@ const PING: &[u8] = b"*1\r\n$4\r\nPING\r\n";
 pub struct Replication {
     hub: Mutex<Hub>,
     pub marks: Arc<Marks>,
+    novelties: makes::Novelties,
     pub acks: acks::Board,
     fetcher: link::Fetcher,
 }
@@ -100,6 +104,7 @@ impl Replication {
         Self {
             hub: Mutex::new(hub),
             marks,
+            novelties: Default::default(),
             acks: acks::Board::new(cores),
             fetcher: Default::default(),
         }
@@ -171,6 +176,8 @@ pub fn log_limits(settings: &Settings) -> log::Limits {
 
 /// Gives the node the history of the data that was loaded. The log is in place already.
 pub fn start(core: &mut Core, hold: &mut Hold, history: Option<History>) {
+    // Starting as a primary is a promotion.
+    let history = history.filter(|_| core.rules.role == Role::Replica || !has_local_writes(core));
     let mut hub = hub(core);
     hub.node = start_node(core.rules.settings(), history, hold.sequencer().end());
     hub.started = true;
@@ -191,15 +198,18 @@ pub fn restart_log(core: &mut Core, hold: &mut Hold, start: Offset, files: Optio
     let unacknowledged = core.rules.gate.replicas.then(|| sequencer.marks.data.get().min(start));
     sequencer.marks.data.set(unacknowledged.unwrap_or_default());
     sequencer.marks.field_expiry.set(Offset(0));
+    sequencer.has_diverged = false;
+    core.shared.replication.novelties.restart(start);
 }
 
 /// What a snapshot cut now must record, unless the stream does not name the data.
 pub fn provenance(core: &Core, hold: &mut Hold) -> Option<Provenance> {
     let (history, sequencer) = (hub(core).node.named_history()?.clone(), hold.sequencer());
-    Some(Provenance {
+    (!sequencer.has_diverged).then(|| Provenance {
         history,
         offset: sequencer.end(),
         db: sequencer.db.unwrap_or_default().index(),
+        has_local_writes: has_local_writes(core),
     })
 }
 
@@ -220,10 +230,14 @@ pub fn disown_history(core: &mut Core, hold: &mut Hold) {
     change_node(core, hold, |hub, end, now| hub.node.disown_history(end, now));
 }
 
+fn has_local_writes(core: &Core) -> bool {
+    core.rules.wrote_locally.load(Relaxed)
+}
+
 /// Before a promotion. Whoever resumed from a replica that took writes of its own would lack them.
 fn own_local_writes(core: &mut Core, hold: &mut Hold) {
-    if core.rules.role == Role::Replica && core.rules.wrote_locally.load(Relaxed) {
-        tracing::info!("This replica has taken writes of its own, so nobody can resume from it");
+    if core.rules.role == Role::Replica && has_local_writes(core) {
+        tracing::info!("This replica has changes of its own, so nobody can resume from it");
         disown_history(core, hold);
     }
 }

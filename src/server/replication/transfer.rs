@@ -62,11 +62,11 @@ fn start(core: &mut Core, hold: &mut Hold) {
     let shape_of = |link: &Link| Shape {
         content: link.machine.replica().content,
         is_streamed: is_streamed(link, &settings),
-        dialect: link.dialect.filter(|_| has_field_expiry),
+        dialect: link.make.dialect().filter(|_| has_field_expiry),
     };
     let mut hub = hub(core);
     hub.visit_links(shared, |link, _| {
-        match waits(link) && has_field_expiry && link.dialect.is_none() {
+        match waits(link) && has_field_expiry && link.make.dialect().is_none() {
             true => Err(Ending::Refused(NO_FIELD_EXPIRY.into())),
             false => Ok(()),
         }

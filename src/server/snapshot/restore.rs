@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::fs::File;
 use std::io::ErrorKind;
 use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -56,6 +57,8 @@ pub fn install(core: &mut Core, hold: &mut Hold, loaded: &mut Loaded) -> Result<
     signal(hold);
     loaded.move_into(&mut hold.shards);
     signal(hold);
+    let has_local_writes = provenance_of(core, loaded).is_some_and(|it| it.has_local_writes);
+    core.rules.wrote_locally.store(has_local_writes, Relaxed);
     lock(&core.shared.snapshots.loads).keys_loaded = loaded.keys;
     Ok(())
 }

@@ -1,0 +1,149 @@
+//! What each make of replica can read.
+//!
+//! A relay must forward its stream unchanged, and Redis and Valkey skip a write that they cannot
+//! apply. So a replica is dropped before such a write, and catches up by a snapshot in its dialect.
+
+use bitflags::bitflags;
+
+use super::Replication;
+use crate::command::{Command, Group, arg};
+use crate::config::{Dialect, Settings};
+use crate::engine::Mark;
+use crate::log::Offset;
+use crate::rdb::Version;
+use crate::replication::{Capabilities, Introduction};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Make {
+    Headrace,
+    /// Redis from 7.4 on, or Valkey from 9 on.
+    Recent(Dialect),
+    OldValkey,
+    /// Redis 7.0 and 7.2 introduce themselves alike.
+    OldRedis,
+}
+
+impl Make {
+    pub fn of(replica: &Introduction, settings: &Settings) -> Self {
+        let is_recent_redis = replica.capabilities.contains(Capabilities::REDIS_8)
+            || settings.repl_unversioned_field_expiry;
+        match replica.version {
+            _ if replica.is_headrace() => Self::Headrace,
+            Some(9..) => Self::Recent(Dialect::Valkey),
+            Some(_) => Self::OldValkey,
+            // A backup tool saves a file, and a setting chooses for files.
+            None if replica.snapshot_only && !replica.snapshot_channel => {
+                Self::Recent(settings.rdb_field_expiry_format)
+            }
+            None if is_recent_redis => Self::Recent(Dialect::Redis),
+            None => Self::OldRedis,
+        }
+    }
+
+    /// How it reads field expiry, if it does.
+    pub fn dialect(self) -> Option<Dialect> {
+        match self {
+            Self::Headrace => Some(Dialect::Valkey),
+            Self::Recent(dialect) => Some(dialect),
+            Self::OldValkey | Self::OldRedis => None,
+        }
+    }
+
+    /// It must not be sent the stream before this offset.
+    #[inline]
+    pub fn reads_from(self, replication: &Replication) -> Offset {
+        match self {
+            Self::Headrace => Offset(0),
+            Self::Recent(Dialect::Redis) => replication.novelties.valkey_only.get(),
+            Self::Recent(Dialect::Valkey) => replication.novelties.redis_only.get(),
+            Self::OldValkey | Self::OldRedis => replication.marks.field_expiry.get(),
+        }
+    }
+
+    /// Whether the stream after `offset` has a write that only some of this make can apply.
+    #[inline]
+    pub fn may_fail_after(self, offset: Offset, replication: &Replication) -> bool {
+        self == Self::OldRedis && replication.novelties.format_11.get() > offset
+    }
+}
+
+bitflags! {
+    /// Why not every replica can apply a write.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Novelty: u8 {
+        /// Field expiry, or a command that is as new.
+        const RECENT = 1;
+        const REDIS_ONLY = 1 << 1;
+        const VALKEY_ONLY = 1 << 2;
+        /// A payload that Redis 7.2 reads, and 7.0 does not.
+        const FORMAT_11 = 1 << 3;
+    }
+}
+
+impl Novelty {
+    #[inline]
+    pub fn of(command: &Command, args: &[&[u8]]) -> Self {
+        let has = |options: &[&[u8]], name| options.iter().any(|it| arg::is(it, name));
+        match (command.name, args) {
+            ("set", [_, _, _, options @ ..]) if has(options, "ifeq") => Self::RECENT,
+            ("set", _) => Self::empty(),
+            ("restore" | "restore-asking", [_, _, _, payload, ..])
+            | ("function|restore", [_, _, payload, ..]) => Self::of_payload(payload),
+            ("msetex", _) => Self::RECENT,
+            ("delifeq", _) => Self::RECENT | Self::VALKEY_ONLY,
+            ("geosearchstore", [_, _, _, options @ ..]) if has(options, "bypolygon") => {
+                Self::RECENT | Self::VALKEY_ONLY
+            }
+            _ if command.group == Group::Hash && command.syntax.contains("FIELDS") => Self::RECENT,
+            _ => Self::empty(),
+        }
+    }
+
+    fn of_payload(payload: &[u8]) -> Self {
+        let number = payload.last_chunk::<10>().map(|end| u16::from_le_bytes([end[0], end[1]]));
+        match number.and_then(Version::new).filter(|version| *version > Version::PLAIN) {
+            None => Self::empty(),
+            Some(version) if version < Version::with_field_expiry(Dialect::Redis) => {
+                Self::FORMAT_11
+            }
+            Some(version) => match version.dialect() {
+                Dialect::Redis => Self::RECENT | Self::REDIS_ONLY,
+                Dialect::Valkey => Self::RECENT | Self::VALKEY_ONLY,
+            },
+        }
+    }
+}
+
+/// Where the stream last had each. [`Novelty::RECENT`] shares the sequencer's mark of field expiry.
+#[derive(Default)]
+pub struct Novelties {
+    redis_only: Mark,
+    valkey_only: Mark,
+    format_11: Mark,
+}
+
+impl Novelties {
+    /// A new log begins at `start`. After a restart, what lies before that may still be on disk.
+    pub fn restart(&self, start: Offset) {
+        for mark in [&self.redis_only, &self.valkey_only, &self.format_11] {
+            mark.set(mark.get().min(start));
+        }
+    }
+}
+
+impl Replication {
+    /// Call it before the stream up to `end` enters the log.
+    #[cold]
+    pub fn note_novelty(&self, novelty: Novelty, end: Offset) {
+        let marks = [
+            (Novelty::RECENT, &self.marks.field_expiry),
+            (Novelty::REDIS_ONLY, &self.novelties.redis_only),
+            (Novelty::VALKEY_ONLY, &self.novelties.valkey_only),
+            (Novelty::FORMAT_11, &self.novelties.format_11),
+        ];
+        marks
+            .iter()
+            .filter(|(kind, _)| novelty.contains(*kind))
+            .for_each(|(_, mark)| mark.set(end));
+    }
+}
