@@ -25,6 +25,8 @@ pub struct Base {
 #[derive(Debug)]
 pub struct Directory {
     path: PathBuf,
+    /// Kept open, so that a sync needs no free descriptor.
+    handle: File,
     _lock: File,
 }
 
@@ -37,7 +39,7 @@ impl Directory {
             TryLockError::WouldBlock => io::Error::other("another server is using it"),
             TryLockError::Error(error) => error,
         })?;
-        let directory = Self { path: path.into(), _lock: lock };
+        let directory = Self { path: path.into(), handle: File::open(path)?, _lock: lock };
         // Snapshots that a crash left unfinished.
         let is_temporary = |name: &String| name.starts_with("temp-");
         directory
@@ -45,6 +47,8 @@ impl Directory {
             .iter()
             .filter(|it| is_temporary(it))
             .try_for_each(|name| fs::remove_file(path.join(name)))?;
+        // The last server may have died between making or renaming a file and syncing its name.
+        directory.sync()?;
         path.parent().map_or(Ok(()), |parent| File::open(parent)?.sync_all())?;
         Ok(directory)
     }
@@ -62,7 +66,7 @@ impl Directory {
     }
 
     fn path_of(&self, generation: Generation, offset: Offset, extension: &str) -> PathBuf {
-        self.path.join(format!("{:06}-{:020}.{extension}", generation.0, offset.0))
+        self.path.join(name_of(generation, offset, extension))
     }
 
     fn names(&self) -> io::Result<Vec<String>> {
@@ -77,7 +81,8 @@ impl Directory {
             let (generation, offset) =
                 name.strip_suffix(extension)?.strip_suffix('.')?.split_once('-')?;
             let number = |text: &str| text.parse().ok().filter(|number| *number < 1 << 63);
-            Some((Generation(number(generation)?), Offset(number(offset)?)))
+            let (generation, offset) = (Generation(number(generation)?), Offset(number(offset)?));
+            (*name == name_of(generation, offset, extension)).then_some((generation, offset))
         };
         let mut found: Vec<_> = self.names()?.iter().filter_map(parse).collect();
         found.sort();
@@ -122,8 +127,12 @@ impl Directory {
     }
 
     pub(super) fn sync(&self) -> io::Result<()> {
-        File::open(&self.path)?.sync_all()
+        self.handle.sync_all()
     }
+}
+
+fn name_of(generation: Generation, offset: Offset, extension: &str) -> String {
+    format!("{:06}-{:020}.{extension}", generation.0, offset.0)
 }
 
 pub(super) fn remove_if_present(path: &Path) -> io::Result<()> {

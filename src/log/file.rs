@@ -1,7 +1,7 @@
 //! One file of the log: checksummed records, as `docs/log-format.md` describes them.
 
 use std::fs::{self, File};
-use std::io::{self, IoSlice, Write};
+use std::io::{self, IoSlice, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
@@ -14,6 +14,9 @@ use super::{Offset, lock};
 pub const MAGIC: &[u8; 16] = b"HEADRACE-LOG\0\0\0\x01";
 pub const HEADER: usize = 24;
 pub const MAX_PAYLOAD: usize = 1 << 20;
+
+/// In a header's count of unsynced bytes: this many or more.
+const MANY_UNSYNCED: u32 = (1 << 24) - 1;
 
 /// The index has an entry for about so many bytes.
 const STRIDE: u64 = 1 << 20;
@@ -34,15 +37,18 @@ pub struct Header {
     /// The bytes of the stream before this record.
     pub offset: Offset,
     pub len: usize,
+    /// How many of the file's bytes before this record were not known to be on disk.
+    unsynced: u32,
     checksum: u32,
 }
 
 impl Header {
-    fn encode(kind: Kind, offset: Offset, payload: &[u8]) -> [u8; HEADER] {
+    fn encode(kind: Kind, offset: Offset, unsynced: u64, payload: &[u8]) -> [u8; HEADER] {
         let mut bytes = [0; HEADER];
         bytes[4..8].copy_from_slice(&crc32fast::hash(payload).to_le_bytes());
         bytes[8..12].copy_from_slice(&(payload.len() as u32).to_le_bytes());
-        bytes[12] = kind as u8;
+        let unsynced = unsynced.min(MANY_UNSYNCED.into()) as u32;
+        bytes[12..16].copy_from_slice(&(unsynced << 8 | kind as u32).to_le_bytes());
         bytes[16..].copy_from_slice(&offset.0.to_le_bytes());
         let own = crc32fast::hash(&bytes[4..]);
         bytes[..4].copy_from_slice(&own.to_le_bytes());
@@ -55,14 +61,20 @@ impl Header {
         let word = |index: usize| u32::from_le_bytes(bytes.as_chunks().0[index]);
         let kind = [Kind::Part, Kind::Whole, Kind::History]
             .into_iter()
-            .find(|it| *it as u32 == word(3))?;
+            .find(|it| *it as u8 == bytes[12])?;
         let (offset, len) = (Offset(u64::from_le_bytes(*bytes.last_chunk()?)), word(2) as usize);
         (len <= MAX_PAYLOAD && word(0) == crc32fast::hash(&bytes[4..])).then_some(Self {
             kind,
             offset,
             len,
+            unsynced: word(3) >> 8,
             checksum: word(1),
         })
+    }
+
+    /// Whether the byte this far before the record was on disk when the record was written.
+    pub fn vouches_for(&self, distance: usize) -> bool {
+        self.unsynced < MANY_UNSYNCED && distance > self.unsynced as usize
     }
 
     /// The payload of the record at the start of `bytes`, if it is whole and sound.
@@ -80,11 +92,16 @@ pub struct Index {
     marks: Vec<(Offset, u64)>,
     pub end: Offset,
     pub size: u64,
+    /// How much of `size` is known to be on disk.
+    pub synced: u64,
+    /// Whether the last record has a payload.
+    is_unsealed: bool,
 }
 
 impl Index {
     pub fn new(start: Offset) -> Self {
-        Self { marks: vec![(start, MAGIC.len() as u64)], end: start, size: MAGIC.len() as u64 }
+        let size = MAGIC.len() as u64;
+        Self { marks: vec![(start, size)], end: start, size, synced: 0, is_unsealed: false }
     }
 
     pub fn add(&mut self, kind: Kind, len: usize) {
@@ -92,6 +109,7 @@ impl Index {
             self.marks.push((self.end, self.size));
         }
         self.size += (HEADER + len) as u64;
+        self.is_unsealed = len > 0;
         self.end += if kind == Kind::History { 0 } else { len as u64 };
     }
 
@@ -118,20 +136,33 @@ pub struct LogFile {
 }
 
 impl LogFile {
-    /// Writes from the file's current position, which must be its start.
-    pub fn begin(mut file: File, path: Option<PathBuf>, start: Offset) -> io::Result<Self> {
-        file.write_all(MAGIC)?;
-        Ok(Self { file, path, start, index: Mutex::new(Index::new(start)) })
+    pub fn new(file: File, path: Option<PathBuf>, start: Offset) -> Self {
+        Self { file, path, start, index: Mutex::new(Index::new(start)) }
+    }
+
+    /// Comes before the first record.
+    pub fn begin(&self) -> io::Result<()> {
+        (&self.file).rewind()?;
+        (&self.file).write_all(MAGIC)
     }
 
     pub fn end(&self) -> Offset {
         lock(&self.index).end
     }
 
-    /// After an error, nothing more may be appended.
+    /// After an error, only the same record may be tried again.
     pub fn append(&self, kind: Kind, payload: &[u8]) -> io::Result<()> {
-        let header = Header::encode(kind, self.end(), payload);
-        let mut slices = &mut [IoSlice::new(&header), IoSlice::new(payload)][..];
+        let Index { end, size, synced, .. } = *lock(&self.index);
+        let header = Header::encode(kind, end, size - synced, payload);
+        if let Err(error) = self.write(&mut [IoSlice::new(&header), IoSlice::new(payload)]) {
+            (&self.file).seek(SeekFrom::Start(size))?;
+            return Err(error);
+        }
+        lock(&self.index).add(kind, payload.len());
+        Ok(())
+    }
+
+    fn write(&self, mut slices: &mut [IoSlice<'_>]) -> io::Result<()> {
         while !slices.is_empty() {
             match (&self.file).write_vectored(slices) {
                 Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
@@ -140,8 +171,21 @@ impl LogFile {
                 Err(error) => return Err(error),
             }
         }
-        lock(&self.index).add(kind, payload.len());
         Ok(())
+    }
+
+    /// Another thread may append meanwhile.
+    pub fn sync(&self) -> io::Result<()> {
+        let size = lock(&self.index).size;
+        self.file.sync_data()?;
+        lock(&self.index).synced = size;
+        Ok(())
+    }
+
+    /// Whether all of it is on disk, and no record says so yet.
+    pub fn wants_seal(&self) -> bool {
+        let index = lock(&self.index);
+        index.is_unsealed && index.synced == index.size
     }
 
     /// About a megabyte of the stream from `from`, which lies within this file.

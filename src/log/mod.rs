@@ -9,6 +9,7 @@
 //! A reader is only an offset. One log holds one unbroken stream; a full sync starts another.
 
 mod archive;
+mod archiver;
 mod directory;
 mod file;
 mod memory;
@@ -47,12 +48,15 @@ use sync::{SEGMENT, SLOTS};
 
 /// How far the disk may fall behind before the ring goes on without it.
 const DISK_SLACK: u64 = 256 << 20;
+/// The same, if that would cost only the backlog of replicas that are away.
+const BACKLOG_SLACK: u64 = 64 << 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Limits {
     pub memory: u64,
     pub disk: u64,
-    /// When the append-only files are synced.
+    /// Whether there are append-only files, and when they are synced.
+    pub persists: bool,
     pub fsync: crate::config::AppendFsync,
 }
 
@@ -114,7 +118,8 @@ impl Writer {
     /// Frees the memory that nobody needs. Appending does so too.
     pub fn trim(&mut self) {
         let (log, end) = (&self.log, self.producer.end());
-        let recent = end.saturating_sub(log.limits().memory);
+        let limits = log.limits();
+        let recent = end.saturating_sub(limits.memory);
         let (archive, wanted) = (&log.0.archive, log.0.wanted.load(Relaxed));
         let needed = archive.archived().map_or(wanted, |archived| {
             // The files begin after the ring does if there was no disk tier before them.
@@ -122,7 +127,9 @@ impl Writer {
             if only_here.contains(&wanted) {
                 return wanted;
             }
-            archived.0.max(recent.saturating_sub(DISK_SLACK + log.oversize_after(archived)))
+            let back = |slack| recent.saturating_sub(slack + log.oversize_after(archived));
+            let earliest = if limits.persists { 0 } else { wanted };
+            archived.0.max(earliest.clamp(back(DISK_SLACK), back(BACKLOG_SLACK)))
         });
         self.producer.discard_before(recent.min(needed));
     }

@@ -2,11 +2,16 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, SeekFrom};
+use std::ops::Range;
+use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::file::{HEADER, Header, Index, Kind, LogFile, MAGIC};
 use super::{Base, Directory, Offset};
+
+/// The least that a disk writes at once.
+const SECTOR: usize = 512;
 
 #[derive(Debug, thiserror::Error)]
 pub enum RecoveryError {
@@ -60,13 +65,16 @@ pub fn recover(
             useless.append(&mut recovered.files);
         }
         let mut file = File::options().read(true).write(true).open(&path).map_err(blame(&path))?;
-        let mut bytes = Vec::new();
+        let (mut bytes, is_last) = (Vec::new(), number + 1 == starts.len());
+        if is_last {
+            settle(&file).map_err(blame(&path))?;
+        }
         file.read_to_end(&mut bytes).map_err(blame(&path))?;
-        let scan =
+        let mut scan =
             scan(&bytes, start).map_err(|(position, problem)| damaged(position as u64, problem))?;
         let size = scan.index.size;
         if size != bytes.len() as u64 || !bytes.starts_with(MAGIC) {
-            if number + 1 < starts.len() {
+            if !is_last {
                 return Err(damaged(size, "a record is broken, and later files follow"));
             }
             let lost = (bytes.len() as u64).saturating_sub(size);
@@ -79,6 +87,7 @@ pub fn recover(
             );
             cut(&mut file, size).map_err(blame(&path))?;
         }
+        scan.index.synced = size;
         if let Some((_, history)) = scan.history.filter(|(offset, _)| *offset >= base.offset) {
             recovered.history = Some(history.into());
         }
@@ -104,6 +113,15 @@ fn blame(path: &Path) -> impl FnOnce(io::Error) -> RecoveryError {
     |source| RecoveryError::Io { path: path.into(), source }
 }
 
+/// Makes a read give what the disk holds. After a failed sync, the kernel goes on showing bytes that
+/// it will never write, and records added behind those would be lost with them.
+fn settle(file: &File) -> io::Result<()> {
+    file.sync_data()?;
+    // SAFETY: the descriptor is open, and the call touches no memory.
+    unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED) };
+    Ok(())
+}
+
 fn cut(file: &mut File, size: u64) -> io::Result<()> {
     // The magic itself may be what is torn.
     std::os::unix::fs::FileExt::write_all_at(file, MAGIC, 0)?;
@@ -122,7 +140,7 @@ struct Scan<'a> {
 fn scan(bytes: &[u8], start: Offset) -> Result<Scan<'_>, (usize, &'static str)> {
     let mut scan = Scan { index: Index::new(start), history: None };
     let Some(mut rest) = bytes.strip_prefix(MAGIC) else {
-        return match MAGIC.starts_with(bytes) || bytes.iter().all(|byte| *byte == 0) {
+        return match MAGIC.starts_with(bytes) || is_unwritten(bytes, 0..MAGIC.len()) {
             true => Ok(scan),
             false if bytes.starts_with(&MAGIC[..12]) => {
                 Err((12, "it has a format that this version does not know"))
@@ -136,9 +154,9 @@ fn scan(bytes: &[u8], start: Offset) -> Result<Scan<'_>, (usize, &'static str)> 
         let Some((header, payload)) =
             header.and_then(|header| Some((header, header.payload(rest)?)))
         else {
-            let later =
-                rest.get(header.map_or(1, |header| HEADER + header.len)..).unwrap_or_default();
-            if later.windows(HEADER).any(|window| Header::decode(window).is_some()) {
+            let len = HEADER + header.map_or(0, |header| header.len);
+            let is_followed = headers(rest, header.map_or(1, |_| len)).next().is_some();
+            if is_followed && !is_unwritten(bytes, position..position + len) {
                 return Err((position, "a record fails its checksum, and sound ones follow"));
             }
             break;
@@ -157,4 +175,20 @@ fn scan(bytes: &[u8], start: Offset) -> Result<Scan<'_>, (usize, &'static str)> 
     }
     scan.index.cut(whole.0, whole.1);
     Ok(scan)
+}
+
+/// The sound headers that begin at `from` or later, each with its position.
+fn headers(bytes: &[u8], from: usize) -> impl Iterator<Item = (usize, Header)> {
+    (from..bytes.len()).filter_map(|at| Some((at, Header::decode(&bytes[at..])?)))
+}
+
+/// Whether a power cut explains why `record` is broken. Between two syncs sectors reach the disk in
+/// any order, and one that has not reads as zeros from where the file used to end.
+fn is_unwritten(bytes: &[u8], record: Range<usize>) -> bool {
+    let is_blank = |sector: usize| {
+        let range = record.start.max(sector * SECTOR)..bytes.len().min((sector + 1) * SECTOR);
+        bytes[range].iter().all(|byte| *byte == 0)
+    };
+    (record.start / SECTOR..record.end.min(bytes.len()).div_ceil(SECTOR)).any(is_blank)
+        && !headers(&bytes[record.start..], 1).any(|(distance, it)| it.vouches_for(distance))
 }

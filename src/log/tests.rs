@@ -1,8 +1,11 @@
 use std::fs;
 use std::path::Path;
-use std::sync::mpsc::channel;
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::time::Duration;
 
+use super::file::{Kind, LogFile};
 use super::*;
+use crate::config::AppendFsync;
 
 const MB: u64 = 1 << 20;
 
@@ -117,11 +120,13 @@ fn a_file_cut_at_any_byte_ends_at_a_boundary_and_any_changed_byte_is_noticed() {
     let (directory, ends) = persist(dir.path(), &[10, 20, 5]);
     let path = directory.log_path(BASE.generation, BASE.offset);
     let whole = fs::read(&path).unwrap();
-    let last_record = whole.len() - file::HEADER - 5;
+    // The last record is the empty one that follows a sync.
+    let last_record = whole.len() - file::HEADER;
     for at in 0..whole.len() {
         fs::write(&path, &whole[..at]).unwrap();
         let recovered = recover(&directory, BASE, true).unwrap();
-        assert!(ends[..3].contains(&recovered.end), "cut at {at}");
+        assert!(ends.contains(&recovered.end), "cut at {at}");
+        assert_eq!(recovered.end == ends[3], at >= last_record, "cut at {at}");
         assert_eq!(
             replayed(&recovered),
             stream(BASE.offset, (recovered.end - BASE.offset) as usize)
@@ -132,7 +137,7 @@ fn a_file_cut_at_any_byte_ends_at_a_boundary_and_any_changed_byte_is_noticed() {
         fs::write(&path, &damaged).unwrap();
         match recover(&directory, BASE, true) {
             Ok(recovered) => {
-                assert!(at >= last_record && recovered.end == ends[2], "changed at {at}")
+                assert!(at >= last_record && recovered.end == ends[3], "changed at {at}")
             }
             Err(RecoveryError::Damaged { position, .. }) => {
                 assert!(
@@ -180,4 +185,97 @@ fn what_a_power_cut_leaves_of_new_and_removed_files_is_no_damage() {
         assert_eq!(recover(&directory, BASE, false).unwrap().end, ends[2]);
         assert!(!stale.exists() && fs::read(&fresh).unwrap() == file::MAGIC);
     }
+}
+
+/// One file with records of 1000 bytes, synced after those for which `syncs` says so.
+fn write_records(directory: &Directory, count: usize, syncs: fn(usize) -> bool) -> Vec<u8> {
+    let path = directory.log_path(BASE.generation, BASE.offset);
+    let file = LogFile::new(fs::File::create(&path).unwrap(), None, BASE.offset);
+    file.begin().unwrap();
+    for number in 0..count {
+        file.append(Kind::Whole, &stream(file.end(), 1000)).unwrap();
+        if syncs(number) {
+            file.sync().unwrap();
+        }
+    }
+    fs::read(path).unwrap()
+}
+
+#[test]
+fn a_blank_sector_is_a_torn_tail_only_where_the_file_was_not_synced() {
+    let dir = tempfile::tempdir().unwrap();
+    let directory = Directory::lock(dir.path()).unwrap();
+    let path = directory.log_path(BASE.generation, BASE.offset);
+    let records_left = |whole: &[u8], range: std::ops::Range<usize>, byte| {
+        let mut bytes = whole.to_vec();
+        bytes[range].fill(byte);
+        fs::write(&path, bytes).unwrap();
+        recover(&directory, BASE, true).ok().map(|it| (it.end - BASE.offset) / 1000)
+    };
+    // Record N begins at byte 16 + 1024 N. The first four are synced.
+    let whole = write_records(&directory, 10, |number| number == 3);
+    assert_eq!(records_left(&whole, 4112..4608, 0), Some(4));
+    assert_eq!(records_left(&whole, 6656..7168, 0), Some(6));
+    assert_eq!(records_left(&whole, 6656..7168, 1), None);
+    assert_eq!(records_left(&whole, 6656..7000, 0), None);
+    assert_eq!(records_left(&whole, 3584..4096, 0), None);
+    assert_eq!(records_left(&whole, 0..512, 0), None);
+    assert_eq!(records_left(&write_records(&directory, 10, |_| false), 0..512, 0), Some(0));
+}
+
+#[test]
+fn a_file_with_a_similar_name_is_ignored() {
+    let dir = tempfile::tempdir().unwrap();
+    fs::write(dir.path().join("20250101-1200.rdb"), "a backup").unwrap();
+    assert_eq!(Directory::lock(dir.path()).unwrap().newest_base().unwrap(), None);
+}
+
+/// A log whose disk stands still after its first write, until the sender is dropped.
+fn stalled(dir: &Path, limits: Limits) -> (Writer, Sender<()>, Receiver<Offset>) {
+    let ((resume, resumed), (stall, stalls), (tell, synced)) = (channel(), channel(), channel());
+    let (mut writer, resumed) = (create(Offset(0), limits), Mutex::new(resumed));
+    let report = move |_, event| match event {
+        DiskEvent::Written(..) => {
+            _ = stall.send(());
+            _ = lock(&resumed).recv();
+        }
+        DiskEvent::Synced(offset, _) => _ = tell.send(offset),
+        DiskEvent::Failed(_) => {}
+    };
+    writer.log().start_archive(dir.into(), None, report).unwrap();
+    writer.log().order(Order::Persist(Directory::lock(dir).unwrap().into(), Generation(1)));
+    append(&mut writer, 10);
+    stalls.recv().unwrap();
+    (writer, resume, synced)
+}
+
+#[test]
+fn a_sync_that_is_requested_during_a_write_covers_all_that_came_before() {
+    let dir = tempfile::tempdir().unwrap();
+    let limits = Limits { memory: MB, fsync: AppendFsync::No, ..Limits::default() };
+    let (mut writer, resume, synced) = stalled(dir.path(), limits);
+    append(&mut writer, 10);
+    writer.log().request_sync();
+    drop(resume);
+    while synced.recv_timeout(Duration::from_secs(60)).unwrap() < writer.end() {}
+}
+
+#[test]
+fn a_stalled_disk_takes_less_memory_when_only_the_backlog_is_at_stake() {
+    let dir = tempfile::tempdir().unwrap();
+    let limits = Limits { memory: MB, disk: 1000 * MB, ..Limits::default() };
+    let (mut writer, _resume, _) = stalled(dir.path(), limits);
+    let (log, piece) = (writer.log().clone(), vec![0; 100_000]);
+    let mut memory_after = |pieces| {
+        (0..pieces).for_each(|_| writer.append(&piece));
+        writer.trim();
+        log.memory_bytes() / MB
+    };
+    log.keep_from(Some(Offset(10)));
+    assert_eq!(memory_after(800), 76);
+    log.keep_from(None);
+    log.set_limits(Limits { persists: true, ..limits });
+    assert_eq!(memory_after(0), 76);
+    log.set_limits(limits);
+    assert_eq!(memory_after(0), 65);
 }

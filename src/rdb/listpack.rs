@@ -5,6 +5,7 @@
 //! element:   tag and data | the length of those, to be read backwards
 //! ```
 
+use super::Dialect;
 use crate::resp::parse_int;
 
 const HEADER: usize = 6;
@@ -78,7 +79,8 @@ pub(super) fn take_int(rest: &mut &[u8], width: usize) -> Option<i64> {
     Some(i64::from_le_bytes(word) >> (64 - 8 * width))
 }
 
-/// A trailer has seven bits a byte. Redis widens it by a leading zero where all its bits are set.
+/// A trailer has seven bits a byte. Where all its bits are set, Redis widens it by a leading zero and
+/// Valkey 9.1 does not. Neither reads the other's form.
 fn bare_trailer_len(element_len: usize) -> usize {
     element_len.ilog2() as usize / 7 + 1
 }
@@ -87,15 +89,20 @@ fn bare_trailer_len(element_len: usize) -> usize {
 pub struct Builder {
     bytes: Vec<u8>,
     count: u16,
+    dialect: Dialect,
 }
 
 impl Default for Builder {
     fn default() -> Self {
-        Self { bytes: vec![0; HEADER], count: 0 }
+        Self::new(Dialect::Redis)
     }
 }
 
 impl Builder {
+    pub fn new(dialect: Dialect) -> Self {
+        Self { bytes: vec![0; HEADER], count: 0, dialect }
+    }
+
     /// The bytes so far. A listpack holds under 4 GB.
     pub fn size(&self) -> usize {
         self.bytes.len()
@@ -138,7 +145,8 @@ impl Builder {
         self.bytes.extend_from_slice(tag);
         self.bytes.extend_from_slice(data);
         let len = tag.len() + data.len();
-        let groups = bare_trailer_len(if len < 128 { len } else { len + 1 });
+        let groups =
+            bare_trailer_len(len + usize::from(len >= 128 && self.dialect == Dialect::Redis));
         for group in (0..groups).rev() {
             let more = if group + 1 < groups { 0x80 } else { 0 };
             self.bytes.push((len >> (7 * group)) as u8 & 127 | more);
@@ -154,9 +162,11 @@ fn every_width_of_element_comes_back() {
     let texts =
         [0, 63, 64, 125, 126, 4095, 4096, 16_377, 16_378].map(|len| Element::Bytes(&text[..len]));
     let elements: Vec<_> = edges.map(Element::Int).chain(texts).collect();
-    let mut builder = Builder::default();
-    elements.iter().for_each(|element| builder.push(element.text(&mut itoa::Buffer::new())));
-    let listpack = builder.finish();
-    assert_eq!(parse(&listpack), Some(elements));
-    assert_eq!(parse(&listpack[..listpack.len() - 1]), None);
+    for dialect in [Dialect::Redis, Dialect::Valkey] {
+        let mut builder = Builder::new(dialect);
+        elements.iter().for_each(|element| builder.push(element.text(&mut itoa::Buffer::new())));
+        let listpack = builder.finish();
+        assert_eq!(parse(&listpack).as_ref(), Some(&elements));
+        assert_eq!(parse(&listpack[..listpack.len() - 1]), None);
+    }
 }

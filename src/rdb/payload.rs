@@ -12,7 +12,7 @@ pub fn of_value(value: ValueRef<'_>, settings: &Settings) -> Vec<u8> {
         ValueRef::Hash(hash) if hash.next_expiry().is_some() => Version::with_field_expiry(dialect),
         _ => Version::PLAIN,
     };
-    let mut writer = Writer::new(version, compress);
+    let mut writer = Writer::new(version, compress).read_by(dialect);
     let layout = writer.layout_of(value);
     writer.byte(layout.byte());
     writer.value(value, layout);

@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 
 use super::format::{Layout, opcode};
 use super::listpack::{self, Element};
-use super::{Reader, Result, Writer};
+use super::{Dialect, Reader, Result, Writer};
 use crate::store::Stream;
 use crate::store::stream::{Chunk, Entries, Group, Id, Pending};
 
@@ -249,7 +249,7 @@ pub(super) fn write(writer: &mut Writer<'_>, stream: &Stream) {
     writer.length(entries.chunks().len() as u64);
     for (base, chunk) in entries.chunks().iter() {
         writer.string(&base.to_be_bytes());
-        writer.string(&node(chunk));
+        writer.string(&node(chunk, writer.dialect));
     }
     writer.length(entries.len() as u64);
     for id in [entries.last_id, entries.first_id(), entries.max_deleted_id] {
@@ -276,8 +276,8 @@ pub(super) fn write_active_times(writer: &mut Writer<'_>, stream: &Stream) {
     }
 }
 
-fn node(chunk: &Chunk) -> Vec<u8> {
-    let (mut node, base) = (listpack::Builder::default(), chunk.base());
+fn node(chunk: &Chunk, dialect: Dialect) -> Vec<u8> {
+    let (mut node, base) = (listpack::Builder::new(dialect), chunk.base());
     for count in [chunk.len(), 0, chunk.names().len()] {
         node.push_int(count as i64);
     }

@@ -2,9 +2,9 @@
 
 use std::fmt;
 
-use super::Version;
 use super::format::{marker, opcode};
 use super::lzf::Compressor;
+use super::{Dialect, Version};
 use crate::resp::parse_int;
 use crate::store::DbIndex;
 
@@ -22,6 +22,7 @@ type Drain<'a> = &'a mut (dyn FnMut(&[u8]) + Send);
 
 pub struct Writer<'a> {
     pub(super) version: Version,
+    pub(super) dialect: Dialect,
     output: Vec<u8>,
     drain: Option<Drain<'a>>,
     compressor: Option<Compressor>,
@@ -33,7 +34,21 @@ pub struct Writer<'a> {
 impl<'a> Writer<'a> {
     pub fn new(version: Version, compress: bool) -> Self {
         let compressor = compress.then(Compressor::default);
-        Self { version, output: Vec::new(), drain: None, compressor, failures: 0, untried: 0 }
+        let dialect = version.dialect();
+        Self {
+            version,
+            dialect,
+            output: Vec::new(),
+            drain: None,
+            compressor,
+            failures: 0,
+            untried: 0,
+        }
+    }
+
+    /// Whom to suit where Redis and Valkey read the same version differently.
+    pub fn read_by(self, dialect: Dialect) -> Self {
+        Self { dialect, ..self }
     }
 
     /// Passes most of the output on as it is made, so that a huge value needs no huge buffer.

@@ -168,8 +168,10 @@ impl Core {
             _ if is_stranger && client.stage == Stage::Idle => UNAUTHENTICATED_BUFFER,
             _ => self.rules.settings().client_query_buffer_limit,
         };
-        let is_behind =
-            client.stage != Stage::Idle || client.peer == Peer::Upstream && client.wait.is_some();
+        let is_behind = client.stage != Stage::Idle
+            || client.peer == Peer::Upstream && client.wait.is_some()
+            || matches!(client.wait, Some(Wait::Reader))
+                && self.shared.safe.is_outrun(client, self.rules.gate);
         if unread + queued > limit {
             tracing::warn!(
                 "Closing client {} ({}): its query buffer is over {limit} bytes",

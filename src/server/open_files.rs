@@ -7,6 +7,8 @@ use crate::config::Settings;
 const RESERVED: usize = 32;
 /// For a core's rings, timers and wakers.
 const RESERVED_PER_SHARD: usize = 8;
+/// The log keeps each of its files open. Descriptors for these are asked for, but not insisted on.
+const LOG_FILES: u64 = 8192;
 
 fn reserved(shards: usize) -> usize {
     RESERVED + RESERVED_PER_SHARD * shards
@@ -15,7 +17,8 @@ fn reserved(shards: usize) -> usize {
 /// Raises the limit towards what `clients` need. Returns how many of them then fit.
 pub fn make_room(clients: usize, shards: usize) -> usize {
     let needed = (clients + reserved(shards)) as u64;
-    (raise_limit(needed).min(needed) as usize).saturating_sub(reserved(shards))
+    (raise_limit(needed).max(raise_limit(needed + LOG_FILES)).min(needed) as usize)
+        .saturating_sub(reserved(shards))
 }
 
 /// At start: lowers `maxclients` if the limit cannot be raised enough.

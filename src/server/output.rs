@@ -17,6 +17,8 @@ use crate::store::ShardId;
 
 /// With this much output unread or held, a client's commands wait until it has caught up.
 pub const STALL_BYTES: usize = 16 << 20;
+/// The same for a client whose writes are this far ahead of the append-only log.
+const DISK_LEAD: u64 = 32 << 20;
 
 /// How many of a client's commands may join one round. Shards cannot stop half way through a round,
 /// so this is what keeps a pipeline with large replies near [`STALL_BYTES`].
@@ -61,6 +63,15 @@ impl SafeOffsets {
         let limit =
             |gated: bool, safe: &AtomicU64| if gated { safe.load(SeqCst) } else { u64::MAX };
         Offset(limit(gate.disk, &self.on_disk).min(limit(gate.replicas, &self.on_replicas)))
+    }
+
+    /// Whether the client must wait for the disk, which would otherwise fall too far behind to go
+    /// on. The release of its held replies is what wakes it.
+    #[inline]
+    pub(super) fn is_outrun(&self, client: &Client, gate: Gate) -> bool {
+        client.held_bytes > 0
+            && gate.disk
+            && client.last_write.since(Offset(self.on_disk.load(SeqCst))) > DISK_LEAD
     }
 }
 
@@ -191,6 +202,7 @@ impl Core {
             && (client.held_bytes > 0
                 || size as u64 > self.rules.settings().client_output_buffer_limit.normal.hard)
             && client.peer == Peer::Normal;
+        let stalls = stalls || self.shared.safe.is_outrun(client, self.rules.gate);
         if stalls {
             client.wait = Some(Wait::Reader);
             self.queue_flush(client);
@@ -271,7 +283,9 @@ impl Core {
         if matches!(client.wait, Some(Wait::Reader)) {
             if self.ring.unsent(client.socket) > 0 {
                 self.ring.notify_drained(client.socket);
-            } else if client.held_bytes <= STALL_BYTES {
+            } else if client.held_bytes <= STALL_BYTES
+                && !self.shared.safe.is_outrun(client, self.rules.gate)
+            {
                 self.wake(client);
             }
         }

@@ -7,9 +7,13 @@ use std::path::Path;
 use headrace::log::{Directory, recover};
 
 use crate::support::{Builder, Server, env_number, seed, wait_until};
-use crate::{LOG_DIR, assert_survives, contents, durable, log_files, wait_for_rewrite};
+use crate::{LOG_DIR, assert_survives, contents, durable, log_files, rewrite, wait_for_rewrite};
 
 type Files = BTreeMap<String, Vec<u8>>;
+
+/// A record of `INCR count`, and the empty one that follows its sync.
+const WRITE: usize = 24 + 25 + SEAL;
+const SEAL: usize = 24;
 
 /// A snapshot, and a log file with `INCR count` five times, each in a record of its own.
 fn five_writes() -> Files {
@@ -42,7 +46,7 @@ fn refusal(builder: Builder, files: &Files) -> String {
 fn a_torn_tail_is_cut_with_a_warning() {
     let mut files = five_writes();
     let log = file(&mut files, "log").1;
-    log.truncate(log.len() - 3);
+    log.truncate(log.len() - SEAL - 3);
     let strict = with_files(&files).set("aof-load-truncated", "no");
     assert!(refusal(strict, &files).contains("its tail is torn"));
 
@@ -57,8 +61,8 @@ fn damage_refuses_the_start_and_is_named() {
     let whole = five_writes();
     let mut files = whole.clone();
     let (name, log) = file(&mut files, "log");
-    // Each of the last records is a header of 24 bytes and a command of 25.
-    let record = log.len() - 3 * 49;
+    // Even the last write was answered, and must not pass for a torn tail.
+    let record = log.len() - WRITE;
     log[record + 30] ^= 1;
     let expected = format!("{name} is damaged at byte {record}");
     assert!(refusal(with_files(&files), &files).contains(&expected));
@@ -78,6 +82,27 @@ fn damage_refuses_the_start_and_is_named() {
 
     files.insert(name.replace("0.rdb", "7.rdb"), whole[&name].clone());
     assert!(refusal(with_files(&files), &files).contains("its name contradicts"));
+}
+
+#[test]
+fn a_log_that_goes_on_in_a_missing_database_refuses_the_start() {
+    let mut server = durable(1).start();
+    let mut client = server.client();
+    client.pipeline(["SELECT 9", "SET gone 1", "DEL gone"]);
+    rewrite(&server);
+    client.ok("SET key value");
+    server.set_on_restart("databases", 4);
+    server.respawn();
+    assert_eq!(server.wait_for_exit().code(), Some(1));
+    assert!(server.log().contains("the log goes on in database 9"));
+}
+
+#[test]
+fn what_a_crash_left_of_older_snapshots_is_removed_at_the_start() {
+    let mut files = released_files();
+    files.insert("000001-00000000000000000007.rdb".into(), "superseded".into());
+    let server = with_files(&files).start();
+    wait_until("one snapshot is left", || log_files(&server, "rdb").len() == 1);
 }
 
 #[test]

@@ -1,8 +1,9 @@
 //! The append-only log of a running server: on, off, compacted, failing.
 
-use std::fs;
+use std::process::Command;
+use std::{fs, thread};
 
-use crate::support::{Make, Writer, assert_converges, seed, wait_for_sync, wait_until};
+use crate::support::{Make, Writer, assert_converges, encode, seed, wait_for_sync, wait_until};
 use crate::{
     HEADRACE, MB, assert_survives, durable, flood, limit_file_size, log_files, populate, server,
     stat, unnamed_files, wait_for_rewrite, wait_for_stat,
@@ -128,4 +129,40 @@ fn a_shutdown_that_fails_during_the_first_snapshot_loses_no_later_write() {
     primary.ok("SET later write");
     primary.set_on_restart("appendonly", "yes");
     assert_survives(&mut primary);
+}
+
+#[test]
+fn a_pipeline_that_outruns_the_disk_is_made_to_wait() {
+    for shards in [1, 2] {
+        let primary = durable(shards).set("appendfsync", "no").start();
+        wait_for_rewrite(&primary);
+        // The next generation's snapshot goes to a pipe, and waits there for a reader.
+        let name = format!("temp-{}-1.rdb", primary.process().pid());
+        let pipe = primary.dir().join(crate::LOG_DIR).join(name);
+        assert!(Command::new("mkfifo").arg(&pipe).status().unwrap().success());
+        primary.ok("DEBUG CHANGE-REPL-ID");
+
+        let (mut client, write) = (primary.client(), encode([&b"SET"[..], b"key", &[7; MB]]));
+        let mut sender = crate::support::Client::over(client.socket().try_clone().unwrap());
+        let sending = thread::spawn(move || (0..100).for_each(|_| sender.send_raw(&write)));
+        wait_for_stat(&primary, "master_repl_offset", |offset| offset > 32 * MB as i64);
+        assert!(client.is_silent_for(std::time::Duration::from_millis(300)));
+        assert!(stat(&primary, "master_repl_offset") < 64 * MB as i64);
+
+        // A pipe cannot be synced, so the wait ends in a failure.
+        fs::read(pipe).unwrap();
+        assert!(client.read().is_error("MISCONF"));
+        (1..100).for_each(|_| _ = client.read());
+        sending.join().unwrap();
+    }
+}
+
+#[test]
+fn slow_writes_of_the_log_show_in_latency() {
+    let primary = durable(1).set("latency-monitor-threshold", 1).start();
+    wait_until("a write takes a millisecond", || {
+        assert_eq!(primary.client().call([&b"SET"[..], b"key", &vec![7; 8 * MB]]), "OK");
+        !primary.run("LATENCY HISTORY aof-write").items().is_empty()
+    });
+    assert!(primary.run("LATENCY DOCTOR").text().contains("disk of the append-only log"));
 }

@@ -1,26 +1,23 @@
-//! Files that servers of many versions wrote, from `HEADRACE_RDB_CORPUS` or `../shared/rdb`.
+//! RDB files from outside the repository. `scripts/test` runs this test where it finds them.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use serde_json::{Value as Json, json};
 
-use crate::FILE;
 use crate::support::{Client, Server, Value};
 
-/// The name, bytes and expected rows of each file. None if the folder is absent.
-pub fn files() -> Vec<(String, Vec<u8>, Json)> {
-    let named = std::env::var_os("HEADRACE_RDB_CORPUS").map(PathBuf::from);
-    let folder = named
-        .clone()
-        .unwrap_or_else(|| Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/rdb"));
-    if named.is_none() && !folder.exists() {
-        println!("no files to read: {} is absent", folder.display());
-        return Vec::new();
-    }
-    let read = |name: &str| fs::read(folder.join(name)).unwrap();
+/// The name, bytes and expected rows of each file.
+fn files() -> Vec<(String, Vec<u8>, Json)> {
+    let folder: PathBuf =
+        std::env::var_os("HEADRACE_RDB_CORPUS").expect("HEADRACE_RDB_CORPUS is not set").into();
+    let read = |name: &str| {
+        let path = folder.join(name);
+        fs::read(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display()))
+    };
     let expected: serde_json::Map<String, Json> =
         serde_json::from_slice(&read("expected.json")).unwrap();
+    assert!(!expected.is_empty(), "expected.json names no file");
     expected.into_iter().map(|(name, rows)| (name.clone(), read(&name), rows)).collect()
 }
 
@@ -76,9 +73,10 @@ fn rows(client: &mut Client) -> Vec<Json> {
 }
 
 #[test]
+#[ignore = "needs the files that HEADRACE_RDB_CORPUS names"]
 fn every_file_loads_as_a_real_server_reads_it_and_survives_a_reload() {
     for (index, (name, file, expected)) in files().into_iter().enumerate() {
-        let server = Server::headrace(1 + index % 3).file(FILE, file).start();
+        let server = Server::headrace(1 + index % 3).file("dump.rdb", file).start();
         let client = &mut server.client();
         for _ in 0..2 {
             let (rows, expected) = (rows(client), expected.as_array().unwrap());

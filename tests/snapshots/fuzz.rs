@@ -7,7 +7,7 @@ use headrace::engine::snapshot::{LoadError, Progress, load};
 use headrace::rdb::{Cause, Checksum};
 
 use crate::support::{Server, Value, env_number, seed};
-use crate::{corpus, saved_file};
+use crate::{encodings, saved_file};
 
 /// Where a length, a tag or a terminator changes its meaning.
 const EDGES: &[u8] =
@@ -69,7 +69,7 @@ fn sample_files() -> Vec<Vec<u8>> {
         peer.ok("SAVE");
         saved_file(&peer)
     });
-    saved.into_iter().chain(corpus::files().into_iter().map(|(_, file, _)| file)).collect()
+    saved.into_iter().chain([encodings::old_file(), encodings::field_expiry_file()]).collect()
 }
 
 fn rounds() -> u64 {

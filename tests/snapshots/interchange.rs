@@ -1,7 +1,9 @@
 //! What Headrace writes, the others read, and the other way round.
 
-use crate::support::{Make, Server, Value, assert_same_data};
-use crate::{FILE, assert_passes_check, fill, saved_file, started_from, wait_for_bgsave};
+use crate::support::{Make, Server, Value, assert_converges, assert_same_data};
+use crate::{
+    DISPUTED_LEN, FILE, assert_passes_check, fill, saved_file, started_from, wait_for_bgsave,
+};
 
 #[test]
 fn our_files_load_in_redis_and_valkey() {
@@ -51,6 +53,28 @@ fn payloads_restore_in_both_directions() {
             let digest = [b"DEBUG".as_slice(), b"DIGEST-VALUE", key];
             assert_eq!(from.call(digest), to.call(digest), "{}", key.escape_ascii());
         }
+    }
+}
+
+#[test]
+fn a_stream_that_the_peers_cannot_exchange_reaches_each_of_them() {
+    for (make, other, format) in
+        [(Make::Redis, Make::Valkey, "valkey"), (Make::Valkey, Make::Redis, "redis")]
+    {
+        let source = Server::of(make).start();
+        assert_eq!(source.run(format!("XADD s 1-1 field {}", "x".repeat(DISPUTED_LEN))), "1-1");
+        source.ok("SAVE");
+        let server = started_from(&source, Server::headrace(2));
+        let target = Server::of(other).replica_of(server.port()).start();
+        assert_converges(&server, &target);
+        assert_same_data(&source, &target);
+
+        server.ok(format!("CONFIG SET rdb-field-expiry-format {format}"));
+        server.ok("SAVE");
+        let reader = started_from(&server, Server::of(other));
+        assert_same_data(&source, &reader);
+        let payload = server.run("DUMP s");
+        assert_eq!(reader.client().call([b"RESTORE", &b"copy"[..], b"0", payload.bytes()]), "OK");
     }
 }
 

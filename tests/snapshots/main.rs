@@ -4,6 +4,7 @@
 mod support;
 
 mod corpus;
+mod encodings;
 mod fuzz;
 mod interchange;
 mod saving;
@@ -14,6 +15,8 @@ use std::process::Command;
 use support::{Builder, Server, Writer, seed, wait_until};
 
 const FILE: &str = "dump.rdb";
+/// In a stream, Redis and Valkey each write a string of this length in a form that the other refuses.
+const DISPUTED_LEN: usize = 16_378;
 
 /// Every type, small and huge, with the values at which an encoding changes.
 fn fill(server: &Server) {
@@ -23,7 +26,7 @@ fn fill(server: &Server) {
     let numbers = (0..63)
         .flat_map(|bit| [(1i64 << bit) - 1, 1 << bit, -(1 << bit) - 1])
         .map(|it| it.to_string());
-    let noise = [0, 20, 21, 63, 64, 4096, 16_378, 16_384, 200_000]
+    let noise = [0, 20, 21, 63, 64, 4096, DISPUTED_LEN, 16_384, 200_000]
         .map(|len| (0..len).map(|_| rng.alphanumeric()).collect());
     let others = ["007".into(), "-0".into(), "abc".repeat(100_000)];
     for (n, text) in numbers.chain(noise).chain(others).enumerate() {
@@ -35,6 +38,9 @@ fn fill(server: &Server) {
             ["SADD", "edge:set", text],
         ] {
             assert!(!client.call(write).is_error(""));
+        }
+        if text.len() != DISPUTED_LEN {
+            assert!(!client.call(["XADD", "edge:stream", "*", "field", text]).is_error(""));
         }
     }
     let many = |pattern: &str, count| {

@@ -85,9 +85,9 @@ fn an_exit_saves_if_there_are_save_points_or_it_is_told_to() {
 
 #[test]
 fn flushall_empties_the_file_and_outlasts_a_running_save() {
-    let server = Server::headrace(2).set("save", "900 1").start();
+    let server = Server::headrace(1).set("save", "900 1").start();
     server.ok("DEBUG POPULATE 50000");
-    // The walk advances by one short slice a turn, and needs far more turns than this pipeline.
+    // The walk advances between turns, and a single shard runs this pipeline in one.
     let replies = server.client().pipeline(["BGSAVE", "BGSAVE", "INFO persistence", "FLUSHALL"]);
     assert_eq!(replies[0], "Background saving started");
     assert_eq!(replies[1].error(), "ERR Background save already in progress");

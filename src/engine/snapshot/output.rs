@@ -39,6 +39,7 @@ pub struct Saved {
 #[derive(Debug)]
 pub(super) struct Style {
     version: Version,
+    dialect: Dialect,
     settings: Arc<Settings>,
     now: i64,
     /// The keys of each database on all shards, and how many of them expire.
@@ -64,7 +65,8 @@ impl Style {
             *keys += table.len() as u64;
             *expiring += table.expiring() as u64;
         }
-        Ok(Self { version, settings: settings.clone(), now, sizes })
+        let dialect = dialect.unwrap_or(Dialect::Redis);
+        Ok(Self { version, dialect, settings: settings.clone(), now, sizes })
     }
 
     pub fn keys(&self) -> u64 {
@@ -72,7 +74,7 @@ impl Style {
     }
 
     pub fn writer<'a>(&self) -> Writer<'a> {
-        Writer::new(self.version, self.settings.rdbcompression)
+        Writer::new(self.version, self.settings.rdbcompression).read_by(self.dialect)
     }
 
     /// Selects a database and gives its size. Valkey applies a size to the next key's database,

@@ -175,6 +175,10 @@ fn diagnose(event: &str, series: &Series) -> String {
             "SLOWLOG GET names the commands. Prefer SCAN and its relatives to reading a large \
              keyspace or collection at once."
         }
+        _ if event.starts_with("aof-") => {
+            "The disk of the append-only log was slow. Check what else uses it, and whether \
+             appendfsync asks for more than you need."
+        }
         _ => {
             "This work is short by design, so its thread probably lost the CPU or waited for \
              memory. Give each shard a core of its own, and check for swapping."

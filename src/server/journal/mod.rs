@@ -20,15 +20,17 @@ use super::rules::{Refusal, Role};
 use super::shared::{Shared, lock};
 use super::snapshot::{self, Purpose, Request};
 use super::{Core, replication};
-use crate::command::{Error, Flags as F, Result, Spec};
+use crate::command::{Environment, Error, Flags as F, Result, Spec};
 use crate::config::{AppendFsync, Settings};
-use crate::engine::Hold;
 use crate::engine::snapshot::{FileSink, Saved};
+use crate::engine::{Hold, unix_millis};
 use crate::log::{Base, Directory, DiskEvent, Generation, Log, Offset, Order, Recovered};
 use crate::replication::Provenance;
 use crate::store::{ShardId, background};
 
 const RETRY_DELAY: Duration = Duration::from_secs(2);
+/// A compaction that does not fit fills the disk each time that it is tried.
+const LONGEST_COMPACTION_DELAY: Duration = Duration::from_secs(64);
 
 pub const COMMANDS: &[ServerCommand] = &[(
     Spec::server("bgrewriteaof", 1).flags(&[F::ADMIN, F::NOSCRIPT, F::NO_ASYNC_LOADING]).doc(
@@ -62,6 +64,7 @@ struct State {
     // Copies of the rules, for the log's threads.
     fsync: AppendFsync,
     is_replica: bool,
+    env: Option<Environment>,
 }
 
 #[derive(Default)]
@@ -70,6 +73,8 @@ struct Live {
     base: Option<(Offset, u64)>,
     written: Offset,
     synced: Offset,
+    /// When the last compaction failed, and how long the next must wait.
+    setback: Option<(Instant, Duration)>,
 }
 
 impl Journal {
@@ -132,7 +137,8 @@ pub fn follow(core: &Core, log: &Log, files: Option<Files>) {
         Live {
             base: Some((recovered.base.offset, size)),
             written: recovered.end,
-            synced: recovered.base.offset,
+            synced: recovered.end,
+            setback: None,
         }
     });
     if let Some((_, recovered)) = &files {
@@ -150,17 +156,27 @@ fn take_event(shared: &'static Shared, generation: Generation, event: DiskEvent)
     let mut state = lock(&shared.journal.0);
     let is_current = state.generation == generation;
     let Some(live) = state.live.as_mut().filter(|_| is_current) else { return };
-    match event {
-        DiskEvent::Written(offset) => live.written = offset,
-        DiskEvent::Synced(offset) => live.synced = offset.max(live.synced),
+    let (name, took) = match event {
+        DiskEvent::Written(offset, took) => {
+            live.written = offset;
+            ("aof-write", took)
+        }
+        DiskEvent::Synced(offset, took) => {
+            live.synced = offset.max(live.synced);
+            (
+                if state.fsync == AppendFsync::Always { "aof-fsync-always" } else { "aof-fsync" },
+                took,
+            )
+        }
         DiskEvent::Failed(error) => {
             (state.live, state.retry_at) = (None, Some(Instant::now() + RETRY_DELAY));
             return shared.run_on(ShardId(0), move |core| {
                 core.exclusively(move |core, hold| fail(core, hold, &error))
             });
         }
-    }
-    state.publish(shared, matches!(event, DiskEvent::Synced(_)));
+    };
+    state.env.iter().for_each(|env| env.note_latency(name, took, unix_millis()));
+    state.publish(shared, matches!(event, DiskEvent::Synced(..)));
 }
 
 /// Refuses writes, and fails the replies that wait for the disk, until a new generation is founded.
@@ -181,10 +197,12 @@ fn wants_snapshot(core: &Core, state: &State) -> bool {
     let growth = settings.auto_aof_rewrite_percentage;
     let has_grown = growth > 0
         && size > settings.auto_aof_rewrite_min_size
-        && u128::from(size - base) * 100 >= u128::from(base) * u128::from(growth);
+        && u128::from(size - base) * 100 >= u128::from(base) * u128::from(growth)
+        && state.live.iter().flat_map(|it| it.setback).all(|(at, delay)| at.elapsed() >= delay);
     let is_unfounded = settings.appendonly && state.durable().is_none() && core.rules.names_data;
     (state.rewrite_scheduled
-        || (has_grown || is_unfounded) && state.retry_at.is_none_or(|time| time <= Instant::now()))
+        || has_grown
+        || is_unfounded && state.retry_at.is_none_or(|time| time <= Instant::now()))
         && state.rewrite_started.is_none()
         && !core.rules.loading
         && !core.shared.snapshots.is_busy()
@@ -201,6 +219,7 @@ pub fn tick(core: &mut Core) {
 pub fn review(core: &mut Core, hold: &mut Hold) {
     let (mut state, settings) = (state(core), core.rules.env.settings.clone());
     (state.fsync, state.is_replica) = (settings.appendfsync, core.rules.role == Role::Replica);
+    state.env = Some(core.rules.env.clone());
     let has_failed = core.rules.refusals[Refusal::LogUnwritable as usize].is_some();
     if !settings.appendonly && (state.live.is_some() || core.rules.journaled || has_failed) {
         hold.sequencer().writer.log().order(Order::StopPersisting);
@@ -271,7 +290,7 @@ fn snapshot_saved(
     tidy(move || directory.remove_before(base));
     let is_current = state.generation == base.generation;
     let Some(live) = state.live.as_mut().filter(|_| is_current) else { return };
-    live.base = Some((base.offset, saved.bytes));
+    (live.base, live.setback) = (Some((base.offset, saved.bytes)), None);
     hold.sequencer().writer.log().order(Order::Rebase(base.generation, base.offset));
     state.publish(core.shared, true);
     if !core.rules.journaled {
@@ -291,10 +310,12 @@ fn tidy(remove: impl FnOnce() -> io::Result<()> + Send + 'static) {
 fn snapshot_failed(core: &mut Core, hold: &mut Hold, error: &io::Error) {
     let mut state = state(core);
     (state.rewrite_started, state.rewrite_failed) = (None, true);
-    state.retry_at = Some(Instant::now() + RETRY_DELAY);
-    if state.durable().is_some() {
+    if let Some(live) = state.live.as_mut().filter(|live| live.base.is_some()) {
+        let delay = live.setback.map_or(RETRY_DELAY, |(_, delay)| delay * 2);
+        live.setback = Some((Instant::now(), delay.min(LONGEST_COMPACTION_DELAY)));
         tracing::warn!("Background AOF rewrite failed: {error}");
     } else {
+        state.retry_at = Some(Instant::now() + RETRY_DELAY);
         hold.sequencer().writer.log().order(Order::StopPersisting);
         state.live = None;
         drop(state);

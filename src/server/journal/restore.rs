@@ -83,11 +83,23 @@ fn open(
     let loaded =
         load(file, settings, shards, progress).unwrap_or_else(|error| refuse_start(&path, error));
     let provenance = Provenance::from_aux(|name| loaded.aux(name).map(str::as_bytes));
-    if let Some(offset) = provenance.map(|it| it.offset).filter(|it| *it != base.offset) {
+    if let Some(offset) = provenance.as_ref().map(|it| it.offset).filter(|it| *it != base.offset) {
         refuse_start(&path, format!("it was cut at offset {offset}, which its name contradicts"));
     }
     let recovered = log::recover(&directory, base, settings.aof_load_truncated)
         .unwrap_or_else(|error| refuse_start(directory.path(), error));
+    match provenance {
+        _ if recovered.end == base.offset => {}
+        None => refuse_start(&path, "it does not say where it lies in the log that follows it"),
+        Some(Provenance { db, .. }) if db >= settings.databases => refuse_start(
+            &path,
+            format!("the log goes on in database {db}, which is beyond the 'databases' setting"),
+        ),
+        Some(_) => {}
+    }
+    if recovered.history.as_ref().is_some_and(|text| History::parse(text).is_none()) {
+        refuse_start(directory.path(), "its last history record cannot be read");
+    }
     if let Err(error) = directory.remove_abandoned(Generation(u64::MAX)) {
         tracing::warn!("Cannot remove old log files: {error}");
     }
@@ -202,6 +214,11 @@ impl Replay {
             self.started.elapsed().as_secs_f64()
         );
         core.change_rules(hold, |rules| rules.upstream = None);
+        if let Some((directory, Recovered { base, .. })) = &self.found.own {
+            // A crash may have come between a snapshot and the removal of what it superseded.
+            let (directory, base) = (directory.clone(), *base);
+            super::tidy(move || directory.remove_before(base));
+        }
         // Without a history the stream begins anew, and so must a generation.
         let own = self.found.own.filter(|_| self.history.is_some());
         let recorded =

@@ -170,6 +170,7 @@ pub fn log_limits(settings: &Settings) -> log::Limits {
     log::Limits {
         memory: settings.repl_backlog_size,
         disk: settings.repl_backlog_disk_size,
+        persists: settings.appendonly,
         fsync: settings.appendfsync,
     }
 }

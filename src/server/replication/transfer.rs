@@ -75,6 +75,10 @@ fn start(core: &mut Core, hold: &mut Hold) {
     let joins = |link: &Link| waits(link) && shape_of(link) == shape;
     let cores: Vec<ShardId> =
         hub.links.iter().filter(|link| joins(link)).map(|link| link.core).collect();
+    // A few streams have no form that both makes load. A Valkey that fails then asks again, alone.
+    let is_valkey = |link: &Link| link.dialect == Some(Dialect::Valkey);
+    let all_valkey = hub.links.iter().filter(|link| joins(link)).all(is_valkey);
+    let dialect = shape.dialect.or(all_valkey.then_some(Dialect::Valkey));
     let kind = if shape.is_streamed { "replicas sockets" } else { "disk" };
     tracing::info!("Starting BGSAVE for SYNC with target: {kind}, for {} replica(s)", cores.len());
     let spool = Spool::new(settings.dir.clone(), shape.is_streamed, move || {
@@ -110,7 +114,7 @@ fn start(core: &mut Core, hold: &mut Hold) {
         provenance.iter().flat_map(Provenance::aux_fields).collect(),
     );
     let started = if shape.content == Content::Everything {
-        let request = Request { purpose: Purpose::Replication, sink, dialect: shape.dialect, aux };
+        let request = Request { purpose: Purpose::Replication, sink, dialect, aux };
         let ended = |core: &mut Core, result: std::io::Result<_>| {
             _ = result.inspect_err(|error| {
                 tracing::warn!("The snapshot for replicas has failed: {error}")
