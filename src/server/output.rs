@@ -19,6 +19,8 @@ use crate::store::ShardId;
 pub const STALL_BYTES: usize = 16 << 20;
 /// The same for a client whose writes are this far ahead of the append-only log.
 const DISK_LEAD: u64 = 32 << 20;
+/// As in Redis, no limit closes a client with so little. A mistyped one can then still be put right.
+const FREE_OUTPUT: u64 = 16 << 10;
 
 /// How many of a client's commands may join one round. Shards cannot stop half way through a round,
 /// so this is what keeps a pipeline with large replies near [`STALL_BYTES`].
@@ -318,7 +320,8 @@ impl Core {
         if limit.hard == 0 && limit.soft == 0 {
             return false;
         }
-        let size = self.output_size(client) as u64;
+        let size =
+            Some(self.output_size(client) as u64).filter(|it| *it > FREE_OUTPUT).unwrap_or(0);
         let over_soft = limit.soft > 0 && size >= limit.soft;
         client.over_soft_limit_since =
             over_soft.then(|| client.over_soft_limit_since.unwrap_or(self.now));

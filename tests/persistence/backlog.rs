@@ -2,8 +2,8 @@
 
 use crate::support::{Builder, Make, Proxy, Server, assert_converges, wait_for_sync, wait_until};
 use crate::{
-    HEADRACE, MB, assert_grew_less, flood, limit_file_size, server, stat, unnamed_files,
-    wait_for_stat,
+    HEADRACE, MB, assert_grew_less, flood, flood_through, limit_file_size, server, stat,
+    unnamed_files, wait_for_stat,
 };
 
 fn tight() -> Builder {
@@ -27,12 +27,12 @@ fn syncs(server: &Server) -> (i64, i64) {
 
 #[test]
 fn a_redis_replica_misses_300_mb_and_resumes_while_the_primary_stays_small() {
-    let primary = tight().start();
+    let primary = tight().set("disable-thp", "yes").start();
     let (link, replica) = attach(&primary, server(Make::Redis));
-    let before = primary.resident_bytes();
+    let (before, mut client) = (primary.resident_bytes(), primary.client());
     link.refuse();
-    for _ in 0..30 {
-        flood(&primary, 10);
+    for _ in 0..60 {
+        flood_through(&mut client, 5);
         // Writes never wait for the backlog's disk, so on a busy machine the test must.
         wait_for_stat(&primary, "mem_total_replication_buffers", |bytes| bytes < 3 * MB as i64);
     }

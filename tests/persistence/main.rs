@@ -56,7 +56,11 @@ fn populate(server: &Server, megabytes: usize) {
 
 /// Lengthens the stream without growing the data. A write that goes missing changes the digest.
 fn flood(server: &Server, megabytes: usize) {
-    let (mut client, value) = (server.client(), vec![fastrand::u8(..); MB / 8]);
+    flood_through(&mut server.client(), megabytes);
+}
+
+fn flood_through(client: &mut support::Client, megabytes: usize) {
+    let value = vec![fastrand::u8(..); MB / 8];
     for _ in 0..megabytes {
         for key in 0..8 {
             client.send_raw(&support::encode([b"SET", &[b'f', key][..], &value]));

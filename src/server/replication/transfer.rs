@@ -76,7 +76,7 @@ fn start(core: &mut Core, hold: &mut Hold) {
     let cores: Vec<ShardId> =
         hub.links.iter().filter(|link| joins(link)).map(|link| link.core).collect();
     // A few streams have no form that both makes load. A Valkey that fails then asks again, alone.
-    let is_valkey = |link: &Link| link.dialect == Some(Dialect::Valkey);
+    let is_valkey = |link: &Link| link.make.dialect() == Some(Dialect::Valkey);
     let all_valkey = hub.links.iter().filter(|link| joins(link)).all(is_valkey);
     let dialect = shape.dialect.or(all_valkey.then_some(Dialect::Valkey));
     let kind = if shape.is_streamed { "replicas sockets" } else { "disk" };
