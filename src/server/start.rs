@@ -15,7 +15,7 @@ use crate::config::Settings;
 use crate::engine::{Engine, Sequencer, Wake};
 use crate::log::{self, Offset};
 use crate::net::{self, Ring, SetupError, TlsError, Waker};
-use crate::store::ShardId;
+use crate::store::{ShardId, memory, prefault};
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -62,7 +62,7 @@ fn run(
     signals: &signals::Signals,
 ) -> Result<std::convert::Infallible, StartError> {
     if settings.disable_thp
-        && let Err(error) = crate::store::memory::refuse_huge_pages()
+        && let Err(error) = memory::refuse_huge_pages()
     {
         tracing::warn!("Cannot turn transparent huge pages off: {error}");
     }
@@ -78,6 +78,9 @@ fn run(
     let mut listeners = listen::bind(rules.settings())?;
     // Only now, so that whoever starts a daemon sees its mistakes and gets its exit status.
     process::settle_in(rules.settings()).map_err(StartError::trying("run in the background"))?;
+    if !rules.settings().disable_thp {
+        prefault::start().map_err(StartError::trying("start a thread"))?;
+    }
     let wakers = (0..shards).map(|_| Waker::new()).collect::<io::Result<Vec<_>>>();
     let wakers = wakers.map_err(StartError::trying("create an eventfd"))?;
     let shared = share(rules, commands, config_file, &wakers);

@@ -7,6 +7,8 @@ use std::sync::atomic::{AtomicIsize, AtomicU64, Ordering::Relaxed};
 
 use mimalloc::MiMalloc;
 
+use super::prefault;
+
 /// How far a thread's own count may drift before it joins the total.
 const MAX_DRIFT: usize = 16 * 1024;
 
@@ -94,12 +96,35 @@ pub fn rounded(size: usize) -> usize {
     }
 }
 
+/// Returns whether the drift is now too large.
+#[inline]
+fn drift_by(change: isize) -> bool {
+    DRIFT.set(DRIFT.get() + change);
+    DRIFT.get().unsigned_abs() > MAX_DRIFT
+}
+
 #[inline]
 fn count(change: isize) {
-    DRIFT.set(DRIFT.get() + change);
-    if DRIFT.get().unsigned_abs() > MAX_DRIFT {
+    if drift_by(change) {
         settle();
     }
+}
+
+/// These allocations come at intervals of `MAX_DRIFT`, which makes them a sample of where the heap grows.
+///
+/// # Safety
+///
+/// As for [`GlobalAlloc::alloc`].
+#[cold]
+unsafe fn settle_and_alloc(layout: Layout) -> *mut u8 {
+    let is_peak = used() > PEAK.load(Relaxed) as u64;
+    settle();
+    // SAFETY: the caller's contract is the same.
+    let pointer = unsafe { MiMalloc.alloc(layout) };
+    if is_peak {
+        prefault::heap_grew_to(pointer.addr() + layout.size());
+    }
+    pointer
 }
 
 struct Counting;
@@ -108,9 +133,9 @@ struct Counting;
 unsafe impl GlobalAlloc for Counting {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        count(rounded(layout.size()) as isize);
+        let must_settle = drift_by(rounded(layout.size()) as isize);
         // SAFETY: the caller's contract is the same.
-        unsafe { MiMalloc.alloc(layout) }
+        unsafe { if must_settle { settle_and_alloc(layout) } else { MiMalloc.alloc(layout) } }
     }
 
     #[inline]

@@ -6,6 +6,7 @@ mod entry;
 mod key;
 mod keyspace;
 pub mod memory;
+pub mod prefault;
 pub mod reclaim;
 mod table;
 mod value;
