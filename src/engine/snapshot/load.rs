@@ -21,8 +21,8 @@ const WINDOW: usize = 128 << 10;
 const SHARDS_PER_WINDOW: usize = 4;
 /// How many windows the reader may be ahead of a shard.
 const QUEUE: usize = 8;
-/// How many keys ahead a table's slot is fetched into the cache.
-const LOOKAHEAD: usize = 12;
+/// How many keys have their slots fetched into the cache together.
+const GROUP: usize = 64;
 /// A declared size is believed up to this many times the keys that have really arrived.
 const CREDIT: usize = 64;
 /// Old servers wrote an aux field for each cached script, which nothing needs.
@@ -346,30 +346,31 @@ impl<'a> Builder<'a> {
     }
 
     fn add(&mut self, batch: &Batch) -> rdb::Result<()> {
-        for (index, Task { record, db, hash }) in batch.tasks.iter().enumerate() {
-            if let Some(ahead) = batch.tasks.get(index + 2 * LOOKAHEAD) {
-                self.keyspace.table(ahead.db).prefetch_segment(ahead.hash);
-            }
-            if let Some(ahead) = batch.tasks.get(index + LOOKAHEAD) {
-                self.keyspace.table(ahead.db).prefetch_slot(ahead.hash);
-            }
-            let Some(mut entry) =
-                self.decoder.entry(&mut batch.window.reader_at(record.offset), record)?
-            else {
-                continue;
-            };
-            entry.set_access(eviction::restored_access(record.usage, self.settings, self.now));
-            if !self.keyspace.insert_new(*db, *hash, entry) {
-                return Err(rdb::Error {
-                    cause: Cause::Corrupt("duplicate key"),
-                    offset: record.offset,
-                });
-            }
+        for group in batch.tasks.chunks(GROUP) {
+            // In a large table each slot also misses the TLB. Only in a tight loop do those overlap.
+            group.iter().for_each(|it| self.keyspace.table(it.db).prefetch_segment(it.hash));
+            group.iter().for_each(|it| self.keyspace.table(it.db).prefetch_slot(it.hash));
+            group.iter().try_for_each(|task| self.insert(&batch.window, task))?;
         }
         if let Some(Task { db, .. }) = batch.tasks.last() {
             let credit = self.keyspace.table(*db).len() * CREDIT;
             self.keyspace.reserve(*db, batch.expected.min(credit));
         }
         Ok(())
+    }
+
+    #[inline]
+    fn insert(&mut self, window: &Window, Task { record, db, hash }: &Task) -> rdb::Result<()> {
+        let Some(mut entry) = self.decoder.entry(&mut window.reader_at(record.offset), record)?
+        else {
+            return Ok(());
+        };
+        entry.set_access(eviction::restored_access(record.usage, self.settings, self.now));
+        match self.keyspace.insert_new(*db, *hash, entry) {
+            true => Ok(()),
+            false => {
+                Err(rdb::Error { cause: Cause::Corrupt("duplicate key"), offset: record.offset })
+            }
+        }
     }
 }
