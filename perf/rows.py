@@ -19,9 +19,9 @@ class Figure:
     percentiles: list | None = None
 
 
-def row(*makes, default=True):
+def row(peers=("valkey",), default=True):
     def register(function):
-        function.makes, function.default = ("headrace", "valkey", *makes), default
+        function.makes, function.default = ("headrace", *peers), default
         ROWS[function.__name__.replace("_", "-")] = function
         return function
 
@@ -54,7 +54,7 @@ def cost(server, run, replica=None):
     return figures if replica else figures[0]
 
 
-@row("floor")
+@row(peers=("valkey", "floor"))
 def set_pipelined(make):
     """SET, pipeline 32: the primary, and the replica applying it."""
     with pair(make) as (primary, replica):
@@ -71,7 +71,7 @@ def get_pipelined(make):
         return {"GET, pipeline 32": cost(server, lambda: benchmark(server, "-t", "get", requests=4_000_000, pipeline=32))}
 
 
-@row("floor")
+@row(peers=("valkey", "floor"))
 def set_plain(make):
     """SET, no pipeline."""
     with pair(make) as (primary, _):
@@ -119,9 +119,10 @@ def relay(make):
         return {"a relay feeding 8 replicas": Figure((middle.cpu() - before) / (primary.offset() - offset) * 1e9, "s/GB")}
 
 
-def sync_under_writes(make, keys):
+def sync_under_writes(make, keys, rest=0):
     with Server(make) as primary, Server(make, PEER_CPU) as replica:
         primary.call("DEBUG", "POPULATE", keys, "key", 100)
+        time.sleep(rest)
         seconds = 4 + keys // 400_000
         writes = start_load(primary, "set", rate=30_000, burst=30, keys=keys, digits=0, size=100, seconds=seconds)
         pings = start_load(primary, "ping", rate=1000, clients=1, seconds=seconds)
@@ -151,10 +152,13 @@ def full_sync(make):
     return sync_under_writes(make, 4_000_000)
 
 
-@row(default=False)
+@row(peers=(), default=False)
 def full_sync_large(make):
-    """The same with 40 million keys. It needs 20 GB of memory."""
-    return sync_under_writes(make, 40_000_000)
+    """The same with 4 and with 40 million keys, for Headrace alone. It needs 14 GB of memory."""
+    # A virtual machine gives free memory back to its host, and must then wait to get it again.
+    # Without a rest, only the small sync would find enough left over from the run before.
+    runs = [sync_under_writes(make, keys, rest=30) for keys in (4_000_000, 40_000_000)]
+    return {f"{name}, after a rest": figure for run in runs for name, figure in run.items()}
 
 
 @row()
