@@ -123,7 +123,7 @@ fn a_rewritten_file_still_starts_redis() {
     let ours = Server::headrace(1).unset("shards").unset("pin-shards");
     let ours = ours.config_file("include more.conf\n").file("more.conf", &included).start();
     ours.ok("REPLICAOF NO ONE");
-    ours.ok("CONFIG SET client-output-buffer-limit 'normal 1 2 3' notify-keyspace-events KEA");
+    ours.ok("CONFIG SET client-output-buffer-limit 'normal 2mb 1mb 3' notify-keyspace-events KEA");
     ours.ok("ACL SETUSER app on >pw ~a '(+get ~b)'");
     ours.ok("CONFIG REWRITE");
     let text = fs::read(ours.config_path()).unwrap();

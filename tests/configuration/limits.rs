@@ -93,6 +93,12 @@ fn a_subscriber_that_falls_behind_is_closed() {
 }
 
 #[test]
+fn a_mistyped_output_limit_can_be_put_right() {
+    let server = Server::headrace(1).set("client-output-buffer-limit", "normal 1 1 0").start();
+    server.ok("CONFIG SET client-output-buffer-limit 'normal 1gb 0 0'");
+}
+
+#[test]
 fn a_pipeline_of_large_replies_stops_running_near_the_limit() {
     const REQUESTS: i64 = 500;
     for (shards, hard) in [(1, "0"), (1, "1mb"), (3, "0"), (3, "1mb")] {
