@@ -72,12 +72,13 @@ impl WipeGuard {
             return Clearance::Granted;
         }
         match &mut self.refusal {
-            // Whatever that primary holds by now, it has lost the data once.
-            Some(refusal) if theirs.ids().any(|id| id == refusal.id) => {
+            // Whatever that primary holds by now, it has lost the data once. Its ID is no guide:
+            // it draws a new one when it restarts, or has had no replica for `repl-backlog-ttl`.
+            Some(refusal) => {
                 refusal.id = theirs.id();
                 Clearance::Refused(*refusal)
             }
-            _ => Clearance::CompareKeys,
+            None => Clearance::CompareKeys,
         }
     }
 
@@ -102,7 +103,7 @@ mod tests {
     }
 
     #[test]
-    fn a_refusal_follows_that_history_until_it_is_overridden() {
+    fn a_refusal_holds_for_any_unrelated_history_until_it_is_overridden() {
         let (ours, mut theirs) = (History::new(id('a')), History::new(id('b')));
         let mut guard = WipeGuard::default();
         assert_eq!(guard.clear(&ours, &ours), Clearance::Granted);
@@ -112,6 +113,8 @@ mod tests {
             theirs.switch(id(next), Offset(9), 1);
             assert!(matches!(guard.clear(&ours, &theirs), Clearance::Refused(_)));
         }
+        assert!(matches!(guard.clear(&ours, &History::new(id('e'))), Clearance::Refused(_)));
+        assert_eq!(guard.clear(&ours, &ours), Clearance::Granted);
         guard.stand_down();
         assert_eq!(guard.clear(&ours, &theirs), Clearance::Granted);
     }

@@ -24,6 +24,8 @@ fn a_replica_keeps_its_data_until_it_is_told_again() {
             assert!(reason.contains("would drop 100% of the keys"), "{reason}");
             replica.wait_for_log(&reason);
 
+            // As when its backlog expires for lack of replicas.
+            primary.ok("DEBUG CHANGE-REPL-ID");
             primary.ok("DEBUG POPULATE 5000");
             let (refusals, snapshots) =
                 (number(&replica, "master_sync_refusals"), full_syncs(&primary));
