@@ -119,6 +119,30 @@ fn field_expiry_is_noticed_whichever_command_brings_it() {
 }
 
 #[test]
+fn a_restart_remembers_which_part_of_the_backlog_has_field_expiry() {
+    let mut primary = quiet(SHARDED).set("appendonly", "yes").start();
+    let before = number(&primary, "master_repl_offset");
+    expire_a_field(&primary, "h");
+    primary.run("DEL h");
+    let after = number(&primary, "master_repl_offset");
+    primary.ok("SET later v");
+    wait_for_info(&primary, "aof_rewrite_in_progress", "0");
+    assert!(!primary.run("BGREWRITEAOF").is_error(""));
+    for field in ["aof_rewrite_scheduled", "aof_rewrite_in_progress"] {
+        wait_for_info(&primary, field, "0");
+    }
+    let id = text(&primary, "master_replid");
+    primary.restart();
+    let answer = |offset: i64| {
+        let mut link = primary.client();
+        link.send(format!("PSYNC {id} {}", offset + 1));
+        read_line(&mut link)
+    };
+    assert!(answer(after).starts_with("+CONTINUE"));
+    assert!(answer(before).starts_with("+FULLRESYNC"));
+}
+
+#[test]
 fn redis_7_syncs_again_rather_than_miss_a_write_of_valkey() {
     let primary = Server::valkey().start();
     let relay = attach(Server::headrace(2), &primary);

@@ -259,11 +259,12 @@ fn start_snapshot(core: &mut Core, hold: &mut Hold, settings: &Settings) -> io::
     let base = Base { generation: state.generation, offset: hold.sequencer().end() };
     (state.rewrite_started, state.rewrites) = (Some(Instant::now()), state.rewrites + 1);
     drop(state);
+    let aux = provenance.iter().flat_map(Provenance::aux_fields);
     let request = Request {
         purpose: Purpose::Log,
         sink: Box::new(FileSink::new(directory.base_path(base))),
         dialect: Some(settings.rdb_field_expiry_format),
-        aux: provenance.iter().flat_map(Provenance::aux_fields).collect(),
+        aux: aux.chain([core.shared.replication.novelties_field()]).collect(),
     };
     let done = move |core: &mut Core, result: io::Result<Saved>| {
         core.exclusively(move |core, hold| match result {

@@ -123,11 +123,13 @@ struct Replay {
 }
 
 fn begin(core: &mut Core, hold: &mut Hold, mut found: Found, progress: Arc<Progress>) {
+    let start = found.own.as_ref().map_or(Offset(0), |(_, recovered)| recovered.base.offset);
     let mut provenance = None;
     if let Some(mut loaded) = found.snapshot.take() {
         snapshot::install(core, hold, &mut loaded)
             .unwrap_or_else(|error| refuse_start(&core.rules.settings().dir, error));
         provenance = snapshot::provenance_of(core, &loaded).filter(|_| found.own.is_some());
+        core.shared.replication.recall_novelties(&loaded, start);
     }
     let id = core.shared.new_client_id_on(core.id);
     let mut client = Client::new(
@@ -141,12 +143,7 @@ fn begin(core: &mut Core, hold: &mut Hold, mut found: Found, progress: Arc<Progr
     client.db = DbIndex(provenance.as_ref().map_or(0, |it: &Provenance| it.db as u32));
     core.change_rules(hold, |rules| rules.upstream = Some(id));
     // What is replayed is on disk already, so it is relayed to a log that keeps nothing.
-    let start = found.own.as_ref().map_or(Offset(0), |(_, recovered)| recovered.base.offset);
     hold.sequencer().writer = log::create(start, log::Limits::default());
-    if hold.shards.iter().any(|shard| shard.keyspace.has_field_expiry()) {
-        // The backlog before the snapshot is not replayed, and may hold the writes that set it.
-        hold.sequencer().marks.field_expiry.set(start);
-    }
     let history = provenance.map(|it| it.history);
     Replay {
         found,

@@ -9,9 +9,12 @@ use super::Replication;
 use crate::command::{Command, Group, arg};
 use crate::config::{Dialect, Settings};
 use crate::engine::Mark;
+use crate::engine::snapshot::Loaded;
 use crate::log::Offset;
 use crate::rdb::Version;
 use crate::replication::{Capabilities, Introduction};
+
+const NOVELTIES_FIELD: &str = "headrace-novelties";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Make {
@@ -132,18 +135,33 @@ impl Novelties {
 }
 
 impl Replication {
-    /// Call it before the stream up to `end` enters the log.
-    #[cold]
-    pub fn note_novelty(&self, novelty: Novelty, end: Offset) {
-        let marks = [
+    fn novelty_marks(&self) -> [(Novelty, &Mark); 4] {
+        [
             (Novelty::RECENT, &self.marks.field_expiry),
             (Novelty::REDIS_ONLY, &self.novelties.redis_only),
             (Novelty::VALKEY_ONLY, &self.novelties.valkey_only),
             (Novelty::FORMAT_11, &self.novelties.format_11),
-        ];
-        marks
-            .iter()
-            .filter(|(kind, _)| novelty.contains(*kind))
-            .for_each(|(_, mark)| mark.set(end));
+        ]
+    }
+
+    /// Call it before the stream up to `end` enters the log.
+    #[cold]
+    pub fn note_novelty(&self, novelty: Novelty, end: Offset) {
+        let marks = self.novelty_marks().into_iter();
+        marks.filter(|(kind, _)| novelty.contains(*kind)).for_each(|(_, mark)| mark.set(end));
+    }
+
+    /// For the log's snapshot: the backlog before it outlasts a restart, but is not replayed.
+    pub fn novelties_field(&self) -> (&'static str, String) {
+        (NOVELTIES_FIELD, self.novelty_marks().map(|(_, mark)| mark.get().to_string()).join(","))
+    }
+
+    /// What the snapshot at `offset` does not tell may have come just before it.
+    pub fn recall_novelties(&self, snapshot: &Loaded, offset: Offset) {
+        let mut told = snapshot.aux(NOVELTIES_FIELD).unwrap_or_default().split(',');
+        for (_, mark) in self.novelty_marks() {
+            let end = told.next().and_then(|it| it.parse().ok());
+            mark.set(end.map_or(offset, |end| Offset(end).min(offset)));
+        }
     }
 }
