@@ -77,6 +77,10 @@ impl Keyspace {
         &mut self.databases[db.index()].local_expiries
     }
 
+    pub fn forget_local_expiries(&mut self) {
+        self.databases.iter_mut().for_each(|it| it.local_expiries = Timetable::default());
+    }
+
     /// The entry, to be changed.
     #[inline]
     pub fn entry_mut(&mut self, db: DbIndex, place: Place) -> &mut Entry {

@@ -59,6 +59,30 @@ fn a_writable_replica_frees_its_own_expired_keys_and_no_others() {
 }
 
 #[test]
+fn a_promotion_hands_local_expiries_over_to_the_stream() {
+    let primary = quiet(ONE_SHARD).start();
+    let heir = attach(writable(SHARDED), &primary);
+    for server in [&primary, &heir] {
+        server.ok("DEBUG SET-ACTIVE-EXPIRE 0");
+    }
+    heir.ok("SET handed-over v PX 1");
+    heir.ok("REPLICAOF NO ONE");
+    primary.follow(heir.port());
+    wait_for_sync(&heir, &primary);
+    primary.ok("REPLICAOF NO ONE");
+    heir.follow(primary.port());
+    wait_for_sync(&primary, &heir);
+    assert_eq!(full_syncs(&primary), 1);
+
+    heir.ok("SET own v PX 1");
+    heir.ok("DEBUG SET-ACTIVE-EXPIRE 1");
+    wait_until("its own key has gone", || number(&heir, "expired_keys") > 0);
+    heir.ok("SET later v PX 250");
+    wait_until("both have gone", || number(&heir, "expired_keys") > 1);
+    assert_eq!(heir.run("DBSIZE"), 1);
+}
+
+#[test]
 fn local_writes_are_remembered_by_whoever_loads_them() {
     for_each([("no", false), ("no", true), ("yes", false), ("yes", true)], |(aof, at_start)| {
         let primary = quiet(ONE_SHARD).start();

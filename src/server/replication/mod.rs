@@ -295,6 +295,10 @@ fn follow_node(core: &mut Core, hold: &mut Hold, unlinks: bool) {
             core.shared.replication.marks.data.set(hold.sequencer().end());
         }
     }
+    if (old.role, role) == (Role::Replica, Role::Primary) {
+        // Those keys now belong to the stream, and after a demotion only it may delete them.
+        hold.shards.iter_mut().for_each(|shard| shard.keyspace.forget_local_expiries());
+    }
     let has_unsafe_writes = core.has_unacknowledged_writes();
     core.change_rules(hold, |rules| {
         rules.hides_data |= has_unsafe_writes;
