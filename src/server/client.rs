@@ -49,6 +49,8 @@ pub enum Wait {
     Rules,
     /// It has not read its replies.
     Reader,
+    /// Its writes are too far ahead of the append-only log.
+    Disk,
 }
 
 #[derive(Debug)]
@@ -188,7 +190,12 @@ impl Client {
 
     /// Whether a command of its own has not been answered yet.
     pub fn is_blocked(&self) -> bool {
-        self.wait.as_ref().is_some_and(|wait| !matches!(wait, Wait::Reader))
+        self.wait.is_some() && !self.is_stalled()
+    }
+
+    /// Whether it is only being slowed down, between two commands.
+    pub fn is_stalled(&self) -> bool {
+        matches!(self.wait, Some(Wait::Reader | Wait::Disk))
     }
 
     #[inline]

@@ -170,8 +170,7 @@ impl Core {
         };
         let is_behind = client.stage != Stage::Idle
             || client.peer == Peer::Upstream && client.wait.is_some()
-            || matches!(client.wait, Some(Wait::Reader))
-                && self.shared.safe.is_outrun(client, self.rules.gate);
+            || matches!(client.wait, Some(Wait::Disk));
         if unread + queued > limit {
             tracing::warn!(
                 "Closing client {} ({}): its query buffer is over {limit} bytes",
@@ -199,7 +198,7 @@ impl Core {
         client.at_end = true;
         // A failed TLS handshake, for one, shows nowhere else.
         error.inspect(|error| tracing::debug!("Lost client {}: {error}", client.address));
-        client.closing |= error.is_some() && matches!(client.wait, Some(Wait::Reader));
+        client.closing |= error.is_some() && client.is_stalled();
         match client.stage {
             Stage::Idle => self.reschedule(client, Stop::Exhausted),
             _ => self.clients.put(client),
@@ -224,13 +223,13 @@ impl Core {
             }
         };
         if client.stage == Stage::Idle {
-            if std::mem::take(&mut client.receive_paused) {
+            // Every other wait may end only once the client has sent all that it has.
+            let awaits_disk = matches!(client.wait, Some(Wait::Disk));
+            if !awaits_disk && std::mem::take(&mut client.receive_paused) {
                 self.ring.resume_receive(client.socket);
             }
             // One that has only stopped sending may still be reading its replies.
-            client.closing |= client.at_end
-                && !matches!(client.wait, Some(Wait::Reader))
-                && !self.awaits_room(&client);
+            client.closing |= client.at_end && !client.is_stalled() && !self.awaits_room(&client);
         }
         if client.closing {
             // Other clients run before it is closed, and it must not take what they push.
@@ -288,7 +287,7 @@ impl Core {
     /// Once a second: closes the clients that have been idle too long, and frees quiet buffers.
     pub(super) fn tend_clients(&mut self) {
         let timeout = self.rules.settings().timeout as i64 * 1000;
-        let mut idle = Vec::new();
+        let (mut idle, on_replicas) = (Vec::new(), self.safe_on_replicas());
         for slot in &mut self.clients.slots {
             let Slot::Here(client) = slot else { continue };
             // A soft limit runs out whether or not more output comes.
@@ -311,7 +310,7 @@ impl Core {
                 client.last_busy = self.now;
             }
             let is_idle = quiet.min(self.now - client.last_busy) > timeout;
-            let has_left = self.rules.gate.replicas && client.has_left_its_replies(self.now);
+            let has_left = client.has_left_its_replies(on_replicas, self.now);
             if timeout > 0 && is_idle && client.peer == Peer::Normal || has_left {
                 idle.push(client.socket);
             }

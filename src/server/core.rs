@@ -59,6 +59,7 @@ pub struct Core {
     pub(super) to_flush: Vec<SocketId>,
     /// Clients with held replies, by the offset that they wait for.
     pub(super) gated: VecDeque<super::output::Gated>,
+    pub(super) awaiting_disk: Vec<SocketId>,
     pub(super) promises: super::withheld::Promises,
     pub(super) replication: super::replication::Local,
     pub(super) postponed: Vec<SocketId>,
@@ -100,6 +101,7 @@ impl Core {
             batch: Batch::default(),
             to_flush: Vec::new(),
             gated: VecDeque::new(),
+            awaiting_disk: Vec::new(),
             promises: Default::default(),
             replication: Default::default(),
             postponed: Vec::new(),

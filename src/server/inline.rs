@@ -5,6 +5,7 @@ use super::admission::Denial;
 use super::batch::{Batch, Frame, Reading};
 use super::client::{Client, Peer, Wait};
 use super::commands::Run;
+use super::replication::wait;
 use crate::command::observe::Ticks;
 use crate::command::{Command, Error, Outcome};
 use crate::engine::{Hold, unix_millis};
@@ -241,10 +242,14 @@ impl Core {
         wire: Option<&[u8]>,
         hash: Option<KeyHash>,
     ) -> Outcome {
-        client.unsettled.note(command);
         if command.handler.is_none() {
+            if !self.in_atomic {
+                wait::note_earlier_writes(self, client);
+            }
+            client.unsettled.note(command);
             return self.run_server_command(client, Some(hold), command, args);
         }
+        client.unsettled.note(command);
         if command.id == self.shared.commands.ping && client.only_listens() && args.len() <= 2 {
             client.reply.bulks([b"pong", args.get(1).copied().unwrap_or_default()]);
             return Outcome::Done;

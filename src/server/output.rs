@@ -7,6 +7,7 @@ use super::batch::Batch;
 use super::client::{Client, Peer, Stage, Unsettled, Wait};
 use super::connections::UNAUTHENTICATED_BUFFER;
 use super::inline::TURN_COMMANDS;
+use super::modes::Replies;
 use super::rules::Gate;
 use super::shared::Shared;
 use crate::command::{Delivery, Parcel};
@@ -65,15 +66,6 @@ impl SafeOffsets {
         let limit =
             |gated: bool, safe: &AtomicU64| if gated { safe.load(SeqCst) } else { u64::MAX };
         Offset(limit(gate.disk, &self.on_disk).min(limit(gate.replicas, &self.on_replicas)))
-    }
-
-    /// Whether the client must wait for the disk, which would otherwise fall too far behind to go
-    /// on. The release of its held replies is what wakes it.
-    #[inline]
-    pub(super) fn is_outrun(&self, client: &Client, gate: Gate) -> bool {
-        client.held_bytes > 0
-            && gate.disk
-            && client.last_write.since(Offset(self.on_disk.load(SeqCst))) > DISK_LEAD
     }
 }
 
@@ -194,7 +186,7 @@ impl Core {
         self.queue_flush(client);
     }
 
-    /// Whether the client must first read what it has been sent. If so, it now waits for that.
+    /// Whether the client must first read its replies, or let the disk catch up. If so, it now waits.
     #[inline]
     pub(super) fn stalls_on_output(&mut self, client: &mut Client) -> bool {
         // An operator who has set a limit wants such a client closed, not slowed. So it runs up
@@ -204,12 +196,40 @@ impl Core {
             && (client.held_bytes > 0
                 || size as u64 > self.rules.settings().client_output_buffer_limit.normal.hard)
             && client.peer == Peer::Normal;
-        let stalls = stalls || self.shared.safe.is_outrun(client, self.rules.gate);
         if stalls {
             client.wait = Some(Wait::Reader);
-            self.queue_flush(client);
+        } else if self.outruns_disk(client) {
+            client.wait = Some(Wait::Disk);
+            self.awaiting_disk.push(client.socket);
+        } else {
+            return false;
         }
-        stalls
+        self.queue_flush(client);
+        true
+    }
+
+    /// Whether the disk would fall too far behind to go on, if this client went on writing.
+    #[inline]
+    fn outruns_disk(&self, client: &Client) -> bool {
+        let lead = || {
+            // Its last write may have been to a former log.
+            let written = client.last_write.min(self.shared.replication.marks.data.get());
+            written.since(Offset(self.shared.safe.on_disk.load(SeqCst)))
+        };
+        self.rules.gate.disk
+            && (client.held_bytes > 0 || client.modes.replies == Replies::Off)
+            && lead() > DISK_LEAD
+    }
+
+    #[cold]
+    fn wake_for_disk(&mut self) {
+        for socket in std::mem::take(&mut self.awaiting_disk) {
+            self.with_socket(socket, |core, client| match client.wait {
+                Some(Wait::Disk) if core.outruns_disk(client) => core.awaiting_disk.push(socket),
+                Some(Wait::Disk) => core.wake(client),
+                _ => {}
+            });
+        }
     }
 
     /// Returns whether the socket is a client's that was waiting for this.
@@ -253,6 +273,9 @@ impl Core {
         }
         sockets.append(&mut self.to_flush);
         self.to_flush = sockets;
+        if !self.awaiting_disk.is_empty() {
+            self.wake_for_disk();
+        }
     }
 
     #[inline]
@@ -285,9 +308,7 @@ impl Core {
         if matches!(client.wait, Some(Wait::Reader)) {
             if self.ring.unsent(client.socket) > 0 {
                 self.ring.notify_drained(client.socket);
-            } else if client.held_bytes <= STALL_BYTES
-                && !self.shared.safe.is_outrun(client, self.rules.gate)
-            {
+            } else if client.held_bytes <= STALL_BYTES {
                 self.wake(client);
             }
         }

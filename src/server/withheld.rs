@@ -2,7 +2,7 @@
 
 use super::Core;
 use super::client::{Client, Peer};
-use super::output::Contents;
+use super::output::{Contents, HeldReply};
 use super::rules::Gate;
 use crate::log::Offset;
 use crate::net::SocketId;
@@ -29,8 +29,10 @@ pub struct Promises {
 impl Client {
     /// A closed connection looks like one that still reads. If those were kept for as long as
     /// replicas are away, clients that give up and reconnect would use up `maxclients`.
-    pub(super) fn has_left_its_replies(&self, now: i64) -> bool {
-        self.at_end && self.held.front().is_some_and(|held| now - held.since > LINGER_MILLIS)
+    pub(super) fn has_left_its_replies(&self, on_replicas: Offset, now: i64) -> bool {
+        let lingers =
+            |held: &HeldReply| held.until > on_replicas && now - held.since > LINGER_MILLIS;
+        self.at_end && self.held.front().is_some_and(lingers)
     }
 }
 
@@ -53,8 +55,12 @@ impl Core {
 
     /// Whether `sync-replicas` is on, and the data has a write that too few replicas have.
     pub(super) fn has_unacknowledged_writes(&self) -> bool {
-        let safe = self.shared.safe.behind(Gate { disk: false, ..self.rules.gate });
-        self.shared.replication.marks.data.get() > safe
+        self.shared.replication.marks.data.get() > self.safe_on_replicas()
+    }
+
+    /// How far `sync-replicas` alone lets replies through.
+    pub(super) fn safe_on_replicas(&self) -> Offset {
+        self.shared.safe.behind(Gate { disk: false, ..self.rules.gate })
     }
 
     #[cold]

@@ -13,11 +13,14 @@ const EXCEPTIONS: &[&str] = &[
     "spublish",
     "ssubscribe",
     "sunsubscribe",
+    "cluster|flushslot",
     // Redis 7.0 lacks these, and Valkey has changed their flags.
     "client|no-touch",
     "client|setinfo",
     "cluster|myshardid",
     "waitaof",
+    // Redis 7.2 allows it in scripts, and Valkey has added a flag since.
+    "wait",
 ];
 
 /// Arity, flags, first key, last key, step and ACL categories.
@@ -42,6 +45,8 @@ fn every_command_of_redis_exists_with_its_arity_flags_and_keys() {
     let servers = start_all();
     let mut clients = servers.each_ref().map(Server::client);
     let mut names = [0, 1].map(|server| clients[server].run("COMMAND LIST").texts()).concat();
+    // Whatever Valkey can put in its stream.
+    names.extend(clients[2].run("COMMAND LIST FILTERBY ACLCAT write").texts());
     names.sort();
     names.dedup();
     names.retain(|name| !EXCEPTIONS.contains(&name.as_str()));

@@ -18,6 +18,8 @@ fn wait_counts_the_replicas_of_any_make_that_have_this_clients_writes() {
         assert_eq!(client.pipeline(["MULTI", "WAIT 3 0", "EXEC"])[2], [2], "it must not block");
         let replies = other.pipeline(["MULTI", "SET own 1", "WAIT 3 0", "EXEC"]);
         assert_eq!(replies[3][1], 3, "a transaction's own writes are not waited for");
+        let script = "EVAL \"return redis.call('WAIT', 3, 0)\" 0";
+        assert_eq!([primary.run(script), client.run(script)], [3, 2], "nor must a script");
 
         send_all(&mut client, &["WAIT 3 0", "PING"]);
         assert_silent(&mut client);

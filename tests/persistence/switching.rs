@@ -1,9 +1,14 @@
 //! The append-only log of a running server: on, off, compacted, failing.
 
+use std::path::PathBuf;
 use std::process::Command;
+use std::thread::JoinHandle;
+use std::time::Duration;
 use std::{fs, thread};
 
-use crate::support::{Make, Writer, assert_converges, encode, seed, wait_for_sync, wait_until};
+use crate::support::{
+    Client, Make, Server, Writer, assert_converges, encode, seed, wait_for_sync, wait_until,
+};
 use crate::{
     HEADRACE, MB, assert_survives, durable, flood, limit_file_size, log_files, populate, server,
     stat, unnamed_files, wait_for_rewrite, wait_for_stat,
@@ -131,30 +136,57 @@ fn a_shutdown_that_fails_during_the_first_snapshot_loses_no_later_write() {
     assert_survives(&mut primary);
 }
 
+/// A primary whose log stands still until the pipe is read, and then fails: a pipe cannot be synced.
+fn with_stalled_disk(shards: usize) -> (Server, PathBuf) {
+    let primary = durable(shards).set("appendfsync", "no").start();
+    wait_for_rewrite(&primary);
+    // The next generation's snapshot goes there.
+    let name = format!("temp-{}-1.rdb", primary.process().pid());
+    let pipe = primary.dir().join(crate::LOG_DIR).join(name);
+    assert!(Command::new("mkfifo").arg(&pipe).status().unwrap().success());
+    primary.ok("DEBUG CHANGE-REPL-ID");
+    (primary, pipe)
+}
+
+/// Sends the writes from another thread, and checks that the server stops running them.
+fn send_until_stalled(primary: &Server, client: &mut Client, writes: Vec<u8>) -> JoinHandle<()> {
+    let mut sender = Client::over(client.socket().try_clone().unwrap());
+    let sending = thread::spawn(move || sender.send_raw(&writes));
+    wait_for_stat(primary, "master_repl_offset", |offset| offset > 32 * MB as i64);
+    assert!(client.is_silent_for(Duration::from_millis(300)));
+    assert!(stat(primary, "master_repl_offset") < 64 * MB as i64);
+    sending
+}
+
+fn set_of(bytes: usize) -> Vec<u8> {
+    encode([&b"SET"[..], b"key", &vec![7; bytes]])
+}
+
 #[test]
-fn a_pipeline_that_outruns_the_disk_is_made_to_wait() {
+fn a_pipeline_that_outruns_the_disk_waits_and_may_send_all_before_it_reads() {
+    const WRITES: usize = 300_000;
     for shards in [1, 2] {
-        let primary = durable(shards).set("appendfsync", "no").start();
-        wait_for_rewrite(&primary);
-        // The next generation's snapshot goes to a pipe, and waits there for a reader.
-        let name = format!("temp-{}-1.rdb", primary.process().pid());
-        let pipe = primary.dir().join(crate::LOG_DIR).join(name);
-        assert!(Command::new("mkfifo").arg(&pipe).status().unwrap().success());
-        primary.ok("DEBUG CHANGE-REPL-ID");
-
-        let (mut client, write) = (primary.client(), encode([&b"SET"[..], b"key", &[7; MB]]));
-        let mut sender = crate::support::Client::over(client.socket().try_clone().unwrap());
-        let sending = thread::spawn(move || (0..100).for_each(|_| sender.send_raw(&write)));
-        wait_for_stat(&primary, "master_repl_offset", |offset| offset > 32 * MB as i64);
-        assert!(client.is_silent_for(std::time::Duration::from_millis(300)));
-        assert!(stat(&primary, "master_repl_offset") < 64 * MB as i64);
-
-        // A pipe cannot be synced, so the wait ends in a failure.
+        let (primary, pipe) = with_stalled_disk(shards);
+        let mut client = primary.client();
+        let sending = send_until_stalled(&primary, &mut client, set_of(220).repeat(WRITES));
+        // The errors that follow are more than the sockets hold.
         fs::read(pipe).unwrap();
-        assert!(client.read().is_error("MISCONF"));
-        (1..100).for_each(|_| _ = client.read());
         sending.join().unwrap();
+        assert!(client.read().is_error("MISCONF"));
+        (1..WRITES).for_each(|_| _ = client.read());
+        assert_eq!(client.run("PING"), "PONG");
     }
+}
+
+#[test]
+fn a_client_without_replies_waits_for_the_disk_too() {
+    let (primary, _) = with_stalled_disk(2);
+    let mut client = primary.client();
+    client.send("CLIENT REPLY OFF");
+    let sending = send_until_stalled(&primary, &mut client, set_of(MB).repeat(80));
+    primary.ok("CONFIG SET appendonly no");
+    sending.join().unwrap();
+    client.ok("CLIENT REPLY ON");
 }
 
 #[test]

@@ -159,7 +159,7 @@ fn exec(core: &mut Core, client: &mut Client, hold: &mut Hold, _: &[&[u8]]) -> R
     if transaction.doomed {
         return Err(Error::new("EXECABORT Transaction discarded because of previous errors."));
     }
-    wait::before_exec(core, client, transaction.commands())?;
+    wait::before_exec(core, transaction.commands())?;
     let cx = hold.context(&core.rules.env);
     if watches.iter().any(|watch| cx.is_broken(watch)) {
         client.unsettled.saw_data = true;

@@ -15,7 +15,7 @@ use crate::server::rules::Role;
 
 pub const COMMANDS: &[ServerCommand] = &[
     (
-        Spec::server("wait", 3).flags(&[F::NOSCRIPT]).doc(
+        Spec::server("wait", 3).doc(
             "3.0.0",
             "numreplicas timeout",
             "Waits until replicas have this client's writes.",
@@ -276,15 +276,18 @@ pub fn check_queued(command: &Command, request: Request<'_>) -> Result<()> {
     if is_minreplicas(command) { demand(&request.args()).map(drop) } else { Ok(()) }
 }
 
-/// Before a transaction runs: checks its preconditions, and notes what a `WAIT` in it is about.
-pub fn before_exec<'a>(
-    core: &mut Core,
-    client: &Client,
-    commands: impl Iterator<Item = (&'static Command, Request<'a>)>,
-) -> Result<()> {
+/// Before a command that may be a transaction or a script: notes what a `WAIT` in it is about.
+pub fn note_earlier_writes(core: &mut Core, client: &Client) {
     // Writes that are not in the log yet are nowhere else either.
     core.replication.acks.earlier_writes =
         if client.unsettled.wrote { Offset(u64::MAX) } else { client.last_write };
+}
+
+/// Before a transaction runs: checks its preconditions.
+pub fn before_exec<'a>(
+    core: &Core,
+    commands: impl Iterator<Item = (&'static Command, Request<'a>)>,
+) -> Result<()> {
     for (_, request) in commands.filter(|(command, _)| is_minreplicas(command)) {
         let Demand { replicas, time, is_precondition } = demand(&request.args())?;
         if core.rules.role == Role::Replica {
