@@ -6,6 +6,7 @@ use super::{
     Access, Context, Error, Flags as F, Keys, READS_KEY, Result, Spec, UPDATES_KEY, arg, substring,
 };
 use crate::config::EventClasses;
+use crate::config::LONGEST_STRING;
 use crate::resp::{Reply, parse_int};
 
 pub const COMMANDS: &[Spec] = &[
@@ -53,7 +54,9 @@ pub(super) fn padded<'a>(
     key: &[u8],
     bits: usize,
 ) -> Result<(&'a mut [u8], bool)> {
-    let (bytes, len) = (cx.write_string(key)?, bits.div_ceil(8));
+    // Only the offset of a field is held to `proto-max-bulk-len`, and not its end.
+    let len = Some(bits.div_ceil(8)).filter(|len| *len <= LONGEST_STRING).ok_or(Error::TOO_LONG)?;
+    let bytes = cx.write_string(key)?;
     let grows = bytes.len() < len;
     substring::lengthen(bytes, len);
     Ok((bytes, grows))

@@ -13,6 +13,8 @@ use crate::store::{Field, Hash, ShardId, Text, Timetable};
 
 /// The most fields that expire in one go, besides those that a write names.
 const BATCH: usize = 256;
+/// How often a random field is drawn in the hope that it has not expired.
+const GUESSES: usize = 64;
 
 /// The fields of a hash that a caller may see. An absent hash has none.
 #[derive(Clone, Copy)]
@@ -49,10 +51,10 @@ impl<'a> Population for Live<'a> {
     }
 
     fn draw(&self) -> Option<Field<'a>> {
-        if self.is_mostly_expired() {
-            return self.all().nth(fastrand::usize(..self.size().max(1)));
-        }
-        std::iter::from_fn(|| self.hash?.random()).find(|field| !field.is_expired(self.now))
+        // Counting the expired fields takes long, so it is left for when guessing has failed.
+        let mut guesses = std::iter::from_fn(|| self.hash?.random()).take(GUESSES);
+        let guessed = guesses.find(|field| !field.is_expired(self.now));
+        guessed.or_else(|| self.all().nth(fastrand::usize(..self.size().max(1))))
     }
 
     fn draws_quickly(&self) -> bool {

@@ -212,3 +212,13 @@ fn access_is_checked_only_for_a_whole_command() {
     assert_fails(eval(client, "return redis.acl_check_cmd('bitfield')"), "Wrong number of args");
     assert_eq!(eval(client, "return redis.acl_check_cmd('bitfield', 'a')"), 1);
 }
+
+#[test]
+fn the_descriptions_of_functions_count_toward_the_memory_limit() {
+    let server = Server::headrace(1).set("script-max-memory", "4mb").start();
+    let source = "#!lua name=wordy
+        local text = 'x' for i = 1, 18 do text = text .. text end
+        local it = {callback = function() end, description = text}
+        for i = 1, 100 do it.function_name = 'f' .. i redis.register_function(it) end";
+    assert_fails(server.client().call(["FUNCTION", "LOAD", source]), "memory");
+}

@@ -232,6 +232,10 @@ fn register_function(lua: &mut Lua<'_>) -> Result<i32, Raise> {
     if registered.iter().any(|(other, _)| other.name.eq_ignore_ascii_case(&function.name)) {
         return Err(refusal("ERR Function already exists in the library"));
     }
+    // The copies lie outside the interpreter, which counts only its own memory.
+    let size = |it: &Function| it.name.len() + it.description.as_ref().map_or(0, |it| it.len());
+    lua.session
+        .afford(registered.iter().map(|(it, _)| size(it)).sum::<usize>() + size(&function))?;
     registered.push((function, lua.keep()));
     Ok(0)
 }
