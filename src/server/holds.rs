@@ -85,8 +85,17 @@ impl Core {
         let mut rules = Rules::clone(&self.rules);
         change(&mut rules);
         rules.derive();
+        if self.in_atomic && self.rules.env.expires && !rules.env.expires {
+            // The rest of the transaction still writes, so it must still delete what has expired.
+            rules.env.expires = true;
+            self.afterwards(Self::derive_rules);
+        }
         self.worker.set_rules(hold, Arc::new(rules.clone()));
         self.rules = Rc::new(rules);
+    }
+
+    fn derive_rules(&mut self, hold: &mut Hold) {
+        self.change_rules(hold, |_| {});
     }
 
     /// Runs `question` on every core, and waits for the answers. The running client is not among

@@ -4,7 +4,7 @@ use super::client::Client;
 use super::commands::config::failure;
 use super::commands::shutdown;
 use super::{Core, eviction, journal, logging, replication, snapshot};
-use crate::command::Result;
+use crate::command::{Error, Result};
 use crate::config::Settings;
 use crate::engine::Hold;
 use crate::net::Event;
@@ -96,7 +96,16 @@ pub fn replace_functions(
     hold: &mut Hold,
     sources: &[Vec<u8>],
 ) -> std::result::Result<(), String> {
-    core.install_libraries(hold, sources).map_err(|error| format!("a function library: {error}"))
+    core.install_libraries(hold, sources).map_err(unsound_library)
+}
+
+/// Fails where [`replace_functions`] would.
+pub fn check_functions(sources: &[Vec<u8>]) -> std::result::Result<(), String> {
+    super::scripting::libraries_of_snapshot(sources).map(drop).map_err(unsound_library)
+}
+
+fn unsound_library(error: Error) -> String {
+    format!("a function library: {error}")
 }
 
 /// For a socket that is no client's.

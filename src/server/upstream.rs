@@ -66,7 +66,10 @@ struct Halt {
 impl Halt {
     fn at(args: &[&[u8]], error: &[u8], diverged: bool) -> Self {
         let name = args[0][..args[0].len().min(64)].escape_ascii();
-        Self { reason: format!("{name}: {}", String::from_utf8_lossy(error).trim_end()), diverged }
+        let error = String::from_utf8_lossy(error);
+        // The reason goes to the log, where the users' data has no place.
+        let cause = error.split(", with args beginning with").next().unwrap_or_default();
+        Self { reason: format!("{name}: {}", cause.trim_end()), diverged }
     }
 }
 
@@ -305,7 +308,9 @@ impl Core {
                     "Bad data",
                     "Invalid stream ID",
                 ];
-                if signs.iter().any(|sign| memchr::memmem::find(error, sign.as_bytes()).is_some()) {
+                // Errors with other codes quote keys and groups, whose names may be anything.
+                let has = |sign: &&str| memchr::memmem::find(error, sign.as_bytes()).is_some();
+                if error.starts_with(b"ERR") && signs.iter().any(has) {
                     return Err(Halt::at(&args, error, false));
                 }
             }

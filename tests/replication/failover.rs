@@ -66,6 +66,7 @@ fn a_failover_to_a_laggard_times_out_is_aborted_or_is_forced() {
         let link = Proxy::to(primary.port());
         let replica = attach_via(quiet(make), link.port(), &primary);
         assert_followed(&primary, &[&replica]);
+        primary.wait_for_log("Synchronization with replica");
         link.stall();
         primary.ok("SET unsent 1");
         let id = text(&primary, "master_replid");
@@ -96,6 +97,7 @@ fn a_handover_that_is_refused_or_aborted_leaves_the_old_primary_in_charge() {
     let primary = quiet(SHARDED).start();
     let door = Proxy::to(primary.port());
     let replica = attach(quiet(ONE_SHARD).set("replica-announce-port", door.port()), &primary);
+    primary.wait_for_log("Synchronization with replica");
     let failover = format!("FAILOVER TO 127.0.0.1 {}", door.port());
 
     door.refuse();
@@ -126,6 +128,46 @@ fn failover_refuses_what_redis_refuses() {
         (alone, replica.run("FAILOVER"), primary.client().pipeline(lines))
     });
     assert_eq!(answers[0], answers[1]);
+}
+
+#[test]
+fn a_failover_is_given_up_if_the_primary_cannot_log_in_to_its_target() {
+    let primary = quiet(SHARDED).start();
+    let replica = attach(quiet(ONE_SHARD), &primary);
+    primary.wait_for_log("Synchronization with replica");
+    replica.ok("CONFIG SET requirepass secret");
+    primary.ok(to(&replica));
+    primary.wait_for_log("FAILOVER aborted");
+    wait_for_info(&primary, "role", "master");
+    primary.ok("SET still writable");
+}
+
+#[test]
+fn a_request_to_take_over_may_be_repeated() {
+    let primary = quiet(ONE_SHARD).start();
+    let heir = attach(quiet(SHARDED), &primary);
+    assert_followed(&primary, &[&heir]);
+    let answer = |id: &str| {
+        let mut link = heir.client();
+        link.send(format!("PSYNC {id} {} FAILOVER", number(&primary, "master_repl_offset") + 1));
+        wire::read_line(&mut link)
+    };
+    for _ in 0..2 {
+        assert!(answer(&text(&primary, "master_replid")).starts_with("+CONTINUE"));
+    }
+    assert!(answer(&"7".repeat(40)).contains("can't be sent to a master"));
+}
+
+#[test]
+fn the_writes_after_a_pause_in_a_transaction_still_delete_what_has_expired() {
+    let primary = quiet(SHARDED).start();
+    let replica = attach(quiet(Make::Redis), &primary);
+    primary.ok("DEBUG SET-ACTIVE-EXPIRE 0");
+    let mut client = primary.client();
+    client.pipeline(["SET b A", "SET a B PXAT 1"]);
+    client.pipeline(["MULTI", "CLIENT PAUSE 1 WRITE", "BITOP OR d a b", "EXEC"]);
+    assert_followed(&primary, &[&replica]);
+    assert_eq!(replica.run("GET d"), "A");
 }
 
 #[test]

@@ -85,3 +85,45 @@ fn a_snapshot_right_after_half_a_transaction_names_no_position() {
         assert!(!offers_position || replica.run("DBSIZE") == 0);
     });
 }
+
+#[test]
+fn a_name_that_reads_like_an_error_stops_nothing() {
+    let mut primary = quiet(SHARDED).set("appendonly", "yes").start();
+    let replica = attach(quiet(ONE_SHARD), &primary);
+    primary.client().pipeline([
+        "XGROUP CREATE 'syntax error' Unrecognized 0 MKSTREAM",
+        "XADD 'syntax error' * f v",
+        "XREADGROUP GROUP Unrecognized c STREAMS 'syntax error' >",
+    ]);
+    assert_followed(&primary, &[&replica]);
+    primary.restart();
+    for server in [&primary, &replica] {
+        assert_eq!(server.run("XPENDING 'syntax error' Unrecognized")[0], 1);
+    }
+}
+
+#[test]
+fn the_reason_leaves_out_the_data() {
+    let (replica, _) = halts_before(ONE_SHARD, &stream_of(&["NOVELTY k private"]), "NOVELTY");
+    assert!(!replica.log().contains("private"));
+}
+
+#[test]
+fn a_snapshot_that_cannot_be_used_costs_no_data() {
+    let cases: [(&[u8], _); 2] = [
+        (b"\xF5\x09#!js name", "a function library"),
+        (b"\xFA\x0Erepl-stream-db\x0299", "its stream is in database 99"),
+    ];
+    for (item, cause) in cases {
+        let upstream = MockUpstream::new();
+        let replica = Server::headrace(2).start();
+        replica.ok("SET old data");
+        replica.follow(upstream.port());
+        let (mut link, _) = upstream.accept();
+        let snapshot = [b"REDIS0010", item, b"\xFF\0\0\0\0\0\0\0\0"].concat();
+        let head = format!("+FULLRESYNC {} 0\r\n${}\r\n", MockUpstream::ID, snapshot.len());
+        link.send_raw(&[head.as_bytes(), &snapshot].concat());
+        replica.wait_for_log(cause);
+        assert_eq!(replica.run("GET old"), "data");
+    }
+}

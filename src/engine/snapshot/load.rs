@@ -119,24 +119,24 @@ pub fn load(
 /// Some keys, each with its database.
 pub type Sample = hashbrown::HashSet<(DbIndex, Vec<u8>)>;
 
-/// Checks all of a snapshot and keeps none of it. Returns how many of `keys` it has.
+/// Checks all of a snapshot. Returns it without its keys, and how many of `keys` it has.
 pub fn survey(
     source: impl Read,
     settings: &Settings,
     keys: &Sample,
     progress: &Progress,
-) -> Result<usize, LoadError> {
+) -> Result<(Loaded, usize), LoadError> {
     let sought: hashbrown::HashSet<_> =
         keys.iter().map(|(db, key)| (*db, KeyHash::of(key).0)).collect();
-    let (mut decoder, mut found) = (Decoder::new(settings), 0);
-    Dealer::new(settings, 1, progress, &mut Loaded::empty()).run(source, |_, batch| {
+    let (mut outline, mut decoder, mut found) = (Loaded::empty(), Decoder::new(settings), 0);
+    Dealer::new(settings, 1, progress, &mut outline).run(source, |_, batch| {
         for Task { record, db, hash } in &batch.tasks {
             decoder.entry(&mut batch.window.reader_at(record.offset), record)?;
             found += usize::from(sought.contains(&(*db, hash.0)));
         }
         Ok(())
     })?;
-    Ok(found.min(keys.len()))
+    Ok((outline, found.min(keys.len())))
 }
 
 fn build_in_parallel(

@@ -122,7 +122,10 @@ impl Node {
         now: Instant,
     ) -> Result<(), SyncRefusal> {
         if self.upstream.is_none() {
-            return Err(SyncRefusal::FailoverOfPrimary);
+            // If our answer was lost, refusing the same request now would make two primaries.
+            let predecessor = self.history.former().first().zip(position);
+            let is_repeated = predecessor.is_some_and(|(former, offered)| former.id == offered.id);
+            return if is_repeated { Ok(()) } else { Err(SyncRefusal::FailoverOfPrimary) };
         }
         if self.failover.is_some() {
             return Err(SyncRefusal::FailingOver);

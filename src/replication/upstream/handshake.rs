@@ -117,6 +117,12 @@ impl Upstream {
                 }
             };
             if let Err(error) = outcome {
+                // Trying again would only keep both nodes replicas.
+                if matches!(error, LinkError::NeedsPassword | LinkError::Authentication(_))
+                    && node.is_failing_over()
+                {
+                    node.give_up_failover(&error.to_string(), self.attempt.end, now);
+                }
                 return self.fail(error, node, now);
             }
         }

@@ -1,5 +1,6 @@
 //! The first core's side of the link to the upstream: doing what the [`Upstream`] machine asks.
 
+use std::fs::File;
 use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::time::Instant;
@@ -14,7 +15,7 @@ use crate::net::{Address, Event, SocketId};
 use crate::replication::{Ack, Channel, Node, Provenance, Upstream, UpstreamAction as Action};
 use crate::server::client::Stage;
 use crate::server::upstream::UpstreamEvent;
-use crate::server::{Core, snapshot};
+use crate::server::{Core, hooks, snapshot};
 use crate::store::{DbIndex, ShardId, background};
 
 const CHANNELS: [Channel; 2] = [Channel::Main, Channel::Snapshot];
@@ -365,12 +366,10 @@ fn use_outcome(core: &mut Core, hold: &mut Hold) {
             intake.outcome = Some(Ok((snapshot, overlap)));
             tell(core, |upstream, node, now| upstream.compared(overlap, node, now));
         }
-        (Some(Ok((Staged::InFile(file), _))), asked @ Some(_)) => {
+        (Some(Ok((Staged::InFile { file, outline }, _))), asked @ Some(_)) => {
             (intake.feed, intake.asked) = (None, asked);
-            if let Err(error) =
-                intake::load_file(core, hold, file, move |core, outcome| staged(core, job, outcome))
-            {
-                fail_snapshot(core, hold, &error.to_string());
+            if let Err(why) = replace_data(core, hold, job, file, &outline) {
+                fail_snapshot(core, hold, &why);
             }
         }
         (Some(Ok((Staged::Loaded(loaded), _))), Some(_)) => install(core, hold, loaded),
@@ -378,22 +377,39 @@ fn use_outcome(core: &mut Core, hold: &mut Hold) {
     }
 }
 
-fn install(core: &mut Core, hold: &mut Hold, mut loaded: Loaded) {
+/// Drops the old data only once nothing but the keys is left to load.
+fn replace_data(
+    core: &mut Core,
+    hold: &mut Hold,
+    job: u64,
+    file: File,
+    outline: &Loaded,
+) -> Result<(), String> {
+    stream_database(core, outline)?;
+    hooks::check_functions(&outline.functions)?;
+    intake::load_file(core, hold, file, move |core, outcome| staged(core, job, outcome))
+        .map_err(|error| error.to_string())
+}
+
+/// The database that the stream has selected where the snapshot ends.
+fn stream_database(core: &mut Core, loaded: &Loaded) -> Result<DbIndex, String> {
     let announced = tell(core, |upstream, _, now| upstream.sync_progress(now)?.db).flatten();
     let db = Provenance::db_from_aux(|name| loaded.aux(name).map(str::as_bytes))
         .or(announced)
         .unwrap_or(0);
-    if db >= core.rules.settings().databases {
-        return fail_snapshot(
-            core,
-            hold,
-            &format!("its stream is in database {db}, which this server lacks"),
-        );
+    match db < core.rules.settings().databases {
+        true => Ok(DbIndex(db as u32)),
+        false => Err(format!("its stream is in database {db}, which this server lacks")),
     }
-    if let Err(error) = snapshot::install(core, hold, &mut loaded) {
-        return fail_snapshot(core, hold, &error);
+}
+
+fn install(core: &mut Core, hold: &mut Hold, mut loaded: Loaded) {
+    let installed = stream_database(core, &loaded)
+        .and_then(|db| snapshot::install(core, hold, &mut loaded).map(|()| db));
+    match installed {
+        Ok(db) => hold.sequencer().db = Some(db),
+        Err(why) => return fail_snapshot(core, hold, &why),
     }
-    hold.sequencer().db = Some(DbIndex(db as u32));
     end_intake(core, hold);
     tell(core, |upstream, node, now| upstream.loaded(node, now));
     carry_out(core, hold);

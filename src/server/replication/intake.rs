@@ -23,8 +23,11 @@ const SAMPLE: usize = 2000;
 
 pub enum Staged {
     Loaded(Loaded),
-    /// Whole and sound.
-    InFile(File),
+    /// Whole and sound. The outline is all of it but the keys.
+    InFile {
+        file: File,
+        outline: Loaded,
+    },
 }
 
 pub type Outcome = Result<(Staged, Overlap), LoadError>;
@@ -52,16 +55,18 @@ pub fn begin(
         };
         let Some(file) = file else { return load_beside(source) };
         let mut tee = Tee { source, file, written: 0, unwritten: Vec::new() };
-        let found = survey(&mut tee, &settings, &sample, progress);
+        let surveyed = survey(&mut tee, &settings, &sample, progress);
         tee.file.rewind()?;
-        match found {
+        match surveyed {
             Err(error) if !tee.unwritten.is_empty() => {
                 warn_of_disk(&settings, &error);
                 load_beside(
                     &mut tee.file.take(tee.written).chain(&*tee.unwritten).chain(tee.source),
                 )
             }
-            found => Ok((Staged::InFile(tee.file), overlap(found?))),
+            surveyed => surveyed.map(|(outline, found)| {
+                (Staged::InFile { file: tee.file, outline }, overlap(found))
+            }),
         }
     };
     let wake = move || shared.engine.nudge(ShardId(0));

@@ -101,6 +101,11 @@ impl Link {
                     self.send_snapshot(core, now).map_err(|why| Ending::Dropped(why.into()))?
                 }
                 Phase::AwaitingCut | Phase::AwaitingAck => false,
+                // Once the link has ended, a replica that pauses no longer gets all of `repl-timeout`.
+                Phase::Finished if core.ring.unsent(self.socket) > 0 => {
+                    core.ring.notify_drained(self.socket);
+                    false
+                }
                 Phase::Finished => return Err(Ending::Served),
             };
             if !goes_on {

@@ -7,6 +7,7 @@ use std::os::unix::fs::FileExt;
 
 use crate::config::Settings;
 use crate::log::unnamed_file;
+use crate::store::background;
 
 const PIECE: usize = 256 << 10;
 
@@ -59,7 +60,8 @@ impl Overflow {
 
     /// Gives the disk space back, once it is empty.
     pub fn close_file(&mut self) {
-        (self.file, self.on_disk) = (None, 0..0);
+        self.file.take().into_iter().for_each(background::close);
+        self.on_disk = 0..0;
     }
 
     /// The oldest bytes, and none only if it is empty.
@@ -78,6 +80,12 @@ impl Overflow {
         self.len -= piece.len() as u64;
         *self.credit.get_or_insert(0) += piece.len() as i64 * 3 / 4;
         Ok(piece)
+    }
+}
+
+impl Drop for Overflow {
+    fn drop(&mut self) {
+        self.close_file();
     }
 }
 

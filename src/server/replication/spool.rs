@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::{Arc, Condvar, Mutex, OnceLock, PoisonError};
@@ -16,6 +17,7 @@ use bytes::Bytes;
 use crate::engine::snapshot::{Saving, Sink};
 use crate::log::unnamed_file;
 use crate::server::shared::lock;
+use crate::store::background;
 
 const MEMORY: u64 = 4 << 20;
 /// Waiting for a replica ends when it has taken nothing for so long, or when the old values of
@@ -117,12 +119,17 @@ impl Spool {
             }
             drop(state);
             let file = file.map_or_else(|| unnamed_file(&self.dir).map(Arc::new), Ok);
-            match file.and_then(|file| file.write_all_at(&oldest, position).map(|()| file)) {
+            let may_wait = self.is_streamed && self.saving.get().is_some();
+            let spill = |file: Arc<File>| match may_wait && !leaves_room(&file, end) {
+                true => Err(io::ErrorKind::StorageFull.into()),
+                false => file.write_all_at(&oldest, position).map(|()| file),
+            };
+            match file.and_then(spill) {
                 Ok(file) => {
                     state = lock(&self.state);
                     state.file = Some(file);
                 }
-                Err(_) if self.is_streamed && self.saving.get().is_some() => {
+                Err(_) if may_wait => {
                     self.wait_without_disk(end);
                     return Ok(true);
                 }
@@ -150,6 +157,21 @@ impl Spool {
         lock(&self.state).outcome.get_or_insert(outcome);
         (self.wake)();
     }
+}
+
+impl Drop for Spool {
+    fn drop(&mut self) {
+        lock(&self.state).file.take().into_iter().for_each(background::close);
+    }
+}
+
+/// Whether the disk has as much free as a file of `len` bytes takes. The append-only log shares it,
+/// and a slow replica must not cost the primary its writes.
+fn leaves_room(file: &File, len: u64) -> bool {
+    // SAFETY: all zeroes are a valid `statvfs`, which the call only fills in.
+    let mut disk: libc::statvfs = unsafe { std::mem::zeroed() };
+    let is_known = unsafe { libc::fstatvfs(file.as_raw_fd(), &mut disk) } == 0 && disk.f_blocks > 0;
+    !is_known || disk.f_bavail.saturating_mul(disk.f_frsize) >= len
 }
 
 /// The writing end. All readers must exist before it is used.
@@ -233,4 +255,10 @@ impl Drop for Reader {
         lock(&self.spool.state).readers[self.index] = None;
         self.spool.room.notify_one();
     }
+}
+
+#[test]
+fn a_file_may_not_take_more_than_it_leaves() {
+    let file = tempfile::tempfile().unwrap();
+    assert!(leaves_room(&file, 1) && !leaves_room(&file, u64::MAX));
 }

@@ -105,12 +105,16 @@ impl Core {
 
     /// Replaces all libraries by a snapshot's, or none if one is unsound. Needs a full hold.
     pub fn install_libraries(&mut self, hold: &Hold, sources: &[Vec<u8>]) -> Result<()> {
-        // Whoever wrote the snapshot has accepted them, so this server's limits do not apply.
-        let loaded = sources.iter().map(|source| Library::load(source, 0, None));
-        let libraries = Libraries::default().with(loaded.collect::<Result<_>>()?, false)?;
+        let libraries = libraries_of_snapshot(sources)?;
         self.change_rules(hold, |rules| rules.libraries = Arc::new(libraries));
         Ok(())
     }
+}
+
+pub fn libraries_of_snapshot(sources: &[Vec<u8>]) -> Result<Libraries> {
+    // Whoever wrote the snapshot has accepted them, so this server's limits do not apply.
+    let loaded = sources.iter().map(|source| Library::load(source, 0, None));
+    Libraries::default().with(loaded.collect::<Result<_>>()?, false)
 }
 
 /// Fields of the `Memory` section.
