@@ -71,7 +71,13 @@ fn volatile_policies_spare_lasting_keys_and_refuse_when_only_those_are_left() {
             allow(&mut client, ROOM);
             write_all(&mut client, "lasting", 0..200, "");
             write_all(&mut client, "volatile", FLOOD, "EX 1000");
-            assert!(write(&mut client, "late", FLOOD, "").last().unwrap().is_error("OOM"));
+            write(&mut client, "late", FLOOD, "");
+            // Buffers that are freed meanwhile make room for a few more.
+            let mut next = FLOOD.end;
+            wait_until("writes are refused", || {
+                next += 10;
+                write(&mut client, "late", next - 10..next, "").iter().all(|it| it.is_error("OOM"))
+            });
             assert_eq!(count(&mut client, "volatile"), 0, "{policy}");
             assert_eq!(count(&mut client, "lasting"), 200, "{policy}");
         }

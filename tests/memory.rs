@@ -18,15 +18,17 @@ fn run_each(client: &mut Client, count: usize, line: impl Fn(usize) -> String) {
 }
 
 fn assert_no_bigger_than_in_valkey(line: impl Fn(usize) -> String) {
-    let [ours, theirs] = [Server::headrace(2), Server::valkey()].map(|server| {
-        let server = server.start();
+    let servers = [Server::headrace(2), Server::valkey()].map(|server| server.start());
+    let [mut ours, mut theirs] = servers.each_ref().map(|server| {
         let mut client = server.client();
         let before = used(&mut client);
         run_each(&mut client, KEYS, &line);
-        (used(&mut client) - before) as f64 / KEYS as f64
+        move || (used(&mut client) - before) as f64 / KEYS as f64
     });
-    println!("{}: {ours:.1} bytes a key, and {theirs:.1} in Valkey", line(0));
-    assert!(ours <= theirs);
+    let theirs = theirs();
+    // The buffers of the last pipelines are given back within seconds.
+    wait_until("it is no bigger than in Valkey", || ours() <= theirs);
+    println!("{}: {:.1} bytes a key, and {theirs:.1} in Valkey", line(0), ours());
 }
 
 #[test]
@@ -84,6 +86,7 @@ fn memory_usage_accounts_for_what_a_big_value_takes() {
         assert!((grown * 2 / 3..grown * 4 / 3).contains(&claimed), "{start}: {claimed} of {grown}");
         client.run("DEL big");
         wait_until("the value is freed", || used(&mut client) < before + grown / 4);
+        wait_until("all of it is", || client.info().int("lazyfree_pending_objects") == 0);
     }
 }
 

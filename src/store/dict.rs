@@ -326,9 +326,9 @@ mod tests {
         fastrand::seed(1);
         let (mut dict, mut drawn) = (Dict::default(), [0; 450]);
         (0..450).for_each(|number| _ = add(&mut dict, number));
-        for _ in 0..450 * 400 {
+        for _ in 0..450 * 1600 {
             drawn[usize::from(u16::from_be_bytes(*dict.random().unwrap()))] += 1;
         }
-        assert!(drawn.iter().all(|times| (290..510).contains(times)), "{drawn:?}");
+        assert!(drawn.iter().all(|times| (1300..1900).contains(times)), "{drawn:?}");
     }
 }

@@ -60,8 +60,10 @@ fn an_idle_client_is_closed_and_a_subscriber_is_not() {
 fn time_spent_blocked_is_not_idle_time() {
     let server = Server::headrace(1).set("timeout", 3).start();
     let mut worker = server.client();
+    let start = std::time::Instant::now();
     assert!(worker.run("BLPOP jobs 3.5").is_nil());
-    assert!(worker.is_silent_for(std::time::Duration::from_millis(1200)));
+    assert_eq!(worker.read_until_closed(), b"");
+    assert!(start.elapsed().as_millis() >= 6400);
 }
 
 #[test]

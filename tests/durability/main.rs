@@ -29,8 +29,10 @@ fn primary(shards: usize) -> Server {
 /// A primary under `sync-replicas 1` that accepts writes, and its replica.
 fn gated(shards: usize) -> (Server, Puppet) {
     let primary = primary(shards);
-    let replica = Puppet::attach(&primary, 1);
+    let mut replica = Puppet::attach(&primary, 1);
     primary.ok("CONFIG SET sync-replicas 1");
+    // Its first GETACK moves the offset, and must not pass for a test's write.
+    wait_until("it has asked", || replica.read_stream(&primary).contains(&"REPLCONF".into()));
     (primary, replica)
 }
 

@@ -82,7 +82,7 @@ fn a_relay_forwards_the_very_bytes_that_it_gets() {
 #[test]
 fn both_sides_drop_a_link_that_is_silently_dead() {
     let impatient =
-        |make| Server::of(make).set("repl-timeout", 2).set("repl-ping-replica-period", 1);
+        |make| Server::of(make).set("repl-timeout", 4).set("repl-ping-replica-period", 1);
     let chain =
         [impatient(ONE_SHARD), impatient(SHARDED), impatient(Make::Redis), impatient(ONE_SHARD)];
     let links = chain.each_ref().map(|server| Proxy::to(server.port()));

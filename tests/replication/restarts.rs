@@ -84,6 +84,7 @@ fn stuck_in_shutdown(make: Make) -> (Server, Proxy, Server, Client) {
     let link = Proxy::to(primary.port());
     let replica = attach_via(quiet(make), link.port(), &primary);
     assert_followed(&primary, &[&replica]);
+    primary.wait_for_log("Synchronization with replica");
     link.stall();
     primary.ok("SET last write");
     let mut client = primary.client();
@@ -130,6 +131,7 @@ fn a_relay_goes_on_applying_after_an_aborted_shutdown() {
     let relay = attach(quiet(SHARDED).set("shutdown-timeout", 600), &primary);
     let link = Proxy::to(relay.port());
     let leaf = attach_via(quiet(ONE_SHARD), link.port(), &primary);
+    relay.wait_for_log("Synchronization with replica");
     link.stall();
     assert_followed(&primary, &[&relay]);
     let mut client = relay.client();

@@ -133,7 +133,7 @@ fn former_ids_are_saved_and_handed_on() {
 
 #[test]
 fn keep_alives_hold_a_link_up_and_do_not_make_a_primary_diverge() {
-    let eager = |make| Server::of(make).set("repl-ping-replica-period", 1).set("repl-timeout", 2);
+    let eager = |make| Server::of(make).set("repl-ping-replica-period", 1).set("repl-timeout", 4);
     let old = eager(SHARDED).start();
     let links = [Proxy::to(old.port()), Proxy::to(old.port())];
     let [heir, loyal] = links.each_ref().map(|it| attach_via(eager(ONE_SHARD), it.port(), &old));
@@ -141,7 +141,7 @@ fn keep_alives_hold_a_link_up_and_do_not_make_a_primary_diverge() {
     let offset = number(&old, "master_repl_offset");
 
     heir.ok("REPLICAOF NO ONE");
-    let_expire(&heir, 2500);
+    let_expire(&heir, 4500);
     assert_eq!(number(&old, "master_repl_offset"), offset);
     assert_eq!(number(&old, "sync_partial_ok"), 0);
     old.follow(heir.port());

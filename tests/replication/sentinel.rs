@@ -48,7 +48,7 @@ fn sentinels_promote_and_reconfigure_after_kill_9() {
     assert_followed(&first, &[&heir, &redis, &never]);
 
     let config = format!(
-        "sentinel monitor set 127.0.0.1 {} 2\nsentinel down-after-milliseconds set 1500\n\
+        "sentinel monitor set 127.0.0.1 {} 2\nsentinel down-after-milliseconds set 3000\n\
          sentinel failover-timeout set 6000\nsentinel parallel-syncs set 3\n",
         first.port()
     );

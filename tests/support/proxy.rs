@@ -230,6 +230,8 @@ impl Shared {
                 continue;
             };
             let _ = (client.set_nodelay(true), server.set_nodelay(true));
+            // The kernel may grow it to tens of megabytes, and a stall would hold nobody up.
+            let _ = socket2::SockRef::from(&server).set_recv_buffer_size(1 << 20);
             let connection = Arc::new(Connection { client, server });
             let index = state.connections.len();
             state.connections.push(Some(Arc::clone(&connection)));

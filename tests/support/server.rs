@@ -286,7 +286,13 @@ impl Server {
                 panic!("{self} did not start: {status}");
             }
             Client::try_connect(self.port())
-                .and_then(|mut client| client.try_run("PING"))
+                .and_then(|mut client| {
+                    // `NOAUTH` would hide `LOADING`.
+                    if let Some(password) = &self.password {
+                        client.try_call(["AUTH", password])?;
+                    }
+                    client.try_run("PING")
+                })
                 .is_ok_and(|reply| !reply.is_error("LOADING"))
         });
     }

@@ -7,9 +7,10 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-/// A fresh seed, or `HEADRACE_SEED`. It is printed, so that a failure can be replayed.
+/// A fresh seed, unless `HEADRACE_SEED` or CI gives one. It is printed, so that a failure can be replayed.
 pub fn seed() -> u64 {
-    let seed = env_number("HEADRACE_SEED").unwrap_or_else(|| fastrand::u32(..).into());
+    let given = env_number("HEADRACE_SEED").or_else(|| env_number("HEADRACE_DEFAULT_SEED"));
+    let seed = given.unwrap_or_else(|| fastrand::u32(..).into());
     println!("HEADRACE_SEED={seed}");
     seed
 }
