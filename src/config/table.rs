@@ -165,7 +165,7 @@ settings! {
         zset_max_listpack_entries: usize = "128", Int(0, LONG) => "zset-max-ziplist-entries";
         /// The longest member of a compact sorted set.
         zset_max_listpack_value: usize = "64", Size(0) => "zset-max-ziplist-value";
-        /// A list's chunks: so many elements, or from -1 to -5, from 4 to 64 KB.
+        /// The largest list that OBJECT ENCODING calls a listpack: so many elements, or from -1 to -5, from 4 to 64 KB.
         list_max_listpack_size: i64 = "-2", Int(-INT, INT) => "list-max-ziplist-size";
         /// Entries in a chunk of a stream, which `~` trims whole. 0 is no limit.
         stream_node_max_entries: usize = "100", Int(0, LONG);
