@@ -6,4 +6,6 @@ mod request;
 
 pub use number::{format_float, parse_float, parse_int};
 pub use reply::{Mark, Protocol, Reply, reply_len};
-pub use request::{Args, Limits, Parsed, Parser, ProtocolError, Request, Span, encode_request};
+pub use request::{
+    Args, Limits, Parsed, Parser, ProtocolError, Request, Span, encode_request, guess_key,
+};

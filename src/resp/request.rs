@@ -56,6 +56,14 @@ pub fn encode_request(out: &mut Vec<u8>, args: &[impl AsRef<[u8]>]) {
     }
 }
 
+/// The fifth line of the input, which is the key in most requests. It is only a hint.
+#[inline]
+pub fn guess_key(input: &[u8]) -> Option<&[u8]> {
+    let start = &input[..input.len().min(128)];
+    let mut line_ends = (0..start.len()).filter(|at| start[*at] == b'\n');
+    start.get(line_ends.nth(3)? + 1..line_ends.next()? - 1)
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     pub max_args: usize,
@@ -324,6 +332,14 @@ mod tests {
             }
             prop_assert_eq!(read(&stream, &pieces), read(&stream, &[]));
         }
+    }
+
+    #[test]
+    fn a_key_is_guessed_only_from_a_whole_line() {
+        let request = b"*2\r\n$3\r\nGET\r\n$3\r\nkey\r\n";
+        assert_eq!(guess_key(request), Some(&b"key"[..]));
+        assert!((0..request.len()).all(|len| guess_key(&request[..len]).is_none()));
+        assert_eq!(guess_key(&[b'\n'; 9]), None);
     }
 
     #[test]

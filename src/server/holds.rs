@@ -6,6 +6,8 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::client::{Client, Peer, Stage};
 use super::inline::Stop;
 use super::spread::Member;
@@ -13,7 +15,11 @@ use super::{Core, Rules};
 use crate::engine::Hold;
 use crate::log::Offset;
 use crate::net::SocketId;
-use crate::store::ShardSet;
+use crate::resp::guess_key;
+use crate::store::{Key, ShardSet};
+
+/// For how many clients the keys are fetched into the cache together.
+const CLIENTS_AHEAD: usize = 32;
 
 pub type Chore = Box<dyn FnOnce(&mut Core, &mut Hold)>;
 
@@ -154,9 +160,13 @@ impl Core {
         for chore in std::mem::take(&mut self.holds.waiting.chores) {
             self.run_chore(chore, &mut hold);
         }
-        while let Some(socket) = self.holds.waiting.clients.pop_front() {
-            if let Some(client) = self.clients.take(socket) {
-                self.run_held(client, &mut hold);
+        while !self.holds.waiting.clients.is_empty() {
+            self.prefetch_first_keys(&hold);
+            for _ in 0..CLIENTS_AHEAD {
+                let Some(socket) = self.holds.waiting.clients.pop_front() else { break };
+                if let Some(client) = self.clients.take(socket) {
+                    self.run_held(client, &mut hold);
+                }
             }
         }
         let end = hold.is_full().then(|| self.commit(&mut hold));
@@ -173,6 +183,21 @@ impl Core {
         }
         self.holds.ran = ran;
         true
+    }
+
+    /// A pipeline overlaps the cache misses of its own keys. This does so for clients without one.
+    fn prefetch_first_keys(&mut self, hold: &Hold) {
+        if self.holds.waiting.clients.len() < 2 || !hold.is_full() {
+            return;
+        }
+        let guess = |socket: &SocketId| {
+            let client = self.clients.get_mut(*socket)?;
+            let key = Key::new(guess_key(client.input.unread())?);
+            Some((key.shard(hold.shards.count()), client.db, key.hash))
+        };
+        let keys: SmallVec<[_; CLIENTS_AHEAD]> =
+            self.holds.waiting.clients.iter().take(CLIENTS_AHEAD).filter_map(guess).collect();
+        hold.shards.prefetch(keys.iter().copied());
     }
 
     fn run_chore(&mut self, chore: Chore, hold: &mut Hold) {
