@@ -169,7 +169,7 @@ impl<'a> Context<'a> {
             reply.rewind(mark);
             outcome = Outcome::Blocked(self.enlist(command, args, reply.protocol, *block));
         }
-        self.log_request(args, wire);
+        self.log_request(command, args, wire);
         outcome
     }
 
@@ -194,7 +194,7 @@ impl<'a> Context<'a> {
         reply: &mut Reply,
     ) -> bool {
         self.call(command, args, false, reply);
-        self.log_request(args, None);
+        self.log_request(command, args, None);
         self.block.take().is_none()
     }
 
@@ -225,11 +225,14 @@ impl<'a> Context<'a> {
     }
 
     #[inline]
-    fn log_request(&mut self, args: &[&[u8]], wire: Option<&[u8]>) {
+    fn log_request(&mut self, command: &Command, args: &[&[u8]], wire: Option<&[u8]>) {
         if self.dirty && !self.logged && self.logs() {
-            match wire {
-                Some(wire) => self.effects.log_wire(self.db, wire),
-                None => self.effects.log(self.db, args),
+            match (super::spelling::in_decimal(command, args), wire) {
+                (Some(args), _) => {
+                    self.effects.log(self.db, &Vec::from_iter(args.iter().map(|it| &**it)))
+                }
+                (None, Some(wire)) => self.effects.log_wire(self.db, wire),
+                (None, None) => self.effects.log(self.db, args),
             }
         }
     }

@@ -22,6 +22,7 @@ mod sample;
 pub mod script;
 mod shard;
 mod spec;
+mod spelling;
 pub mod stats;
 mod sweep;
 pub mod syntax;

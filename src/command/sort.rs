@@ -242,8 +242,11 @@ impl Sorter {
     ) -> Result<Vec<Span>> {
         let weigh = |element| {
             let text = self.resolve(cx, options.by, &element).map(|it| self.bytes(&it));
-            // Redis takes an empty weight and leading spaces, and Valkey refuses both.
-            let is_disputed = text.is_some_and(|it| it.first().is_none_or(u8::is_ascii_whitespace));
+            // Redis takes an empty weight, leading spaces and hexadecimal, and Valkey none of them.
+            let is_disputed = text.is_some_and(|it| {
+                it.first().is_none_or(u8::is_ascii_whitespace)
+                    || it.iter().any(|byte| b"xX".contains(byte))
+            });
             let weight = match text {
                 None | Some([]) => Some(0.0),
                 Some(text) => parse_float(text.trim_ascii_start()),

@@ -117,6 +117,9 @@ fn replica_ends_equal(primary: Builder, replica: Builder) {
         steps.retain(|step| terms.field_expiry || !has_field_expiry(step));
         // A real primary keeps to itself a string that a failing BITFIELD has lengthened.
         steps.retain(|step| terms.sends_everything || !step.has("FAIL"));
+        // Valkey hides an expired field from SORT, and does not tell its replicas.
+        let reads_fields = |step: &Step| step.has("STORE") && step.has("hash:*->a");
+        steps.retain(|step| !matches!(primary.make(), Make::Valkey) || !reads_fields(step));
         steps.iter_mut().for_each(|step| tame::make_lasting(step, &mut generator.rng));
         let history: String = steps.iter().map(|step| format!("{step}\n")).collect();
         let mut setup = Setup::of_episode(episode, &mut generator.rng);
@@ -159,4 +162,31 @@ fn headrace_follows_redis() {
 #[test]
 fn headrace_follows_valkey() {
     replica_ends_equal(with_low_limits(Server::valkey()), with_low_limits(Server::headrace(3)));
+}
+
+#[test]
+fn floats_that_only_redis_reads_reach_valkey() {
+    let primary = Server::headrace(2).start();
+    let replica = Server::valkey().replica_of(primary.port()).start();
+    wait_for_sync(&primary, &replica);
+    let writes = [
+        "ZADD 0x1 NX 0x10 0x2 -0X1.8p1 low 5 frommember 99 high",
+        "ZINCRBY 0x1 0x1 0x2",
+        "ZRANGESTORE ranged 0x1 '(' ' 0x20' BYSCORE",
+        "ZUNIONSTORE weighted 1 0x1 WEIGHTS 0x2",
+        "ZREMRANGEBYSCORE 0x1 (0x20 ' 100'",
+        "GEOADD places CH 0xd 0x26 0x3",
+        "GEORADIUS places 0xd 0x26 0x1 km STORE 0x4",
+        "GEORADIUSBYMEMBER places 0x3 0x1 km STORE 0x5",
+        "GEOSEARCHSTORE 0x6 places FROMMEMBER 0x3 BYBOX 0x1 0x1 km",
+        "RPUSH list 0x10 2",
+        "SORT list STORE sorted",
+    ];
+    let replies = primary.client().pipeline(writes);
+    assert!(replies.iter().all(|it| !it.is_error("") && *it != 0), "{replies:?}");
+    wait_for_sync(&primary, &replica);
+    let terms = Terms { field_expiry: true, sends_everything: true };
+    let [written, copied] = [&primary, &replica].map(|it| terms.state(&mut it.client().resp3()));
+    assert_eq!(written, copied);
+    assert!(!replica.log().contains("CRITICAL"), "{}", replica.log());
 }
