@@ -5,8 +5,7 @@ use std::ops::Range;
 use super::{
     Access, Context, Error, Flags as F, Keys, READS_KEY, Result, Spec, UPDATES_KEY, arg, substring,
 };
-use crate::config::EventClasses;
-use crate::config::LONGEST_STRING;
+use crate::config::{EventClasses, LONGEST_STRING};
 use crate::resp::{Reply, parse_int};
 
 pub const COMMANDS: &[Spec] = &[
@@ -55,7 +54,10 @@ pub(super) fn padded<'a>(
     bits: usize,
 ) -> Result<(&'a mut [u8], bool)> {
     // Only the offset of a field is held to `proto-max-bulk-len`, and not its end.
-    let len = Some(bits.div_ceil(8)).filter(|len| *len <= LONGEST_STRING).ok_or(Error::TOO_LONG)?;
+    let len = bits.div_ceil(8);
+    if len > LONGEST_STRING {
+        return Err(Error::TOO_LONG);
+    }
     let bytes = cx.write_string(key)?;
     let grows = bytes.len() < len;
     substring::lengthen(bytes, len);

@@ -341,8 +341,11 @@ impl Core {
         if limit.hard == 0 && limit.soft == 0 {
             return false;
         }
-        let size =
-            Some(self.output_size(client) as u64).filter(|it| *it > FREE_OUTPUT).unwrap_or(0);
+        let size = self.output_size(client) as u64;
+        if size <= FREE_OUTPUT {
+            client.over_soft_limit_since = None;
+            return false;
+        }
         let over_soft = limit.soft > 0 && size >= limit.soft;
         client.over_soft_limit_since =
             over_soft.then(|| client.over_soft_limit_since.unwrap_or(self.now));
