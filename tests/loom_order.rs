@@ -1,10 +1,14 @@
 //! Checks the ticket order, the baton and the cores' sleep under the interleavings that loom can
 //! tell apart. A lost wake-up shows as a deadlock.
 
+#[path = "../src/engine/line.rs"]
+mod line;
 #[path = "../src/engine/mailbox.rs"]
 mod mailbox;
 #[path = "../src/engine/order.rs"]
 mod order;
+#[path = "../src/engine/slot.rs"]
+mod slot;
 
 mod sync {
     use std::collections::VecDeque;
@@ -40,6 +44,7 @@ mod sync {
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use line::Line;
 use loom::cell::UnsafeCell;
 use loom::sync::Notify;
 use loom::thread::{self, yield_now};
@@ -259,6 +264,26 @@ fn a_hold_gets_the_baton_exactly_at_its_ticket_and_hands_it_on() {
         engine.order.release(baton, sequence);
         others.into_iter().for_each(|other| other.join().unwrap());
         assert_eq!(engine.log(), "a!bc");
+    });
+}
+
+#[test]
+fn a_line_has_reached_a_ticket_only_once_all_before_it_are_served() {
+    model(3, || {
+        let (line, served) = (Arc::new(Line::new(4, ())), Arc::new(sync::AtomicU64::new(0)));
+        let serve = |served: &Arc<sync::AtomicU64>| {
+            let served = served.clone();
+            move |(): &mut (), round: Box<u64>| assert_eq!(served.fetch_add(1, Relaxed), *round)
+        };
+        let others = [0, 1].map(|ticket| {
+            let (line, serve) = (line.clone(), serve(&served));
+            thread::spawn(move || line.join(Ticket(ticket), Box::new(ticket), serve))
+        });
+        if line.has_reached(Ticket(2), serve(&served)) {
+            assert_eq!(served.load(Relaxed), 2);
+        }
+        others.into_iter().for_each(|other| other.join().unwrap());
+        assert!(line.has_reached(Ticket(2), |(), _| panic!("a round was left in line")));
     });
 }
 

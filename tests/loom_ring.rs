@@ -99,3 +99,37 @@ fn a_reader_that_is_lapped_gets_nothing_rather_than_newer_bytes() {
         readers.into_iter().for_each(|reader| reader.join().unwrap());
     });
 }
+
+#[test]
+fn spaces_that_share_a_segment_are_filled_at_once_and_read_only_when_published() {
+    model(|| {
+        let mut producer = Producer::new(0);
+        let (mut first, mut second) = (producer.reserve(1), producer.reserve(2));
+        let ring = producer.ring().clone();
+        let reader = loom::thread::spawn(move || {
+            let end = ring.end();
+            assert!([0, 1, 3].contains(&end));
+            assert!((0..end).all(|from| check_read(&ring, from)));
+        });
+        let filler = loom::thread::spawn(move || {
+            second.fill(&[1, 2]);
+            second
+        });
+        first.fill(&[0]);
+        first.publish();
+        filler.join().unwrap().publish();
+        reader.join().unwrap();
+    });
+}
+
+#[test]
+fn a_segment_is_not_reused_under_a_space() {
+    model(|| {
+        let mut producer = Producer::new(0);
+        let mut lapped = producer.reserve(2);
+        let filler = loom::thread::spawn(move || lapped.fill(&[0, 1]));
+        producer.reserve(4).fill(&[2, 3, 4, 5]);
+        assert_eq!(producer.ring().start(), 2);
+        filler.join().unwrap();
+    });
+}

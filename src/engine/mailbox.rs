@@ -31,13 +31,16 @@ impl<T> Mailbox<T> {
         self.rouse();
     }
 
-    /// Wakes the core for something that it checks by itself before it sleeps.
-    pub fn rouse(&self) {
+    /// Wakes the core for something that it checks by itself before it sleeps. Returns whether
+    /// it slept.
+    pub fn rouse(&self) -> bool {
         // Pairs with the fence in `lie_down`: we see it asleep, or it sees what we did.
         fence(SeqCst);
-        if self.asleep.load(Relaxed) && self.asleep.swap(false, Relaxed) {
+        let slept = self.asleep.load(Relaxed) && self.asleep.swap(false, Relaxed);
+        if slept {
             (self.wake)();
         }
+        slept
     }
 
     pub fn take(&self) -> Option<T> {

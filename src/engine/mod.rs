@@ -8,16 +8,19 @@
 
 mod fragment;
 mod hold;
+mod line;
+mod logging;
 mod mailbox;
 pub mod order;
 mod round;
 mod sequencer;
+mod slot;
 pub mod snapshot;
 #[cfg(test)]
 mod tests;
 mod worker;
 
-/// What `order` and `mailbox` are built from, which their loom test swaps for loom's.
+/// What `order`, `line` and `mailbox` are built from, which their loom test swaps for loom's.
 mod sync {
     pub use std::sync::atomic::{AtomicBool, AtomicI64, AtomicPtr, AtomicU64, AtomicUsize, fence};
 
@@ -29,15 +32,18 @@ use std::sync::atomic::{AtomicU64, fence};
 use std::sync::{Mutex, PoisonError};
 use std::time::SystemTime;
 
+use crossbeam::queue::SegQueue;
 use crossbeam::utils::CachePadded;
 pub use fragment::Call;
 use fragment::Fragment;
 pub use hold::Hold;
+use line::Line;
+use logging::Job;
 use mailbox::Mailbox;
 pub use mailbox::Wake;
 use order::Order;
 pub use round::{Round, StepIndex, Verdict};
-pub use sequencer::{Mark, Marks, Sequencer};
+pub use sequencer::{Mark, Marks, Sequencer, Survey};
 pub use worker::Worker;
 
 use crate::command::{Delivery, Effects, Shard};
@@ -70,6 +76,10 @@ enum Letter<M> {
 /// What the cores share.
 pub struct Engine<R, M> {
     order: Order<Fragment, Round, Sequencer>,
+    /// Work on rounds that have run, for any core with time.
+    jobs: SegQueue<Job>,
+    /// Rounds whose bytes are in place.
+    retiring: Line<Round, ()>,
     mailboxes: Box<[CachePadded<Mailbox<Letter<M>>>]>,
     rules: Mutex<(Epoch, R)>,
     /// The epoch in `rules`, to check without the lock.
@@ -85,6 +95,8 @@ impl<R: Clone, M> Engine<R, M> {
         assert!((1..=ShardId::LIMIT).contains(&shards));
         Self {
             order: Order::new(shards, shards * SEATS_PER_CORE, sequencer),
+            jobs: SegQueue::new(),
+            retiring: Line::new(shards * SEATS_PER_CORE, ()),
             mailboxes: wakers.into_iter().map(Mailbox::new).map(CachePadded::new).collect(),
             rules: Mutex::new((Epoch(0), rules)),
             epoch: CachePadded::default(),
@@ -126,33 +138,6 @@ impl<R: Clone, M> Engine<R, M> {
         self.epoch.store(current.0.0, Release);
         // Each core has clients that the old rules kept waiting.
         self.mailboxes.iter().for_each(|mailbox| mailbox.nudge());
-    }
-
-    fn finish(&self, round: Box<Round>) {
-        self.order.finish(round.ticket, round, self.sequence());
-    }
-
-    /// The serial part of a round.
-    fn sequence(&self) -> impl FnMut(&mut Sequencer, Box<Round>) {
-        |sequencer, mut round| {
-            let start = sequencer.end();
-            sequencer.append(&round.effects);
-            match round.verdict {
-                Verdict::Ran => sequencer.relay(&round.relayed, round.relayed_db),
-                Verdict::Diverged => sequencer.has_diverged = true,
-                Verdict::Bounced => {}
-            }
-            let end = sequencer.end();
-            if end != start {
-                self.nudge_followers();
-            }
-            let mut parcels = Vec::new();
-            self.dispatch(&mut round.effects, |core, deliveries| parcels.push((core, deliveries)));
-            round.end = end;
-            // A client gets its own replies before the messages that they caused.
-            self.mailboxes[round.origin.index()].post(Letter::Mail(Mail::Retired(round)));
-            parcels.into_iter().for_each(|(core, deliveries)| self.deliver(core, deliveries, end));
-        }
     }
 
     /// Sorts deliveries by the core of their client.

@@ -1,25 +1,21 @@
-//! The one order: tickets, the board on which rounds are published, and the sequencer's baton.
+//! The one order: tickets, and the board on which rounds are published.
 //!
 //! A round sits in a *seat* that its core owns, with one part per shard that it involves. Its
 //! ticket comes from one counter, and the board maps tickets to seats. Every shard reads the board
-//! in ticket order and takes its own parts. Finished rounds line up by ticket again, and whichever
-//! thread can take the baton sequences all that are next, its own or not. Nobody ever waits here.
+//! in ticket order and takes its own parts. Finished rounds then join the sequencer's [`Line`].
 //!
 //! Everything changes hands by ownership, through a [`Slot`]. `tests/loom_order.rs` checks this file.
 
-use std::marker::PhantomData;
-use std::ptr::null_mut;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use crossbeam::utils::CachePadded;
 
-use super::sync::{AtomicI64, AtomicPtr, AtomicU64, AtomicUsize, fence};
+use super::line::Line;
+pub use super::line::{Baton, Ticket};
+use super::slot::Slot;
+use super::sync::{AtomicI64, AtomicU64, AtomicUsize};
 
-/// A round's place in the order.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Ticket(u64);
-
-/// Room for one round in flight. It may be used again once that round has been sequenced.
+/// Room for one round in flight. It may be used again once that round has retired.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SeatId(pub usize);
 
@@ -37,13 +33,6 @@ pub enum Next<P> {
     /// A ticket is taken, and about to be published. Nobody will announce that: ask again.
     Imminent,
     Nothing,
-}
-
-/// The right to sequence, with the state `S` that only the sequencer may touch.
-#[derive(Debug)]
-pub struct Baton<S> {
-    next: Ticket,
-    pub state: S,
 }
 
 type SlotPair<P> = (Slot<P>, Slot<P>);
@@ -64,9 +53,7 @@ pub struct Order<P, R, S> {
     /// unsequenced, so an entry is only overwritten once its round is over.
     board: Box<[AtomicU64]>,
     seats: Box<[CachePadded<Seat<P, R>>]>,
-    /// By ticket: rounds that wait for the sequencer.
-    finished: Box<[Slot<R>]>,
-    baton: CachePadded<Slot<Baton<S>>>,
+    finished: Line<R, S>,
 }
 
 impl<P, R, S> Order<P, R, S> {
@@ -79,15 +66,12 @@ impl<P, R, S> Order<P, R, S> {
             round: Slot::default(),
             parts: (0..shards).map(|_| CachePadded::default()).collect(),
         };
-        let order = Self {
+        Self {
             tickets: CachePadded::new(AtomicU64::new(0)),
             board: (0..seats.next_power_of_two()).map(|_| AtomicU64::new(0)).collect(),
             seats: (0..seats).map(seat).map(CachePadded::new).collect(),
-            finished: (0..seats.next_power_of_two()).map(|_| Slot::default()).collect(),
-            baton: CachePadded::default(),
-        };
-        order.baton.put(Box::new(Baton { next: Ticket(0), state }));
-        order
+            finished: Line::new(seats, state),
+        }
     }
 
     /// Publishes a round with at least one part. Its time is read after the previous ticket was
@@ -169,85 +153,25 @@ impl<P, R, S> Order<P, R, S> {
         self.seats[id.0].parts[shard].1.take()
     }
 
-    /// Lines a round up. `sequence` runs on each round in ticket order: in this call if the round
-    /// is next, or else in the call of whichever thread finishes the one before it.
+    /// Lines a round up for the sequencer: see [`Line::join`].
     pub fn finish(&self, ticket: Ticket, round: Box<R>, sequence: impl FnMut(&mut S, Box<R>)) {
-        self.finished[self.index(ticket)].put(round);
-        // Pairs with the fence in `release`: we see the baton, or its holder sees the round.
-        fence(SeqCst);
-        if let Some(baton) = self.baton.take() {
-            self.release(baton, sequence);
-        }
+        self.finished.join(ticket, round, sequence);
     }
 
-    /// Takes the baton, if all rounds before `ticket` have been sequenced.
+    /// Takes the sequencer, if all rounds before `ticket` have been sequenced.
     pub fn acquire(
         &self,
         ticket: Ticket,
         sequence: impl FnMut(&mut S, Box<R>),
     ) -> Option<Box<Baton<S>>> {
-        let baton = self.baton.take()?;
-        if baton.next == ticket {
-            return Some(baton);
-        }
-        self.release(baton, sequence);
-        None
+        self.finished.acquire(ticket, sequence)
     }
 
-    /// Sequences what is next in line, then puts the baton down.
-    pub fn release(&self, mut baton: Box<Baton<S>>, mut sequence: impl FnMut(&mut S, Box<R>)) {
-        loop {
-            while let Some(round) = self.finished[self.index(baton.next)].take() {
-                baton.next.0 += 1;
-                sequence(&mut baton.state, round);
-            }
-            let next = &self.finished[self.index(baton.next)];
-            self.baton.put(baton);
-            fence(SeqCst);
-            match next.is_full().then(|| self.baton.take()).flatten() {
-                Some(again) => baton = again,
-                None => return,
-            }
-        }
+    pub fn release(&self, baton: Box<Baton<S>>, sequence: impl FnMut(&mut S, Box<R>)) {
+        self.finished.release(baton, sequence);
     }
 
     fn index(&self, ticket: Ticket) -> usize {
         ticket.0 as usize & (self.board.len() - 1)
-    }
-}
-
-/// A place where one thread leaves a box for another.
-struct Slot<T>(AtomicPtr<T>, PhantomData<std::sync::Mutex<Box<T>>>);
-
-impl<T> Slot<T> {
-    fn put(&self, value: Box<T>) {
-        assert!(self.swap(Box::into_raw(value)).is_none(), "a slot holds one thing");
-    }
-
-    fn take(&self) -> Option<Box<T>> {
-        self.swap(null_mut())
-    }
-
-    fn is_full(&self) -> bool {
-        !self.0.load(Acquire).is_null()
-    }
-
-    fn swap(&self, new: *mut T) -> Option<Box<T>> {
-        let old = self.0.swap(new, AcqRel);
-        // SAFETY: a pointer in the slot came from `Box::into_raw`, and the swap gives it to this
-        // thread alone. The `Mutex` in the marker makes the slot shareable only if `T` is `Send`.
-        (!old.is_null()).then(|| unsafe { Box::from_raw(old) })
-    }
-}
-
-impl<T> Default for Slot<T> {
-    fn default() -> Self {
-        Self(AtomicPtr::new(null_mut()), PhantomData)
-    }
-}
-
-impl<T> Drop for Slot<T> {
-    fn drop(&mut self) {
-        self.take();
     }
 }

@@ -1,16 +1,17 @@
 //! A round: the commands that one core has ready, split by shard and put together again.
 //!
-//! Its steps record the original order. They are read twice: by the last shard to finish, to merge
-//! the effects, and by the round's own core, to hand out the replies.
+//! Its steps record the original order. They are read twice: by whichever core merges the
+//! effects, and by the round's own core, to hand out the replies.
 
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::Survey;
 use super::fragment::{Call, Fragment, KEPT_CAPACITY};
 use super::order::{SeatId, Ticket};
 use crate::command::blocking::Waiter;
 use crate::command::{Command, Effects, Gather, Positions};
-use crate::log::Offset;
+use crate::log::{Offset, Reservation};
 use crate::resp::{Reply, Request, parse_int};
 use crate::store::{DbIndex, Key, KeyHash, ShardId, ShardSet};
 
@@ -62,6 +63,9 @@ pub struct Round {
     /// The upstream bytes that this round applies, and the database that they leave selected.
     pub(super) relayed: Vec<u8>,
     pub(super) relayed_db: DbIndex,
+    pub(super) survey: Survey,
+    /// Its place in the log, until that is published.
+    pub(super) reservation: Option<Reservation>,
     steps: Vec<Step>,
     scattered: Vec<Scattered>,
     scattered_wire: Vec<u8>,
@@ -85,6 +89,8 @@ impl Round {
             effects: Effects::default(),
             relayed: Vec::new(),
             relayed_db: DbIndex::default(),
+            survey: Survey::default(),
+            reservation: None,
             steps: Vec::new(),
             scattered: Vec::new(),
             scattered_wire: Vec::new(),
@@ -169,6 +175,10 @@ impl Round {
     pub fn relay(&mut self, bytes: &[u8], db: DbIndex) {
         self.relayed.extend_from_slice(bytes);
         self.relayed_db = db;
+    }
+
+    pub(super) fn relayed_for_log(&self) -> &[u8] {
+        if self.verdict == Verdict::Ran { &self.relayed } else { &[] }
     }
 
     /// Writes the replies of the steps up to `until`. The last command may have blocked instead.

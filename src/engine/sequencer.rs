@@ -1,13 +1,13 @@
 //! The log's single producer.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, LazyLock};
 
 use memchr::memmem::Finder;
 
 use crate::command::{Effects, encode_select};
-use crate::log::{Offset, Writer};
+use crate::log::{Offset, Reservation, Writer};
 use crate::resp::{Limits, Parsed, Parser, Request};
 use crate::store::DbIndex;
 
@@ -37,6 +37,31 @@ pub struct Marks {
     pub field_expiry: Mark,
 }
 
+/// Which [`Marks`] some effects move. Finding out reads all their bytes, so a round does that
+/// before it takes up the sequencer's time.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Survey {
+    changes_data: bool,
+    expires_fields: bool,
+}
+
+impl Survey {
+    pub fn of(effects: &Effects) -> Self {
+        static FIELD_EXPIRY: LazyLock<Finder> = LazyLock::new(|| Finder::new("HPEXPIREAT"));
+        let stream = effects.stream();
+        if stream.is_empty() {
+            return Self::default();
+        }
+        Self {
+            changes_data: has_command(stream, changes_data),
+            // The quick search spares nearly every stream the exact one.
+            expires_fields: effects.hides_field_expiry
+                || FIELD_EXPIRY.find(stream).is_some()
+                    && has_command(stream, |name| name == b"HPEXPIREAT"),
+        }
+    }
+}
+
 pub struct Sequencer {
     pub writer: Writer,
     /// The database that the stream has selected. `None` puts a `SELECT` before the next write.
@@ -47,19 +72,11 @@ pub struct Sequencer {
     /// A relayed write was applied in part, so the log's end does not name the data.
     pub has_diverged: bool,
     pub marks: Arc<Marks>,
-    field_expiry: Finder<'static>,
 }
 
 impl Sequencer {
     pub fn new(writer: Writer) -> Self {
-        Self {
-            writer,
-            db: None,
-            selects_again: false,
-            has_diverged: false,
-            marks: Arc::default(),
-            field_expiry: Finder::new("HPEXPIREAT"),
-        }
+        Self { writer, db: None, selects_again: false, has_diverged: false, marks: Arc::default() }
     }
 
     pub fn end(&self) -> Offset {
@@ -68,30 +85,47 @@ impl Sequencer {
 
     /// Appends this server's own writes.
     pub fn append(&mut self, effects: &Effects) {
+        let select = self.introduce(effects, Survey::of(effects));
+        for bytes in [&select, effects.stream()].into_iter().filter(|it| !it.is_empty()) {
+            self.writer.append(bytes);
+        }
+    }
+
+    /// Sets room aside for `effects` and then the `relayed` bytes, if there are any. Unlike
+    /// appending, this takes no time for each byte.
+    pub fn reserve(
+        &mut self,
+        effects: &Effects,
+        survey: Survey,
+        (relayed, db): (&[u8], DbIndex),
+    ) -> Option<Reservation> {
+        let select = self.introduce(effects, survey);
+        if !relayed.is_empty() {
+            self.db = Some(db);
+        }
+        let len = select.len() + effects.stream().len() + relayed.len();
+        let mut reservation = (len > 0).then(|| self.writer.reserve(len))?;
+        reservation.fill(&select);
+        Some(reservation)
+    }
+
+    /// Takes note of effects that come next. Returns the `SELECT` that must precede them, if any.
+    fn introduce(&mut self, effects: &Effects, survey: Survey) -> Vec<u8> {
+        let mut select = Vec::new();
         if let Some(selection) = effects.selection()
             && (self.db.replace(selection.last) != Some(selection.first))
                 | std::mem::take(&mut self.selects_again)
         {
-            let mut select = Vec::new();
             encode_select(&mut select, selection.first);
-            self.writer.append(&select);
         }
-        let stream = effects.stream();
-        if stream.is_empty() {
-            return;
-        }
-        let end = self.end() + stream.len() as u64;
-        if has_command(stream, changes_data) {
+        let end = self.end() + (select.len() + effects.stream().len()) as u64;
+        if survey.changes_data {
             self.marks.data.set(end);
         }
-        // The quick search spares nearly every stream the exact one.
-        if effects.hides_field_expiry
-            || self.field_expiry.find(stream).is_some()
-                && has_command(stream, |name| name == b"HPEXPIREAT")
-        {
+        if survey.expires_fields {
             self.marks.field_expiry.set(end);
         }
-        self.writer.append(stream);
+        select
     }
 
     /// Appends upstream bytes that have been applied, and that leave `db` selected.

@@ -1,10 +1,12 @@
 //! Two cores' workers, driven in turn by one thread, for orders that a real server seldom meets.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
-use super::{Engine, Mail, Round, Sequencer, Verdict, Wake, Worker};
-use crate::command::Environment;
-use crate::log::{self, Offset};
+use super::order::Ticket;
+use super::{Engine, Job, Mail, Round, Sequencer, Verdict, Wake, Worker};
+use crate::command::{Environment, encode_select};
+use crate::log::{self, Log, Offset};
+use crate::resp::encode_request;
 use crate::store::{DbIndex, ShardId, ShardSet};
 
 const PING: &[u8] = b"*1\r\n$4\r\nPING\r\n";
@@ -18,12 +20,24 @@ impl AsRef<Environment> for Rules {
     }
 }
 
-fn start() -> [Worker<Rules, ()>; 2] {
-    let wakers = [(); 2].map(|()| Box::new(|| ()) as Wake);
-    let sequencer = Sequencer::new(log::create(Offset(0), Default::default()));
+struct Cores {
+    engine: Arc<Engine<Rules, ()>>,
+    workers: [Worker<Rules, ()>; 2],
+    log: Log,
+    /// Where the log ended each time that a core was woken.
+    wakes: Arc<Mutex<Vec<Offset>>>,
+}
+
+fn start() -> Cores {
+    let writer = log::create(Offset(0), log::Limits { memory: 1 << 20, ..Default::default() });
+    let (log, wakes) = (writer.log().clone(), Arc::<Mutex<Vec<_>>>::default());
+    let wakers = [(); 2].map(|()| {
+        let (log, wakes) = (log.clone(), wakes.clone());
+        Box::new(move || wakes.lock().unwrap().push(log.end())) as Wake
+    });
     let rules = Rules(Environment::new(Arc::default()));
-    let engine = Arc::new(Engine::new(wakers.into(), sequencer, rules));
-    [0, 1].map(|id| Worker::new(engine.clone(), ShardId(id)))
+    let engine = Arc::new(Engine::new(wakers.into(), Sequencer::new(writer), rules));
+    Cores { workers: [0, 1].map(|id| Worker::new(engine.clone(), ShardId(id))), engine, log, wakes }
 }
 
 fn publish_keep_alive(worker: &mut Worker<Rules, ()>) {
@@ -42,7 +56,7 @@ fn next_retired(worker: &mut Worker<Rules, ()>) -> Box<Round> {
 
 #[test]
 fn a_round_without_commands_relays_nothing_after_the_rules_have_changed() {
-    let [mut relay, mut promoter] = start();
+    let [mut relay, mut promoter] = start().workers;
     promoter.request_hold(ShardSet::all(2));
     publish_keep_alive(&mut relay);
     relay.run_fragments();
@@ -59,4 +73,55 @@ fn a_round_without_commands_relays_nothing_after_the_rules_have_changed() {
     publish_keep_alive(&mut relay);
     let round = next_retired(&mut relay);
     assert_eq!((round.verdict, round.end), (Verdict::Ran, Offset(PING.len() as u64)));
+}
+
+#[test]
+fn rounds_that_are_copied_in_any_order_are_logged_and_retired_in_ticket_order() {
+    let Cores { engine, workers: [mut worker, _], log, .. } = start();
+    let mut expected = Vec::new();
+    let mut ends = Vec::new();
+    // The second is a read.
+    for (ticket, write) in [Some((1, "one")), None, Some((2, "three"))].into_iter().enumerate() {
+        let mut round = worker.open().unwrap();
+        round.ticket = Ticket(ticket as u64);
+        if let Some((db, name)) = write {
+            round.effects.log(DbIndex(db), &[name]);
+            encode_select(&mut expected, DbIndex(db));
+            encode_request(&mut expected, &[name]);
+        }
+        ends.push(Offset(expected.len() as u64));
+        engine.finish(round);
+    }
+    let (Some(first @ Job::Copy(_)), true) = (engine.jobs.pop(), engine.do_jobs()) else {
+        panic!("each write is a job")
+    };
+    assert!(log.end() == Offset(0) && worker.next_mail().is_none());
+    assert!(engine.take_sequencer(Ticket(3)).is_none());
+
+    engine.offer(first, false);
+    engine.do_jobs();
+    assert_eq!(log.read(Offset(0), log.end()).unwrap(), expected);
+    for end in ends {
+        assert!(matches!(worker.next_mail(), Some(Mail::Retired(round)) if round.end == end));
+    }
+    assert!(engine.take_sequencer(Ticket(3)).is_some());
+}
+
+#[test]
+fn a_shard_that_is_behind_asks_for_help_before_it_logs_anything() {
+    for (rounds, end_at_wake) in [(1, PING.len() as u64), (2, 0)] {
+        let Cores { workers: [mut origin, mut busy], log, wakes, .. } = start();
+        for _ in 0..rounds {
+            let (mut round, epoch) = (origin.open().unwrap(), origin.rules().0);
+            round.relay(PING, DbIndex(0));
+            round.fragment(ShardId(1));
+            origin.publish(round, epoch);
+        }
+        origin.run_fragments();
+        assert!(origin.lie_down());
+        busy.run_fragments();
+        assert_eq!(*wakes.lock().unwrap(), [Offset(end_at_wake)]);
+        // No help came.
+        assert_eq!(log.end(), Offset(rounds * PING.len() as u64));
+    }
 }

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::fragment::Fragment;
 use super::order::{Next, SeatId, Ticket};
-use super::{Engine, Epoch, Hold, Letter, Mail, Round, SEATS_PER_CORE, unix_millis};
+use super::{Engine, Epoch, Hold, Job, Letter, Mail, Round, SEATS_PER_CORE, unix_millis};
 use crate::command::{Delivery, Environment, Shard, Shards};
 use crate::log::Offset;
 use crate::store::{ShardId, ShardSet};
@@ -122,7 +122,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
     }
 
     /// Runs this shard's fragments, in ticket order, until there is none or the shard is lent.
-    /// Returns whether it did anything.
+    /// Then helps to log rounds. Returns whether it did anything.
     ///
     /// Rounds that are published meanwhile wait for the next call. Other cores can keep one shard
     /// busy without a pause, and its core has connections and timers too.
@@ -144,11 +144,11 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
             if let Some((ticket, round)) =
                 self.engine.order.hand_back(seat, self.id.index(), fragment)
             {
-                self.conclude(ticket, round);
+                self.conclude(ticket, round, self.cursor < horizon);
             }
             worked = true;
         }
-        worked
+        worked | self.engine.do_jobs()
     }
 
     fn run(&mut self, fragment: &mut Fragment, now: i64) {
@@ -162,7 +162,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
     }
 
     /// The duty of the last shard to finish its part of a round.
-    fn conclude(&mut self, ticket: Ticket, mut round: Box<Round>) {
+    fn conclude(&mut self, ticket: Ticket, mut round: Box<Round>, is_behind: bool) {
         round.ticket = ticket;
         for shard in round.involved.iter() {
             round.fragments[shard.index()] = self.engine.order.collect(round.seat, shard.index());
@@ -170,8 +170,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
         if round.holds {
             self.engine.mailboxes[round.origin.index()].post(Letter::Granted(round));
         } else {
-            round.merge();
-            self.engine.finish(round);
+            self.engine.offer(Job::Merge(round), is_behind);
         }
     }
 
@@ -204,10 +203,12 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
         let round = self.granted.as_ref()?;
         let mut baton = None;
         if round.involved.len() == self.home.count() {
-            baton = self.engine.order.acquire(round.ticket, self.engine.sequence());
+            baton = self.engine.take_sequencer(round.ticket);
             if baton.is_none() {
-                // Another thread is sequencing the rounds before this one.
-                std::thread::yield_now();
+                // Rounds before this one are still on their way into the log.
+                if !self.engine.do_jobs() {
+                    std::thread::yield_now();
+                }
                 return None;
             }
         }
@@ -249,8 +250,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
         std::mem::swap(&mut round.effects, &mut hold.effects);
         self.engine.finish(round);
         if let Some(baton) = baton {
-            self.engine.order.release(baton, self.engine.sequence());
-            self.engine.nudge_followers();
+            self.engine.return_sequencer(baton);
         }
         for shard in hold.shards.drain() {
             match shard.id {
@@ -259,6 +259,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
             }
         }
         self.hold = Some(hold);
+        self.engine.do_jobs();
         Some(seat)
     }
 
@@ -275,7 +276,9 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
     /// Whether [`Worker::run_fragments`] or [`Worker::take_hold`] has something to do.
     pub fn has_work(&self) -> bool {
         let is_home = !self.home.held().is_empty();
-        self.granted.is_some() || is_home && self.engine.order.is_ahead_of(self.cursor)
+        self.granted.is_some()
+            || !self.engine.jobs.is_empty()
+            || is_home && self.engine.order.is_ahead_of(self.cursor)
     }
 
     /// Announces a sleep, from which any new work will wake this core. Returns false if there is

@@ -31,10 +31,10 @@ mod sync {
     pub const SLOTS: u64 = 1 << 16;
 }
 
-use std::io;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::{fmt, io};
 
 use archive::Archive;
 pub use archive::{DiskEvent, Order};
@@ -43,7 +43,7 @@ pub use directory::{Base, Directory, Generation};
 pub use file::unnamed_file;
 pub use offset::Offset;
 pub use recovery::{Recovered, RecoveryError, recover};
-use ring::{Producer, Ring};
+use ring::{Producer, Ring, Space};
 use sync::{SEGMENT, SLOTS};
 
 /// How far the disk may fall behind before the ring goes on without it.
@@ -76,6 +76,14 @@ pub struct Writer {
     log: Log,
 }
 
+/// Room in the log for whole commands and transactions, which any thread may fill. Readers see
+/// nothing of it, or of what follows it, until it is published.
+pub struct Reservation {
+    space: Space,
+    log: Log,
+    fills_segment: bool,
+}
+
 /// A log's reading side, for any thread.
 #[derive(Clone)]
 pub struct Log(Arc<Shared>);
@@ -98,26 +106,46 @@ impl Writer {
         &self.log
     }
 
+    /// Where the next bytes go. That is the log's end once all reservations are published.
     #[inline]
     pub fn end(&self) -> Offset {
         Offset(self.producer.end())
     }
 
     /// Adds whole commands and whole transactions. Readers see all of them or none.
+    /// All reservations must have been published.
     #[inline]
     pub fn append(&mut self, bytes: &[u8]) {
-        let fills_segment = self.producer.end() % SEGMENT + bytes.len() as u64 >= SEGMENT;
-        if fills_segment {
-            self.trim();
-            self.note_size(bytes.len() as u64);
-        }
+        let fills_segment = self.make_room(bytes.len() as u64);
         self.producer.append(bytes);
         self.log.0.archive.appended(fills_segment);
     }
 
+    /// Like [`Writer::append`], but leaves the copying to others.
+    pub fn reserve(&mut self, len: usize) -> Reservation {
+        let fills_segment = self.make_room(len as u64);
+        Reservation {
+            space: self.producer.reserve(len as u64),
+            log: self.log.clone(),
+            fills_segment,
+        }
+    }
+
+    /// Returns whether so many more bytes fill a segment.
+    #[inline]
+    fn make_room(&mut self, len: u64) -> bool {
+        let fills_segment = self.producer.end() % SEGMENT + len >= SEGMENT;
+        if fills_segment {
+            self.trim();
+            self.note_size(len);
+        }
+        fills_segment
+    }
+
     /// Frees the memory that nobody needs. Appending does so too.
     pub fn trim(&mut self) {
-        let (log, end) = (&self.log, self.producer.end());
+        // By the published end: neither replicas nor the disk can be blamed for what they cannot see.
+        let (log, end) = (&self.log, self.log.end().0);
         let limits = log.limits();
         let recent = end.saturating_sub(limits.memory);
         let (archive, wanted) = (&log.0.archive, log.0.wanted.load(Relaxed));
@@ -143,16 +171,37 @@ impl Writer {
             .map_or(u64::MAX, |it| it.0)
             .min(self.log.0.wanted.load(Relaxed));
         let mut oversize = lock(&self.log.0.oversize);
-        if len >= SEGMENT {
+        // Reservations that are open together may be published together.
+        let (end, at_once) = (self.end() + len, self.end() + len - self.log.end());
+        if at_once >= SEGMENT {
             let earlier = if oversize.1.0 > needed { oversize.0 } else { 0 };
-            *oversize = (len.max(earlier), self.end() + len);
+            *oversize = (at_once.max(earlier), end);
         }
     }
 }
 
 impl Drop for Writer {
     fn drop(&mut self) {
-        self.log.0.archive.order(self.end(), Order::Close);
+        self.log.order(Order::Close);
+    }
+}
+
+impl fmt::Debug for Reservation {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Reservation").finish_non_exhaustive()
+    }
+}
+
+impl Reservation {
+    /// Writes the next of its bytes.
+    pub fn fill(&mut self, bytes: &[u8]) {
+        self.space.fill(bytes);
+    }
+
+    /// It must be full, and all earlier ones must have been published.
+    pub fn publish(self) {
+        self.space.publish();
+        self.log.0.archive.appended(self.fills_segment);
     }
 }
 

@@ -2,11 +2,16 @@
 //!
 //! Byte `n` is in segment `n / SEGMENT`, which hangs in slot `segment % SLOTS`. Bytes before `end`
 //! never change, and a reader's [`Slice`] counts as a reference to its segment, so a segment is
-//! reused only once no reader and no queued send has it. `tests/loom_ring.rs` checks all this.
+//! reused only once no reader and no queued send has it.
+//!
+//! The producer alone decides where bytes go. It copies them itself, or hands out a [`Space`] that
+//! another thread fills. `tests/loom_ring.rs` checks all this.
 
 use std::ops::Range;
 use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+
+use smallvec::SmallVec;
 
 use super::sync::{
     Arc, AtomicPtr, AtomicU64, AtomicUsize, Memory, SEGMENT, SLOTS, fence, yield_now,
@@ -18,6 +23,22 @@ const SPARES: usize = 16;
 struct Segment {
     number: u64,
     memory: Memory,
+}
+
+impl Segment {
+    /// Moves as many of `bytes` as fit to the stream's offset `at`. Returns how many that is.
+    ///
+    /// # Safety
+    /// Nobody else may read or write there meanwhile.
+    #[inline]
+    unsafe fn write_some(&self, at: u64, bytes: &mut &[u8]) -> u64 {
+        let at = (at % SEGMENT) as usize;
+        let (fitting, rest) = bytes.split_at(bytes.len().min(SEGMENT as usize - at));
+        // SAFETY: the caller's promise.
+        unsafe { self.memory.write(at, fitting) };
+        *bytes = rest;
+        fitting.len() as u64
+    }
 }
 
 pub struct Ring {
@@ -78,13 +99,49 @@ impl Ring {
         segment
     }
 
+    /// Moves the end over `range`. Readers must never get past bytes that are still being written.
+    #[inline]
+    fn publish(&self, range: Range<u64>) {
+        assert_eq!(self.end(), range.start, "the ring is published in order");
+        self.end.store(range.end, Release);
+    }
+
     fn slot(&self, number: u64) -> &AtomicPtr<Segment> {
         &self.slots[(number % SLOTS) as usize]
     }
 }
 
+/// A stretch past the ring's end, which belongs to whoever has this.
+pub struct Space {
+    ring: Arc<Ring>,
+    start: u64,
+    unfilled: Range<u64>,
+    /// Those that the stretch lies in.
+    segments: SmallVec<[Arc<Segment>; 2]>,
+}
+
+impl Space {
+    /// Writes the next of its bytes.
+    pub fn fill(&mut self, mut bytes: &[u8]) {
+        assert!(bytes.len() as u64 <= self.unfilled.end - self.unfilled.start);
+        while !bytes.is_empty() {
+            let at = self.unfilled.start;
+            let segment = &self.segments[(at / SEGMENT - self.start / SEGMENT) as usize];
+            // SAFETY: spaces do not overlap, and readers stay before this one until it is published.
+            self.unfilled.start += unsafe { segment.write_some(at, &mut bytes) };
+        }
+    }
+
+    /// Shows it to readers. It must be full, and all before it must have been published.
+    pub fn publish(self) {
+        assert!(self.unfilled.is_empty(), "a space is published whole");
+        self.ring.publish(self.start..self.unfilled.end);
+    }
+}
+
 pub struct Producer {
     ring: Arc<Ring>,
+    /// Ahead of the ring's while there are spaces.
     end: u64,
     /// The numbers of the segments that hang in slots.
     linked: Range<u64>,
@@ -123,24 +180,34 @@ impl Producer {
         self.end
     }
 
+    /// Adds bytes and publishes them. All spaces must have been published.
     #[inline]
     pub fn append(&mut self, mut bytes: &[u8]) {
+        let start = self.end;
         while !bytes.is_empty() {
-            let segment = match &self.newest {
-                Some(segment) if segment.number == self.end / SEGMENT => segment,
-                _ => {
-                    self.link_segment();
-                    continue;
-                }
-            };
-            let at = (self.end % SEGMENT) as usize;
-            let (fitting, rest) = bytes.split_at(bytes.len().min(SEGMENT as usize - at));
-            // SAFETY: there is one producer, and readers stay before the published end.
-            unsafe { segment.memory.write(at, fitting) };
-            self.end += fitting.len() as u64;
-            bytes = rest;
+            let at = self.end;
+            // SAFETY: there is one producer, and readers and spaces stay before its end.
+            self.end += unsafe { self.segment_at_end().write_some(at, &mut bytes) };
         }
-        self.ring.end.store(self.end, Release);
+        self.ring.publish(start..self.end);
+    }
+
+    /// Sets the next `len` bytes aside.
+    pub fn reserve(&mut self, len: u64) -> Space {
+        let (unfilled, mut segments) = (self.end..self.end + len, SmallVec::new());
+        while self.end < unfilled.end {
+            segments.push(self.segment_at_end().clone());
+            self.end = unfilled.end.min((self.end + 1).next_multiple_of(SEGMENT));
+        }
+        Space { ring: self.ring.clone(), start: unfilled.start, unfilled, segments }
+    }
+
+    #[inline]
+    fn segment_at_end(&mut self) -> &Arc<Segment> {
+        if self.linked.end == self.end / SEGMENT {
+            self.link_segment();
+        }
+        self.newest.as_ref().expect("a segment has been linked")
     }
 
     /// Gives up the segments that lie wholly before `offset`.

@@ -51,6 +51,54 @@ fn memory_is_bounded_except_for_what_a_replica_still_needs() {
 }
 
 #[test]
+fn reservations_are_filled_in_any_order_and_outlast_the_memory_limit() {
+    let mut writer = create(Offset(9), Limits { memory: SEGMENT, ..Limits::default() });
+    let log = writer.log().clone();
+    let lens = [1, SEGMENT as usize - 10, 3 * SEGMENT as usize + 5, 700_000, 2];
+    let mut reserved = lens.map(|len| (stream(writer.end(), len), writer.reserve(len)));
+    for (bytes, reservation) in reserved.iter_mut().rev() {
+        bytes.chunks(100_000).for_each(|chunk| reservation.fill(chunk));
+    }
+    let mut end = Offset(9);
+    for (bytes, reservation) in reserved {
+        assert_eq!(log.end(), end);
+        reservation.publish();
+        end += bytes.len() as u64;
+        assert_readable_from(&log, Offset(9));
+    }
+    assert_eq!((log.end(), writer.end()), (end, end));
+}
+
+#[test]
+fn reservations_that_are_published_together_do_not_outrun_the_disk() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut writer = create(Offset(0), Limits { memory: MB, disk: 1000 * MB, ..Limits::default() });
+    let log = writer.log().clone();
+    log.start_archive(dir.path().into(), None, |_, _| {}).unwrap();
+    append(&mut writer, 4 * MB as usize);
+    flush(&log);
+    let len = BACKLOG_SLACK as usize / 3;
+    let reserved = [(); 6].map(|()| (writer.end(), writer.reserve(len)));
+    assert_readable_from(&log, Offset(0));
+    assert_eq!(log.oversize_after(log.end()), 6 * len as u64);
+    for (start, mut reservation) in reserved {
+        reservation.fill(&stream(start, len));
+        reservation.publish();
+    }
+    writer.trim();
+    flush(&log);
+    assert_eq!(log.start(), Offset(0));
+}
+
+#[test]
+#[should_panic = "published in order"]
+fn nothing_is_published_past_a_reservation_that_is_not() {
+    let mut writer = create(Offset(0), Limits::default());
+    let _unfilled = writer.reserve(1);
+    append(&mut writer, 1);
+}
+
+#[test]
 fn the_disk_tier_continues_the_ring_within_its_own_limit() {
     let dir = tempfile::tempdir().unwrap();
     let mut writer = create(Offset(7), Limits { memory: MB, disk: 8 * MB, ..Limits::default() });

@@ -226,7 +226,8 @@ fn serve_waiters(core: &mut Core) {
 pub fn hurry(core: &mut Core, offset: Offset) {
     let mut hub = hub(core);
     if hub.want_prompt_acks(core.shared, Instant::now()) && hub.asked_at < Some(offset) {
-        hub.asked_at = Some(hub.log.end());
+        // The hold also follows the rounds that have their place in the log but are not in it yet.
+        hub.asked_at = Some(hub.log.end().max(core.shared.replication.marks.data.get()));
         drop(hub);
         core.exclusively(|core, hold| append_chatter(core, hold, GETACK));
         // So that it can leave in the same packet as the writes.
