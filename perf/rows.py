@@ -54,6 +54,17 @@ def cost(server, run, replica=None):
     return figures if replica else figures[0]
 
 
+def alone(server, name, workload, **options):
+    """One client's median latency, and the CPU that it costs."""
+    before = server.cpu()
+    report = load(server, workload, clients=1, seconds=2, **options)
+    spent, rate = (server.cpu() - before) / report["operations"] * 1e6, report["operations"] / report["seconds"]
+    return {
+        f"{name}, one client: median latency": Figure(report["p50"], "µs", rate, report["percentiles"]),
+        f"{name}, one client: CPU": Figure(spent, "µs", rate),
+    }
+
+
 @row(peers=("valkey", "floor"))
 def set_pipelined(make):
     """SET, pipeline 32: the primary, and the replica applying it."""
@@ -83,9 +94,7 @@ def set_wait(make):
     """SET + WAIT 1, from 50 clients and from one."""
     with pair(make) as (primary, _):
         many = cost(primary, lambda: load(primary, "set-wait", seconds=4))
-        one = load(primary, "set-wait", clients=1, seconds=2)
-        median = Figure(one["p50"], "µs", one["operations"] / one["seconds"], one["percentiles"])
-        return {"SET + WAIT 1": many, "SET + WAIT 1, one client: median latency": median}
+        return {"SET + WAIT 1": many, **alone(primary, "SET + WAIT 1", "set-wait")}
 
 
 @row()
@@ -199,10 +208,30 @@ def others(make):
     return figures
 
 
+@row()
+def large_values(make):
+    """Commands on a collection of a million elements, pipeline 32, no replica."""
+    workloads = [
+        ("'ZADD', 'k', i, name", "ZRANK k __rand_int__"),
+        ("'RPUSH', 'k', name", "LPUSH k __rand_int__"),
+        ("'SADD', 'k', 'm' .. name", "SPOP k"),
+        ("'XADD', 'k', i + 1, 'field', name", "XRANGE k __rand_int__ + COUNT 1"),
+    ]
+    figures = {}
+    for add, command in workloads:
+        with Server(make) as server:
+            script = f"for i = ARGV[1], ARGV[1] + 999 do local name = string.format('%012d', i) redis.call({add}) end return 0"
+            for first in range(0, 1_000_000, 1000):
+                server.call("EVAL", script, 0, first)
+            run = lambda: benchmark(server, *command.split(), requests=800_000, pipeline=32)
+            figures[f"{command.split()[0]} on a million elements"] = cost(server, run)
+    return figures
+
+
 def threaded(make, threads):
-    """On a small host the server shares its CPUs with the load and the replica."""
-    cpus, rest = CPUS[:threads], CPUS[threads:] or CPUS
-    with Server(make, CPUS[:2] if threads == 1 else cpus, threads) as primary:
+    """One thread gets the CPUs that two would. On a small host the load and the replica share them."""
+    cpus, rest = CPUS[: max(threads, 2)], CPUS[max(threads, 2) :] or CPUS
+    with Server(make, cpus, threads) as primary:
         fill(primary)
         with Server(make, rest, upstream=primary):
             run = lambda **options: lambda: benchmark(primary, "-t", "set", cpus=rest, **options)
@@ -238,6 +267,9 @@ def cross_shard(make):
         with Server(make, CPUS[:2], 2 if make == "headrace" else 1, **settings) as server:
             run = lambda: load(server, workload, cpus=CPUS[2:] or CPUS, seconds=2, keys=100_000, **options)
             figures[f"two shards: {name}"] = cost(server, run)
+    with Server(make, CPUS[:2], 2 if make == "headrace" else 1) as server:
+        for workload in ("get", "eval"):
+            figures |= alone(server, f"two shards: {workload.upper()}", workload, cpus=CPUS[2:] or CPUS, keys=100_000)
     return figures
 
 

@@ -1,6 +1,8 @@
 //! Checks the ticket order, the baton and the cores' sleep under the interleavings that loom can
 //! tell apart. A lost wake-up shows as a deadlock.
 
+#[path = "../src/engine/berth.rs"]
+mod berth;
 #[path = "../src/engine/line.rs"]
 mod line;
 #[path = "../src/engine/mailbox.rs"]
@@ -44,6 +46,7 @@ mod sync {
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use berth::Berth;
 use line::Line;
 use loom::cell::UnsafeCell;
 use loom::sync::Notify;
@@ -314,6 +317,76 @@ fn a_round_wakes_its_shard_and_its_retirement_wakes_its_core() {
         };
         assert_eq!(retired, 'a');
         other.join().unwrap();
+    });
+}
+
+#[test]
+fn a_sleeping_cores_shard_runs_each_part_once_and_in_order_whoever_has_it() {
+    /// What the shard has run.
+    type Data = Owned<String>;
+    struct Core {
+        engine: Arc<Engine>,
+        berth: Berth<Data>,
+        mailbox: Mailbox<Option<Box<Data>>>,
+    }
+    impl Core {
+        fn run(&self, data: &mut Data, cursor: &mut Ticket, wanted: Option<usize>) -> bool {
+            let is_wanted = |seat: SeatId| wanted.is_none_or(|wanted| wanted == seat.0);
+            let Next::Part { mut part, .. } = self.engine.order.next_if(0, cursor, is_wanted)
+            else {
+                return false;
+            };
+            data.get().push(part.get().0);
+            true
+        }
+
+        /// As `Worker::publish` does.
+        fn visit(&self, seat: usize) {
+            self.engine.publish(seat, char::from(b'a' + seat as u8), &[0]);
+            let borrowed = self.berth.is_free().then(|| self.berth.borrow()).flatten();
+            let ran = borrowed.is_some_and(|mut data| {
+                let mut cursor = self.berth.cursor();
+                let ran = self.run(&mut data, &mut cursor, Some(seat));
+                self.berth.set_cursor(cursor);
+                // Only so that the test ends.
+                let is_done = data.get().len() == 2;
+                _ = self.berth.put_back(data).map_err(|data| self.mailbox.post(Some(data)));
+                is_done.then(|| self.mailbox.post(None));
+                ran
+            });
+            if !ran {
+                self.mailbox.rouse();
+            }
+        }
+    }
+    model(2, || {
+        let alarm = Arc::new(Notify::new());
+        let bell = alarm.clone();
+        let mailbox = Mailbox::new(Box::new(move || bell.notify()));
+        let core = Arc::new(Core { engine: Engine::new(1, 2), berth: Berth::default(), mailbox });
+        let visitor = core.clone();
+        let visitor = thread::spawn(move || (0..2).for_each(|seat| visitor.visit(seat)));
+        let (mut home, mut cursor) = (Some(Data::new(String::new())), Ticket::default());
+        while home.as_mut().is_none_or(|data| data.get().len() < 2) {
+            let has_work = || home.is_some() && core.engine.order.is_ahead_of(cursor);
+            if core.mailbox.lie_down() && !has_work() {
+                let has_left = home.take().map(|data| core.berth.leave(data, cursor)).is_some();
+                alarm.wait();
+                home = has_left.then(|| core.berth.reclaim()).flatten();
+            }
+            core.mailbox.get_up();
+            while let Some(mail) = core.mailbox.take() {
+                home = home.or(mail);
+            }
+            if let Some(data) = &mut home {
+                cursor = cursor.max(core.berth.cursor());
+                if !core.run(data, &mut cursor, None) {
+                    yield_now();
+                }
+            }
+        }
+        assert_eq!(home.unwrap().get(), "ab");
+        visitor.join().unwrap();
     });
 }
 

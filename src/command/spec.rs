@@ -221,6 +221,11 @@ impl Spec {
         self.flags.intersects(flags)
     }
 
+    /// Whether it takes about as long as looking up its keys.
+    pub fn is_brief(&self) -> bool {
+        self.is(Flags::FAST) || self.gather.is_some() || self.name == "set"
+    }
+
     #[inline]
     pub fn accepts_count(&self, args: usize) -> bool {
         let arity = self.arity.unsigned_abs() as usize;

@@ -261,6 +261,8 @@ settings! {
         repl_timeout: u64 = "60", Int(1, INT);
     }
     "Durability" {
+        /// Microseconds for which a core polls instead of sleeping while just one reply waits for replicas. It stops trying if they mostly take longer. 0 never polls.
+        ack_poll_time: u64 = "100", Int(0, 10_000);
         /// Refuses writes unless so many replicas are in touch.
         min_replicas_to_write: usize = "0", Int(0, INT) => "min-slaves-to-write";
         /// Seconds since its last ACK for which a replica is in touch. 0 turns the check off.

@@ -15,6 +15,8 @@ use crate::store::{DbIndex, Key, KeyHash};
 /// How many commands' keys are prefetched at once.
 const PREFETCHED: usize = 32;
 
+const BRIEF_BYTES: usize = 64 << 10;
+
 /// A buffer that a huge value has grown past this is not kept.
 pub(super) const KEPT_CAPACITY: usize = 1 << 20;
 
@@ -112,6 +114,10 @@ impl Fragment {
             wire,
             spans,
         });
+    }
+
+    pub fn is_brief(&self) -> bool {
+        self.wire.len() <= BRIEF_BYTES && self.ops.iter().all(|op| op.call.command.is_brief())
     }
 
     /// Runs the commands on the one shard in `shards`.

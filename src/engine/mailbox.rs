@@ -49,7 +49,8 @@ impl<T> Mailbox<T> {
 
     /// Announces a sleep. Returns false if there is reason to stay up.
     pub fn lie_down(&self) -> bool {
-        self.asleep.store(true, Relaxed);
+        // A store would do, but loom would not order it after an earlier `rouse`.
+        self.asleep.swap(true, Relaxed);
         fence(SeqCst);
         self.queue.is_empty() && !self.nudged.load(SeqCst)
     }

@@ -6,6 +6,7 @@
 //!
 //! `R` is the server's rules: what decides whether a command may run. `M` is its own mail.
 
+mod berth;
 mod fragment;
 mod hold;
 mod line;
@@ -20,7 +21,7 @@ pub mod snapshot;
 mod tests;
 mod worker;
 
-/// What `order`, `line` and `mailbox` are built from, which their loom test swaps for loom's.
+/// What the lock-free files are built from, which their loom test swaps for loom's.
 mod sync {
     pub use std::sync::atomic::{AtomicBool, AtomicI64, AtomicPtr, AtomicU64, AtomicUsize, fence};
 
@@ -32,6 +33,7 @@ use std::sync::atomic::{AtomicU64, fence};
 use std::sync::{Mutex, PoisonError};
 use std::time::SystemTime;
 
+use berth::Berth;
 use crossbeam::queue::SegQueue;
 use crossbeam::utils::CachePadded;
 pub use fragment::Call;
@@ -81,6 +83,7 @@ pub struct Engine<R, M> {
     /// Rounds whose bytes are in place.
     retiring: Line<Round, ()>,
     mailboxes: Box<[CachePadded<Mailbox<Letter<M>>>]>,
+    berths: Box<[CachePadded<Berth<Shard>>]>,
     rules: Mutex<(Epoch, R)>,
     /// The epoch in `rules`, to check without the lock.
     epoch: CachePadded<AtomicU64>,
@@ -98,6 +101,7 @@ impl<R: Clone, M> Engine<R, M> {
             jobs: SegQueue::new(),
             retiring: Line::new(shards * SEATS_PER_CORE, ()),
             mailboxes: wakers.into_iter().map(Mailbox::new).map(CachePadded::new).collect(),
+            berths: (0..shards).map(|_| CachePadded::default()).collect(),
             rules: Mutex::new((Epoch(0), rules)),
             epoch: CachePadded::default(),
             followers: Default::default(),
@@ -138,6 +142,14 @@ impl<R: Clone, M> Engine<R, M> {
         self.epoch.store(current.0.0, Release);
         // Each core has clients that the old rules kept waiting.
         self.mailboxes.iter().for_each(|mailbox| mailbox.nudge());
+    }
+
+    /// Returns a shard that another core has lent, or that was borrowed while that core slept.
+    fn send_home(&self, shard: Box<Shard>) {
+        let index = shard.id.index();
+        if let Err(shard) = self.berths[index].put_back(shard) {
+            self.mailboxes[index].post(Letter::Returned(shard));
+        }
     }
 
     /// Sorts deliveries by the core of their client.

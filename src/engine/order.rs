@@ -106,6 +106,16 @@ impl<P, R, S> Order<P, R, S> {
 
     /// The next part for `shard`, which has dealt with all tickets before `cursor`.
     pub fn next(&self, shard: usize, cursor: &mut Ticket) -> Next<P> {
+        self.next_if(shard, cursor, |_| true)
+    }
+
+    /// The same, but it finds nothing if the next part is from a seat that is not wanted.
+    pub fn next_if(
+        &self,
+        shard: usize,
+        cursor: &mut Ticket,
+        is_wanted: impl Fn(SeatId) -> bool,
+    ) -> Next<P> {
         loop {
             let entry = self.board[self.index(*cursor)].load(Acquire);
             let Some(ticket) = (entry >> SEAT_BITS).checked_sub(1).filter(|it| *it >= cursor.0)
@@ -117,13 +127,14 @@ impl<P, R, S> Order<P, R, S> {
                 cursor.0 = ticket + 1 - self.board.len() as u64;
                 continue;
             }
-            cursor.0 += 1;
             let id = SeatId(entry as usize & ((1 << SEAT_BITS) - 1));
             let seat = &self.seats[id.0];
-            if seat.parts[shard].0.is_full()
-                && seat.ticket.load(Relaxed) == ticket
-                && let Some(part) = seat.parts[shard].0.take()
-            {
+            let has_part = seat.parts[shard].0.is_full() && seat.ticket.load(Relaxed) == ticket;
+            if has_part && !is_wanted(id) {
+                return Next::Nothing;
+            }
+            cursor.0 += 1;
+            if has_part && let Some(part) = seat.parts[shard].0.take() {
                 return Next::Part { part, seat: id, time: seat.time.load(Relaxed) };
             }
         }

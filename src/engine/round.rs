@@ -15,6 +15,8 @@ use crate::log::{Offset, Reservation};
 use crate::resp::{Reply, Request, parse_int};
 use crate::store::{DbIndex, Key, KeyHash, ShardId, ShardSet};
 
+const BRIEF_STEPS: usize = 64;
+
 #[derive(Clone, Copy, Debug)]
 enum Step {
     /// The next op of this shard's fragment.
@@ -109,6 +111,15 @@ impl Round {
 
     pub fn is_empty(&self) -> bool {
         self.steps.is_empty() && self.relayed.is_empty()
+    }
+
+    /// Whether running all of it on one core is no slower than waking others: it is short, or one
+    /// command.
+    pub(super) fn is_brief(&self) -> bool {
+        let mut fragments =
+            self.involved.iter().filter_map(|id| self.fragments[id.index()].as_deref());
+        self.steps.len() <= BRIEF_STEPS
+            && (self.steps.len() == 1 || fragments.all(Fragment::is_brief))
     }
 
     pub fn end_of_steps(&self) -> StepIndex {

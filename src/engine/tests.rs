@@ -125,3 +125,77 @@ fn a_shard_that_is_behind_asks_for_help_before_it_logs_anything() {
         assert_eq!(log.end(), Offset(rounds * PING.len() as u64));
     }
 }
+
+fn fall_asleep(worker: &mut Worker<Rules, ()>) {
+    worker.run_fragments();
+    assert!(worker.lie_down());
+    worker.leave_shard();
+}
+
+/// Publishes a round of so many steps for the second shard.
+fn publish_steps(worker: &mut Worker<Rules, ()>, steps: usize) {
+    let (mut round, epoch) = (worker.open().unwrap(), worker.rules().0);
+    (0..steps).for_each(|_| round.end());
+    round.fragment(ShardId(1));
+    worker.publish(round, epoch);
+    worker.run_fragments();
+}
+
+#[test]
+fn only_a_short_round_that_is_next_runs_on_a_sleeping_cores_shard() {
+    let Cores { workers: [mut origin, mut sleeper], wakes, .. } = start();
+    fall_asleep(&mut sleeper);
+    publish_steps(&mut origin, 1);
+    assert!(matches!(origin.next_mail(), Some(Mail::Retired(_))));
+    assert!(wakes.lock().unwrap().is_empty());
+
+    publish_steps(&mut origin, 1000);
+    publish_steps(&mut origin, 1);
+    assert!(origin.next_mail().is_none() && wakes.lock().unwrap().len() == 1);
+    sleeper.get_up();
+    sleeper.reclaim_shard();
+    sleeper.run_fragments();
+    assert_eq!(std::iter::from_fn(|| origin.next_mail()).count(), 2);
+}
+
+#[test]
+fn a_hold_borrows_a_sleeping_cores_shard_and_mails_it_only_if_that_core_has_woken() {
+    for wakes_meanwhile in [false, true] {
+        let Cores { workers: [mut holder, mut sleeper], wakes, .. } = start();
+        fall_asleep(&mut sleeper);
+        holder.request_hold(ShardSet::all(2));
+        holder.run_fragments();
+        assert!(holder.next_mail().is_none());
+        let hold = holder.take_hold().unwrap();
+        if wakes_meanwhile {
+            sleeper.get_up();
+            sleeper.reclaim_shard();
+        }
+        holder.release(hold);
+        sleeper.reclaim_shard();
+        assert_eq!(sleeper.shard().is_none(), wakes_meanwhile);
+        assert!(sleeper.next_mail().is_none() && sleeper.shard().is_some());
+        assert!(!sleeper.has_work() && wakes.lock().unwrap().is_empty());
+    }
+}
+
+#[test]
+fn no_core_sleeps_through_a_change_of_the_rules_into_the_next_hold() {
+    let Cores { workers: [mut holder, mut sleeper], .. } = start();
+    fall_asleep(&mut sleeper);
+    let try_hold = |holder: &mut Worker<Rules, ()>| {
+        holder.run_fragments();
+        while holder.next_mail().is_some() {}
+        holder.take_hold()
+    };
+    holder.request_hold(ShardSet::all(2));
+    let (hold, rules) = (try_hold(&mut holder).unwrap(), holder.rules().1.clone());
+    holder.set_rules(&hold, rules);
+    holder.release(hold);
+    holder.request_hold(ShardSet::all(2));
+    assert!(try_hold(&mut holder).is_none());
+
+    sleeper.reclaim_shard();
+    assert!(sleeper.next_mail().is_none() && sleeper.run_fragments());
+    assert!(try_hold(&mut holder).is_some());
+}

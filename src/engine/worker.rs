@@ -17,8 +17,11 @@ pub struct Worker<R, M> {
     id: ShardId,
     rules: R,
     epoch: Epoch,
-    /// This core's shard, unless it is lent or held.
+    /// This core's shard, unless it is lent, held or in its berth.
     home: Shards,
+    is_berthed: bool,
+    /// Another core's shard, while this one runs a fragment on it.
+    borrowed: Shards,
     /// The first ticket that the shard has not dealt with.
     cursor: Ticket,
     /// One for each free seat.
@@ -27,6 +30,8 @@ pub struct Worker<R, M> {
     /// Away while in use.
     hold: Option<Box<Hold>>,
     hold_requested: bool,
+    /// Under the current hold.
+    has_set_rules: bool,
     granted: Option<Box<Round>>,
 }
 
@@ -45,10 +50,13 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
             rules,
             epoch,
             home,
+            is_berthed: false,
+            borrowed: Shards::none_of(count),
             cursor: Ticket::default(),
             idle_rounds: seats.map(|seat| Round::new(id, seat, count)).collect(),
             hold: Some(hold),
             hold_requested: false,
+            has_set_rules: false,
             granted: None,
             engine,
         }
@@ -78,6 +86,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
     pub fn set_rules(&mut self, hold: &Hold, rules: R) {
         assert!(hold.is_full(), "rules change only while every shard stands still");
         self.engine.set_rules(rules);
+        self.has_set_rules = true;
     }
 
     /// Whether a seat is free for a round. One is kept back for a hold.
@@ -95,16 +104,47 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
             round.fragment(self.id);
         }
         let (involved, epoch) = (round.involved, (!round.holds).then_some(admitted));
+        let is_brief = round.is_brief();
         let mut parts = SmallVec::<[_; 16]>::new();
         for shard in involved.iter() {
             let mut fragment = round.fragments[shard.index()].take().unwrap_or_default();
             fragment.epoch = epoch;
             parts.push((shard.index(), fragment));
         }
-        self.engine.order.publish(round.seat, parts.into_iter(), round, unix_millis);
+        let seat = round.seat;
+        self.engine.order.publish(seat, parts.into_iter(), round, unix_millis);
+        // Those that must run their own fragments start first.
+        let mut sleeping = ShardSet::default();
         for shard in involved.iter().filter(|shard| *shard != self.id) {
-            self.engine.mailboxes[shard.index()].rouse();
+            if is_brief && self.engine.berths[shard.index()].is_free() {
+                sleeping.insert(shard);
+            } else {
+                self.engine.mailboxes[shard.index()].rouse();
+            }
         }
+        for shard in sleeping.iter() {
+            if !self.run_for(shard, seat) {
+                self.engine.mailboxes[shard.index()].rouse();
+            }
+        }
+    }
+
+    /// Runs a sleeping core's fragment of the round in `seat`, if that is the shard's next one.
+    fn run_for(&mut self, id: ShardId, seat: SeatId) -> bool {
+        let berth = &self.engine.berths[id.index()];
+        let Some(shard) = berth.borrow() else { return false };
+        let mut cursor = berth.cursor();
+        let next = self.engine.order.next_if(id.index(), &mut cursor, |next| next == seat);
+        berth.set_cursor(cursor);
+        let Next::Part { mut part, time, .. } = next else {
+            self.engine.send_home(shard);
+            return false;
+        };
+        self.borrowed.put(shard);
+        self.run(&mut part, id, time);
+        self.borrowed.drain().for_each(|shard| self.engine.send_home(shard));
+        self.hand_back(part, id, seat, false);
+        true
     }
 
     /// Takes back a round that has been answered, or was never published.
@@ -139,30 +179,32 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
                         break;
                     }
                 };
-            let now = self.home.advance_clock(time);
-            self.run(&mut fragment, now);
-            if let Some((ticket, round)) =
-                self.engine.order.hand_back(seat, self.id.index(), fragment)
-            {
-                self.conclude(ticket, round, self.cursor < horizon);
-            }
+            self.run(&mut fragment, self.id, time);
+            self.hand_back(fragment, self.id, seat, self.cursor < horizon);
             worked = true;
         }
         worked | self.engine.do_jobs()
     }
 
-    fn run(&mut self, fragment: &mut Fragment, now: i64) {
+    fn run(&mut self, fragment: &mut Fragment, shard: ShardId, time: i64) {
+        let epoch = self.rules().0;
+        let shards = if shard == self.id { &mut self.home } else { &mut self.borrowed };
+        let now = shards.advance_clock(time);
         match fragment.epoch {
-            None => fragment.lent = self.home.drain().next(),
+            None => fragment.lent = shards.drain().next(),
             // Rules change under a full hold, which has a ticket. So all shards of a round compare
             // with the same epoch, and either all run their fragments or none does.
-            Some(admitted) if admitted != self.rules().0 => fragment.bounced = true,
-            Some(_) => fragment.run(&mut self.home, self.rules.as_ref(), now),
+            Some(admitted) if admitted != epoch => fragment.bounced = true,
+            Some(_) => fragment.run(shards, self.rules.as_ref(), now),
         }
     }
 
-    /// The duty of the last shard to finish its part of a round.
-    fn conclude(&mut self, ticket: Ticket, mut round: Box<Round>, is_behind: bool) {
+    /// Who hands back the last fragment of a round passes the round on.
+    fn hand_back(&self, fragment: Box<Fragment>, shard: ShardId, seat: SeatId, is_behind: bool) {
+        let Some((ticket, mut round)) = self.engine.order.hand_back(seat, shard.index(), fragment)
+        else {
+            return;
+        };
         round.ticket = ticket;
         for shard in round.involved.iter() {
             round.fragments[shard.index()] = self.engine.order.collect(round.seat, shard.index());
@@ -241,6 +283,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
     /// round comes back as [`Mail::Retired`], from the seat that is returned.
     pub fn release(&mut self, mut hold: Box<Hold>) -> Option<SeatId> {
         self.hold_requested = false;
+        let has_set_rules = std::mem::take(&mut self.has_set_rules);
         let Some(mut round) = hold.round.take() else {
             std::mem::swap(&mut hold.shards, &mut self.home);
             self.hold = Some(hold);
@@ -255,7 +298,12 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
         for shard in hold.shards.drain() {
             match shard.id {
                 id if id == self.id => self.home.put(shard),
-                id => self.engine.mailboxes[id.index()].post(Letter::Returned(shard)),
+                // No core may sleep through one change of the rules into the next: it judges its
+                // held replies by the state that each has left.
+                id if has_set_rules => {
+                    self.engine.mailboxes[id.index()].post(Letter::Returned(shard))
+                }
+                _ => self.engine.send_home(shard),
             }
         }
         self.hold = Some(hold);
@@ -267,10 +315,16 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
         loop {
             match self.engine.mailboxes[self.id.index()].take()? {
                 Letter::Granted(round) => self.granted = Some(round),
-                Letter::Returned(shard) => self.home.put(shard),
+                Letter::Returned(shard) => self.welcome(shard),
                 Letter::Mail(mail) => return Some(mail),
             }
         }
+    }
+
+    fn welcome(&mut self, shard: Box<Shard>) {
+        // Borrowers may have moved it on.
+        self.cursor = self.cursor.max(self.engine.berths[self.id.index()].cursor());
+        self.home.put(shard);
     }
 
     /// Whether [`Worker::run_fragments`] or [`Worker::take_hold`] has something to do.
@@ -289,5 +343,24 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
 
     pub fn get_up(&self) {
         self.engine.mailboxes[self.id.index()].get_up();
+    }
+
+    /// Lets other cores use this one's shard until [`Worker::reclaim_shard`]. It must have lain down,
+    /// so that those who cannot borrow the shard wake it.
+    pub fn leave_shard(&mut self) {
+        if !self.is_alone()
+            && let Some(shard) = self.home.drain().next()
+        {
+            self.engine.berths[self.id.index()].leave(shard, self.cursor);
+            self.is_berthed = true;
+        }
+    }
+
+    pub fn reclaim_shard(&mut self) {
+        if std::mem::take(&mut self.is_berthed)
+            && let Some(shard) = self.engine.berths[self.id.index()].reclaim()
+        {
+            self.welcome(shard);
+        }
     }
 }

@@ -76,6 +76,12 @@ impl<T: PartialEq> Waiters<T> {
         self.0.iter().all(|(_, queue)| queue.is_empty())
     }
 
+    /// How many wait for no disk.
+    pub fn count_for_memory(&self) -> usize {
+        let queues = self.0.iter().filter(|(need, _)| !need.on_own_disk && !need.on_their_disks);
+        queues.map(|(_, queue)| queue.len()).sum()
+    }
+
     pub fn furthest(&self) -> Option<Offset> {
         self.0.iter().filter_map(|(_, queue)| Some(queue.back()?.0)).max()
     }

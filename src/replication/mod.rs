@@ -27,6 +27,7 @@ mod resume;
 #[cfg(test)]
 mod tests;
 mod upstream;
+mod vigil;
 
 pub use acks::{Need, Tally, Waiters};
 pub use downstream::{Downstream, LinkTimeout, Phase};
@@ -46,3 +47,4 @@ pub use replconf::{
 };
 pub use resume::{Backlog, FullSyncCounts, FullSyncReason, Offer};
 pub use upstream::{Channel, LinkError, Stage, SyncProgress, Upstream, UpstreamAction};
+pub use vigil::Vigil;

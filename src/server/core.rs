@@ -166,7 +166,8 @@ impl Core {
         let alarm = deadline.into_iter().chain(self.next_sweep).fold(self.alarm, i64::min);
         let millis = (alarm.min(self.last_tick + TICK_MILLIS) - self.now).min(TICK_MILLIS);
         self.alarm = i64::MAX;
-        let busy = !self.ready.is_empty() && self.worker.can_open()
+        let busy = self.polls_for_ack()
+            || !self.ready.is_empty() && self.worker.can_open()
             || self.holds.is_wanted() && self.worker.can_request_hold()
             || !self.to_flush.is_empty()
             || !self.upstream_events.is_empty();
@@ -176,8 +177,12 @@ impl Core {
 
     /// Sends what is queued, waits for at most `wait`, and takes in what has arrived.
     pub(super) fn poll_sockets(&mut self, wait: Option<Duration>) {
+        if wait.is_some() {
+            self.worker.leave_shard();
+        }
         self.ring.turn(wait);
         self.worker.get_up();
+        self.worker.reclaim_shard();
         self.now = unix_millis();
         while let Some(event) = self.ring.next_event() {
             match event {

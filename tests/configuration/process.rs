@@ -147,3 +147,16 @@ fn forbidden_io_uring_is_explained() {
         "{said}"
     );
 }
+
+#[test]
+fn a_shutdown_first_sends_what_the_other_cores_owe() {
+    let mut server = Server::headrace(4).start();
+    let mut subscribers = [(); 8].map(|()| server.client());
+    subscribers.iter_mut().for_each(|it| _ = it.run("SUBSCRIBE news"));
+    let mut operator = server.client();
+    operator.send_raw(b"PUBLISH news bye\r\nSHUTDOWN NOSAVE\r\n");
+    for mut subscriber in subscribers {
+        assert!(subscriber.read_until_closed().ends_with(b"bye\r\n"));
+    }
+    assert!(server.wait_for_exit().success());
+}

@@ -4,7 +4,7 @@
 //! and again with small values, as in most pipelines, several calls share one reading too.
 
 use super::Ticks;
-use crate::command::{ClientId, Command, Context, Flags};
+use crate::command::{ClientId, Command, Context};
 
 /// How many small calls in a row share a reading.
 const SHARED: u32 = 8;
@@ -72,8 +72,8 @@ impl Context<'_> {
         let (watch, now) = (&mut self.shards.stopwatch, Ticks::now());
         let nanos = now.nanos_since(std::mem::replace(&mut watch.lap_start, now));
         let (calls, caller) = (std::mem::take(&mut watch.calls), watch.caller);
-        let is_brief = command.is(Flags::FAST) || command.gather.is_some() || command.name == "set";
-        watch.most_runs = if is_brief && !self.env.times_each_call() { SHARED } else { 1 };
+        watch.most_runs =
+            if command.is_brief() && !self.env.times_each_call() { SHARED } else { 1 };
         watch.runs = 0;
         self.shards.stats().of(command).add(calls.into(), nanos, self.settings.latency_tracking);
         self.env.note_duration(command, args, caller, nanos, self.now);

@@ -93,6 +93,7 @@ fn go_on(core: &mut Core, hold: &mut Hold) -> bool {
     let is_safe =
         journal::finish(core, hold) & snapshot::save_before_exit(core, hold, saves).is_ok();
     if is_safe || pending.options.contains(Options::FORCE) {
+        core.ask_all(hold, Core::send_last_replies);
         core.exit();
     }
     tracing::warn!("Errors trying to shut down the server. Check the logs for more information.");
@@ -130,9 +131,13 @@ impl Core {
         self.exclusively(move |core, hold| begin(core, hold, options, None));
     }
 
-    pub(in crate::server) fn exit(&mut self) -> ! {
+    fn send_last_replies(&mut self) {
         self.flush();
         self.ring.turn(None);
+    }
+
+    pub(in crate::server) fn exit(&mut self) -> ! {
+        self.send_last_replies();
         tracing::warn!("Headrace is now ready to exit, bye bye...");
         process::leave(self.rules.settings());
         std::process::exit(0)

@@ -10,7 +10,7 @@ use super::{Hub, PING, append_chatter, follower, hub, review, wait};
 use crate::engine::Hold;
 use crate::log::Offset;
 use crate::net::SocketId;
-use crate::replication::{Ack, Need, Tally, Waiters};
+use crate::replication::{Ack, Need, Tally, Vigil, Waiters};
 use crate::server::Core;
 use crate::server::client::Client;
 use crate::server::shared::{Shared, lock};
@@ -63,6 +63,7 @@ pub struct Desk {
     pub tally: Tally,
     version: u64,
     listens: bool,
+    vigil: Vigil,
     /// The last write for which `sync-replicas` has asked for acknowledgements.
     hurried: Offset,
     /// The `MINREPLICAS` of the transaction that is running.
@@ -168,6 +169,19 @@ pub fn turn(core: &mut Core) {
         {
             hurry(core, written);
         }
+    }
+}
+
+impl Core {
+    /// Whether to go on polling the sockets, because an acknowledgement is about to arrive.
+    pub(in crate::server) fn polls_for_ack(&mut self) -> bool {
+        let gated = if self.rules.gate.replicas { self.gated.len() } else { 0 };
+        let (desk, micros) = (&mut self.replication.acks, self.rules.settings().ack_poll_time);
+        desk.vigil.polls(
+            desk.waiters.count_for_memory() + gated,
+            Duration::from_micros(micros),
+            Instant::now,
+        )
     }
 }
 
