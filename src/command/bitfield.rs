@@ -204,7 +204,9 @@ fn bitfield(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use crate::command::Environment;
     use crate::command::testing::Bench;
+    use crate::config::{LONGEST_STRING, Settings};
 
     #[test]
     fn each_policy_handles_an_overflow_its_own_way() {
@@ -219,6 +221,16 @@ mod tests {
         ] {
             assert_eq!(bench.run(&format!("BITFIELD k {steps}")), reply, "{steps}");
         }
+    }
+
+    #[test]
+    fn a_field_may_not_end_past_the_longest_string() {
+        let mut bench = Bench::default();
+        let settings = Settings { proto_max_bulk_len: usize::MAX, ..Settings::default() };
+        bench.env = Environment::new(settings.into());
+        let reply = bench.run(&format!("BITFIELD k SET u8 {} 1", LONGEST_STRING * 8 - 1));
+        assert!(reply.starts_with("-ERR string exceeds"), "{reply}");
+        assert_eq!(bench.run("EXISTS k"), ":0");
     }
 
     #[test]

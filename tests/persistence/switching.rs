@@ -1,5 +1,6 @@
 //! The append-only log of a running server: on, off, compacted, failing.
 
+use std::net::Shutdown;
 use std::path::PathBuf;
 use std::process::Command;
 use std::thread::JoinHandle;
@@ -187,6 +188,21 @@ fn a_client_without_replies_waits_for_the_disk_too() {
     primary.ok("CONFIG SET appendonly no");
     sending.join().unwrap();
     client.ok("CLIENT REPLY ON");
+}
+
+#[test]
+fn a_write_that_waits_for_the_disk_runs_although_its_client_has_stopped_sending() {
+    let (primary, _) = with_stalled_disk(2);
+    let mut client = primary.client();
+    client.send_raw(&set_of(40 * MB));
+    wait_for_stat(&primary, "master_repl_offset", |offset| offset > 40 * MB as i64);
+    client.send("SET last 1");
+    client.socket().shutdown(Shutdown::Write).unwrap();
+    assert!(client.is_silent_for(Duration::from_millis(300)));
+    assert_eq!(primary.info().text("db0").split(',').next(), Some("keys=1"));
+    primary.ok("CONFIG SET appendonly no");
+    assert_eq!(client.read_until_closed(), b"+OK\r\n+OK\r\n");
+    assert_eq!(primary.run("GET last"), "1");
 }
 
 #[test]
