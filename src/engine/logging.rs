@@ -61,8 +61,9 @@ impl<R: Clone, M> Engine<R, M> {
 
     /// It may queue jobs.
     pub(super) fn return_sequencer(&self, baton: Box<Baton<Sequencer>>) {
+        let end = baton.state.end();
         self.order.release(baton, self.reserve());
-        self.nudge_followers();
+        self.nudge_followers(end);
     }
 
     fn reserve(&self) -> impl FnMut(&mut Sequencer, Box<Round>) {
@@ -94,7 +95,7 @@ impl<R: Clone, M> Engine<R, M> {
     fn retire(&self, mut round: Box<Round>) {
         if let Some(reservation) = round.reservation.take() {
             reservation.publish();
-            self.nudge_followers();
+            self.nudge_followers(round.end);
         }
         let (mut parcels, end) = (Vec::new(), round.end);
         self.dispatch(&mut round.effects, |core, deliveries| parcels.push((core, deliveries)));

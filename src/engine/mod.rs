@@ -89,6 +89,8 @@ pub struct Engine<R, M> {
     epoch: CachePadded<AtomicU64>,
     /// A bit for each core that wants to hear when the log grows.
     followers: [AtomicU64; ShardId::LIMIT / 64],
+    /// For each of those: the end that the log must reach first.
+    followed_from: Box<[CachePadded<Mark>]>,
 }
 
 impl<R: Clone, M> Engine<R, M> {
@@ -105,6 +107,7 @@ impl<R: Clone, M> Engine<R, M> {
             rules: Mutex::new((Epoch(0), rules)),
             epoch: CachePadded::default(),
             followers: Default::default(),
+            followed_from: (0..shards).map(|_| CachePadded::default()).collect(),
         }
     }
 
@@ -134,6 +137,19 @@ impl<R: Clone, M> Engine<R, M> {
             word.fetch_and(!bit, SeqCst)
         };
         self.nudge(core);
+    }
+
+    /// Lets a core that follows the log sleep on until that ends at `end` or later.
+    pub fn ignore_log_before(&self, core: ShardId, end: Offset) {
+        let mark = &self.followed_from[core.index()];
+        let before = mark.get();
+        if end != before {
+            mark.set(end);
+        }
+        if end < before {
+            // For what it has ignored since it last looked.
+            self.nudge(core);
+        }
     }
 
     fn set_rules(&self, rules: R) {
@@ -169,12 +185,15 @@ impl<R: Clone, M> Engine<R, M> {
         self.mailboxes[core.index()].post(Letter::Mail(Mail::Deliveries(deliveries, end)));
     }
 
-    fn nudge_followers(&self) {
+    fn nudge_followers(&self, end: Offset) {
         fence(SeqCst);
         for (index, word) in self.followers.iter().enumerate() {
             let mut bits = word.load(SeqCst);
             while bits != 0 {
-                self.mailboxes[index * 64 + bits.trailing_zeros() as usize].nudge();
+                let core = index * 64 + bits.trailing_zeros() as usize;
+                if end >= self.followed_from[core].get() {
+                    self.mailboxes[core].nudge();
+                }
                 bits &= bits - 1;
             }
         }

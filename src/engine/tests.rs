@@ -199,3 +199,22 @@ fn no_core_sleeps_through_a_change_of_the_rules_into_the_next_hold() {
     assert!(sleeper.next_mail().is_none() && sleeper.run_fragments());
     assert!(try_hold(&mut holder).is_some());
 }
+
+#[test]
+fn a_follower_sleeps_through_what_it_ignores_and_looks_again_when_it_stops_ignoring() {
+    let Cores { engine, workers: [mut writer, follower], wakes, .. } = start();
+    let (id, second_end) = (ShardId(1), Offset(2 * PING.len() as u64));
+    engine.follow_log(id, true);
+    engine.ignore_log_before(id, second_end);
+    follower.get_up();
+    assert!(follower.lie_down());
+    for _ in 0..2 {
+        publish_keep_alive(&mut writer);
+        writer.run_fragments();
+    }
+    assert_eq!(*wakes.lock().unwrap(), [second_end]);
+
+    follower.get_up();
+    engine.ignore_log_before(id, Offset(0));
+    assert!(!engine.mailboxes[1].lie_down());
+}

@@ -258,9 +258,10 @@ impl Hub {
     pub(super) fn want_prompt_acks(&mut self, shared: &Shared, now: Instant) -> bool {
         let mut needs_getack = false;
         for link in &mut self.links {
+            let was_patient = link.can_wait_until(now).is_some();
             link.progress.pace.hurry(now);
             needs_getack |= link.machine.want_prompt_acks(now);
-            if link.machine.has_output() {
+            if was_patient || link.machine.has_output() {
                 shared.engine.nudge(link.core);
             }
         }

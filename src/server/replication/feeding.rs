@@ -120,6 +120,13 @@ pub fn turn(core: &mut Core) {
         false => Ok(()),
     });
     hub.keep_log();
+    if !core.worker.is_alone() {
+        let own = hub.links.iter().filter(|link| link.core == id);
+        let until = own.map(|link| link.can_wait_until(now)).min().flatten();
+        drop(hub);
+        shared.engine.ignore_log_before(id, until.unwrap_or_default());
+        until.inspect(|_| core.wake_at(core.now + 1));
+    }
 }
 
 pub fn tick(core: &mut Core) {

@@ -81,6 +81,11 @@ impl Link {
         (self.machine.phase() != Phase::AwaitingCut && !replica.snapshot_only).then_some(self.sent)
     }
 
+    /// How far the log may grow without a turn of this link's core, if that takes one soon anyway.
+    pub fn can_wait_until(&self, now: Instant) -> Option<Offset> {
+        self.progress.pace.patience(now).map(|bytes| self.sent + bytes)
+    }
+
     /// Queues what there is, as far as the window allows.
     pub fn pump(&mut self, core: &mut Core, log: &Log, now: Instant) -> Result<(), Ending> {
         let unsent = core.ring.unsent(self.socket);
