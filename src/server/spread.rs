@@ -284,7 +284,7 @@ impl Core {
         &mut self.flights[seat.0 % SEATS_PER_CORE]
     }
 
-    /// Answers the members of a round that has been sequenced.
+    /// Answers the members of a round that has retired.
     pub(super) fn retire(&mut self, mut round: Box<Round>) {
         let mut members = std::mem::take(self.flight(round.seat()));
         for Member { socket, share } in members.drain(..) {
