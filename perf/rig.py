@@ -160,8 +160,12 @@ def load(server, workload, **options):
     return finish_load(start_load(server, workload, **options))
 
 
+def repeat(server, lua, times=1_000_000, value=""):
+    """Runs `lua` for each `i` from 0, in scripts that are too short to count as busy. `ARGV[2]` is `value`."""
+    for first in range(0, times, 1000):
+        server.call("EVAL", f"for i = ARGV[1], ARGV[1] + 999 do {lua} end return 0", 0, first, value)
+
+
 def fill(server, size=64, keys=1_000_000):
     """Sets every key that redis-benchmark and `load` will pick from."""
-    script = "for i = 0, ARGV[1] - 1 do redis.call('SET', string.format('key:%012d', ARGV[2] + i), ARGV[3]) end"
-    for first in range(0, keys, 1000):
-        server.call("EVAL", script + " return 0", 0, 1000, first, "x" * size)
+    repeat(server, "redis.call('SET', string.format('key:%012d', i), ARGV[2])", keys, "x" * size)

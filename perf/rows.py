@@ -4,7 +4,7 @@ import time
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
-from rig import CPUS, PEER_CPU, Server, benchmark, fill, finish_load, load, start_load, wait_until
+from rig import CPUS, PEER_CPU, Server, benchmark, fill, finish_load, load, repeat, start_load, wait_until
 
 ROWS = {}
 
@@ -183,9 +183,7 @@ def memory(make):
     for name, command in values.items():
         with Server(make) as server:
             before = server.memory()
-            script = f"for i = ARGV[1], ARGV[1] + 999 do local key = 'key:' .. i redis.call({command}) end return 0"
-            for first in range(0, 1_000_000, 1000):
-                server.call("EVAL", script, 0, first)
+            repeat(server, f"local key = 'key:' .. i redis.call({command})")
             figures[f"memory per key, {name}"] = Figure((server.memory() - before) / 1e6, "B")
     return figures
 
@@ -220,9 +218,7 @@ def large_values(make):
     figures = {}
     for add, command in workloads:
         with Server(make) as server:
-            script = f"for i = ARGV[1], ARGV[1] + 999 do local name = string.format('%012d', i) redis.call({add}) end return 0"
-            for first in range(0, 1_000_000, 1000):
-                server.call("EVAL", script, 0, first)
+            repeat(server, f"local name = string.format('%012d', i) redis.call({add})")
             run = lambda: benchmark(server, *command.split(), requests=800_000, pipeline=32)
             figures[f"{command.split()[0]} on a million elements"] = cost(server, run)
     return figures
