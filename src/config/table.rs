@@ -253,7 +253,7 @@ settings! {
         dual_channel_replication_enabled: bool = "yes", YesNo;
         /// Replicas that announce no version read hash field expiry, as Redis 7.4 does and 7.2 does not.
         repl_unversioned_field_expiry: bool = "no", YesNo;
-        /// Microseconds between sends to a replica, under a sustained load of small writes that no client waits for. 16 KB, or a burst of 32 sends, leave at once. 0 sends each turn's at once.
+        /// The least microseconds between sends to a replica, under a sustained load of small writes that no client waits for. 16 KB, or a burst of 32 sends, leave at once. 0 sends each turn's at once.
         repl_send_interval: u64 = "200", Int(0, 100_000);
         /// Seconds between keep-alives to replicas.
         repl_ping_replica_period: u64 = "10", Int(1, INT) => "repl-ping-slave-period";
@@ -261,7 +261,7 @@ settings! {
         repl_timeout: u64 = "60", Int(1, INT);
     }
     "Durability" {
-        /// Microseconds for which a core polls instead of sleeping while just one reply waits for replicas. It stops trying if they mostly take longer. 0 never polls.
+        /// Microseconds for which a core polls instead of sleeping while just one reply waits for replicas. It tries ever more seldom while they take longer. 0 never polls.
         ack_poll_time: u64 = "100", Int(0, 10_000);
         /// Refuses writes unless so many replicas are in touch.
         min_replicas_to_write: usize = "0", Int(0, INT) => "min-slaves-to-write";

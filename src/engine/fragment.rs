@@ -15,6 +15,7 @@ use crate::store::{DbIndex, Key, KeyHash};
 /// How many commands' keys are prefetched at once.
 const PREFETCHED: usize = 32;
 
+/// Storing more than this is worth the time of the shard's own core.
 const BRIEF_BYTES: usize = 64 << 10;
 
 /// A buffer that a huge value has grown past this is not kept.

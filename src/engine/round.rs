@@ -15,6 +15,7 @@ use crate::log::{Offset, Reservation};
 use crate::resp::{Reply, Request, parse_int};
 use crate::store::{DbIndex, Key, KeyHash, ShardId, ShardSet};
 
+/// So many quick commands take about as long as a sleeping core does to wake.
 const BRIEF_STEPS: usize = 64;
 
 #[derive(Clone, Copy, Debug)]

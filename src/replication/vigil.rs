@@ -11,8 +11,9 @@ const MOST_SKIPPED: u32 = 1024;
 #[derive(Debug, Default)]
 pub struct Vigil {
     state: State,
-    /// The waits that the last failure has cost, and those of them that are left.
+    /// How many waits the next failure will cost.
     penalty: u32,
+    /// How many the last one still costs.
     skips: u32,
 }
 
