@@ -13,6 +13,8 @@ use std::mem::ManuallyDrop;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::value::with_type;
 use super::{Buffer, Kind, Payload, Value, ValueRef};
 
@@ -149,6 +151,18 @@ impl Entry {
         let (key, value) = self.lengths();
         // SAFETY: `assemble` wrote the value there, and `&self` keeps it alive.
         Some(unsafe { std::slice::from_raw_parts(self.at(self.payload_offset() + key), value) })
+    }
+
+    /// A string that is not inline, without a copy. The bytes never change: while they are held, a
+    /// write to the key copies the string.
+    pub fn share_string(&self) -> Option<Bytes> {
+        struct Shared(Buffer);
+        impl AsRef<[u8]> for Shared {
+            fn as_ref(&self) -> &[u8] {
+                &self.0
+            }
+        }
+        self.get::<Buffer>().map(|buffer| Bytes::from_owner(Shared(Arc::clone(buffer))))
     }
 
     #[inline]
