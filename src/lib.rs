@@ -7,6 +7,7 @@
 //! | [`config`] | settings, each declared once: name, type, default, help |
 //! | [`resp`] | the wire protocol |
 //! | [`store`] | one shard's tables and value types |
+//! | [`disk`] | files, and the threads that wait for them |
 //! | [`rdb`] | the snapshot format |
 //! | [`command`] | the command table; a file per family |
 //! | [`log`] | the replication stream: a ring and its disk tier |
@@ -21,6 +22,7 @@
 
 pub mod command;
 pub mod config;
+pub mod disk;
 pub mod engine;
 pub mod log;
 pub mod net;

@@ -27,7 +27,7 @@ mod words;
 pub use file::{ConfigError, lines, oddity, read_text};
 pub use invocation::Invocation;
 pub use reference::{help, markdown};
-pub use rewrite::{replace_file, rewrite};
+pub use rewrite::rewritten;
 pub use setting::{Effect, SetError, Setting, Traits};
 pub use table::{LONGEST_STRING, Settings};
 pub use types::*;

@@ -92,11 +92,11 @@ fn a_rewritten_file_gives_the_current_settings_and_keeps_the_rest() {
     settings.save = vec![SavePoint { seconds: 7, changes: 8 }];
     settings.client_output_buffer_limit.pubsub.hard = 1;
 
-    rewrite(&file, &settings).unwrap();
+    fs::write(&file, rewritten(&file, &settings).unwrap()).unwrap();
     let first = fs::read_to_string(&file).unwrap();
     assert!(first.starts_with("# Why\nMaxMemory 1mb\nport 3\ninclude"), "{first}");
     assert_eq!(values(&parse(&[file.to_str().unwrap()]).unwrap()), values(&settings));
-    rewrite(&file, &settings).unwrap();
+    fs::write(&file, rewritten(&file, &settings).unwrap()).unwrap();
     assert_eq!(fs::read_to_string(&file).unwrap(), first);
 }
 

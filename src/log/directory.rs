@@ -5,6 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::Offset;
+use crate::disk;
 
 /// This file exists once there has been a snapshot. Log files without one then mean a loss, and not
 /// a crash during the first.
@@ -49,7 +50,7 @@ impl Directory {
             .try_for_each(|name| fs::remove_file(path.join(name)))?;
         // The last server may have died between making or renaming a file and syncing its name.
         directory.sync()?;
-        path.parent().map_or(Ok(()), |parent| File::open(parent)?.sync_all())?;
+        disk::sync_name(path)?;
         Ok(directory)
     }
 
@@ -127,7 +128,7 @@ impl Directory {
     }
 
     pub(super) fn sync(&self) -> io::Result<()> {
-        self.handle.sync_all()
+        disk::sync_open_directory(&self.handle)
     }
 }
 

@@ -86,7 +86,8 @@ fn a_damaged_config_is_refused_or_survives_a_rewrite() {
         let Some(settings) = load() else { continue };
         accepted += 1;
         fs::write(&path, "").unwrap();
-        config::rewrite(&path, &settings)
+        config::rewritten(&path, &settings)
+            .and_then(|text| headrace::disk::replace_file(&path, &text))
             .unwrap_or_else(|error| panic!("{}: {error}", text.escape_ascii()));
         let again = load().expect("a rewritten file loads");
         for (name, setting) in &all {

@@ -59,8 +59,7 @@ impl FileSink {
         self.file()?.sync_all()?;
         fs::rename(&self.temporary, &self.path)?;
         self.file = None;
-        let directory = self.path.parent().filter(|parent| !parent.as_os_str().is_empty());
-        File::open(directory.unwrap_or(Path::new(".")))?.sync_all()
+        crate::disk::sync_name(&self.path)
     }
 
     fn name_the_file(&self, error: &io::Error) -> io::Error {

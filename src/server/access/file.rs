@@ -123,5 +123,5 @@ pub fn save(path: &Path, users: &Users) -> io::Result<()> {
         }
         text.extend(line.iter().chain(b"\n"));
     }
-    config::replace_file(path, &text)
+    crate::disk::replace_file(path, &text)
 }

@@ -167,7 +167,8 @@ fn rewrite(core: &mut Core, client: &mut Client, _: &mut Hold, _: &[&[u8]]) -> R
         .ok_or(Error::new("ERR The server is running without a config file"))?;
     let mut settings = core.rules.settings().clone();
     settings.users = access::file::config_lines(&core.rules.users, &settings);
-    config::rewrite(path, &settings).map_err(|error| {
+    let text = config::rewritten(path, &settings);
+    text.and_then(|text| crate::disk::replace_file(path, &text)).map_err(|error| {
         tracing::warn!("CONFIG REWRITE failed: {error}");
         Error::owned(format!("ERR Rewriting config file: {error}"))
     })?;
