@@ -4,6 +4,7 @@
 //!
 //! | module | its one job |
 //! | --- | --- |
+//! | [`memory`] | how much memory is in use, and what counts towards `maxmemory` |
 //! | [`config`] | settings, each declared once: name, type, default, help |
 //! | [`resp`] | the wire protocol |
 //! | [`store`] | one shard's tables and value types |
@@ -25,6 +26,7 @@ pub mod config;
 pub mod disk;
 pub mod engine;
 pub mod log;
+pub mod memory;
 pub mod net;
 pub mod rdb;
 pub mod replication;

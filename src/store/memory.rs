@@ -1,56 +1,15 @@
 //! The allocator: mimalloc, with a count of the bytes in use.
 
 use std::alloc::{GlobalAlloc, Layout};
-use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_void};
-use std::sync::atomic::{AtomicIsize, AtomicU64, Ordering::Relaxed};
 
 use mimalloc::MiMalloc;
 
 use super::prefault;
-
-/// How far a thread's own count may drift before it joins the total.
-const MAX_DRIFT: usize = 16 * 1024;
-
-static TOTAL: AtomicIsize = AtomicIsize::new(0);
-static PEAK: AtomicIsize = AtomicIsize::new(0);
-static AT_STARTUP: AtomicU64 = AtomicU64::new(0);
-
-thread_local! {
-    static DRIFT: Cell<isize> = const { Cell::new(0) };
-}
+pub use crate::memory::*;
 
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
-
-/// The bytes in use, to within `MAX_DRIFT` for each other thread.
-#[inline]
-pub fn used() -> u64 {
-    (TOTAL.load(Relaxed) + DRIFT.get()).max(0) as u64
-}
-
-/// Adds this thread's count to the total. A thread calls it before it rests or ends.
-pub fn settle() {
-    let drift = DRIFT.replace(0);
-    let total = TOTAL.fetch_add(drift, Relaxed) + drift;
-    if total > PEAK.load(Relaxed) {
-        PEAK.fetch_max(total, Relaxed);
-    }
-}
-
-/// The most that has been in use.
-pub fn peak() -> u64 {
-    used().max(PEAK.load(Relaxed) as u64)
-}
-
-/// Notes that what is in use now is the server's own, and no data.
-pub fn note_startup() {
-    AT_STARTUP.store(used(), Relaxed);
-}
-
-pub fn at_startup() -> u64 {
-    AT_STARTUP.load(Relaxed)
-}
 
 /// The process's resident set, or 0 without `/proc`.
 pub fn resident() -> u64 {
@@ -86,38 +45,14 @@ pub fn allocator_report() -> Vec<u8> {
     report
 }
 
-/// What a request for `size` bytes really takes: mimalloc has four size classes per doubling.
-#[inline]
-pub fn rounded(size: usize) -> usize {
-    match size {
-        0..=8 => 8,
-        9..=128 => size.next_multiple_of(16),
-        _ => size.next_multiple_of((1 << ((size - 1).ilog2() - 2)).min(64 * 1024)),
-    }
-}
-
-/// Returns whether the drift is now too large.
-#[inline]
-fn drift_by(change: isize) -> bool {
-    DRIFT.set(DRIFT.get() + change);
-    DRIFT.get().unsigned_abs() > MAX_DRIFT
-}
-
-#[inline]
-fn count(change: isize) {
-    if drift_by(change) {
-        settle();
-    }
-}
-
-/// These allocations come at intervals of `MAX_DRIFT`, which makes them a sample of where the heap grows.
+/// These allocations come at regular intervals, which makes them a sample of where the heap grows.
 ///
 /// # Safety
 ///
 /// As for [`GlobalAlloc::alloc`].
 #[cold]
 unsafe fn settle_and_alloc(layout: Layout) -> *mut u8 {
-    let is_peak = used() > PEAK.load(Relaxed) as u64;
+    let is_peak = is_at_peak();
     settle();
     // SAFETY: the caller's contract is the same.
     let pointer = unsafe { MiMalloc.alloc(layout) };
