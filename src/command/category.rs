@@ -60,34 +60,29 @@ impl Command {
             // WAIT and its like block, but not for keys.
             (self.is(Flags::BLOCKING) && !self.keys.is_empty(), C::BLOCKING),
         ];
-        implied.into_iter().filter(|it| it.0).fold(self.subject(), |all, it| all | it.1)
+        implied.into_iter().filter(|it| it.0).fold(self.own_categories(), |all, it| all | it.1)
     }
 
     /// What the command is about.
-    fn subject(&self) -> Categories {
+    fn own_categories(&self) -> Categories {
         use Categories as C;
-        match (self.name.split('|').next().unwrap_or(self.name), self.group) {
-            ("command" | "wait" | "waitaof" | "asking" | "readonly" | "readwrite", _) => {
-                C::CONNECTION
-            }
+        match self.group {
+            _ if let Some(subject) = self.subject => subject,
             _ if !self.subcommands.is_empty() => C::empty(),
-            ("sort" | "sort_ro", _) => C::SET | C::SORTEDSET | C::LIST,
-            ("dbsize" | "flushall" | "flushdb" | "swapdb" | "restore-asking", _) => C::KEYSPACE,
-            ("lastsave" | "role", _) => C::ADMIN | C::DANGEROUS,
-            (_, Group::Generic) => C::KEYSPACE,
-            (_, Group::String) => C::STRING,
-            (_, Group::List) => C::LIST,
-            (_, Group::Set) => C::SET,
-            (_, Group::SortedSet) => C::SORTEDSET,
-            (_, Group::Hash) => C::HASH,
-            (_, Group::Transactions) => C::TRANSACTION,
-            (_, Group::Connection) => C::CONNECTION,
-            (_, Group::Scripting) => C::SCRIPTING,
-            (_, Group::HyperLogLog) => C::HYPERLOGLOG,
-            (_, Group::Geo) => C::GEO,
-            (_, Group::Stream) => C::STREAM,
-            (_, Group::Bitmap) => C::BITMAP,
-            (_, Group::PubSub | Group::Server | Group::Cluster) => C::empty(),
+            Group::Generic => C::KEYSPACE,
+            Group::String => C::STRING,
+            Group::List => C::LIST,
+            Group::Set => C::SET,
+            Group::SortedSet => C::SORTEDSET,
+            Group::Hash => C::HASH,
+            Group::Transactions => C::TRANSACTION,
+            Group::Connection => C::CONNECTION,
+            Group::Scripting => C::SCRIPTING,
+            Group::HyperLogLog => C::HYPERLOGLOG,
+            Group::Geo => C::GEO,
+            Group::Stream => C::STREAM,
+            Group::Bitmap => C::BITMAP,
+            Group::PubSub | Group::Server | Group::Cluster => C::empty(),
         }
     }
 }

@@ -8,17 +8,17 @@ use crate::resp::Reply;
 const ANY_TIME: &[F] = &[F::LOADING, F::STALE, F::FAST];
 
 pub const COMMANDS: &[Spec] = &[
-    Spec::new("ping", -1, ping).flags(&[F::FAST]).doc(
+    Spec::new("ping", -1, ping).flags(&[F::FAST, F::ALLOW_SUBSCRIBED, F::KEEP_ALIVE]).doc(
         "1.0.0",
         "[message]",
         "Answers PONG, or the message.",
     ),
     Spec::new("echo", 2, echo).flags(ANY_TIME).doc("1.0.0", "message", "Answers the message."),
-    Spec::new("select", 2, select).flags(ANY_TIME).doc(
-        "1.0.0",
-        "index",
-        "Chooses the connection's database.",
-    ),
+    Spec::new("select", 2, select)
+        .flags(ANY_TIME)
+        .infallible_if(|args, settings| arg::db(args[1], settings).is_ok())
+        .rehearsed()
+        .doc("1.0.0", "index", "Chooses the connection's database."),
 ];
 
 pub const SERVER_COMMANDS: &[Spec] = &[Spec::new("time", 1, time).flags(ANY_TIME).doc(

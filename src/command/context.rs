@@ -11,7 +11,7 @@ use super::blocking::{Block, Waiter};
 use super::observe::SharedRecords;
 use super::pubsub::{Audience, PubSub};
 use super::tracking::SharedTrackers;
-use super::{Command, Effects, Shards};
+use super::{Command, Effects, Error, Shards};
 use crate::config::{EventClasses, Settings};
 use crate::resp::Reply;
 use crate::store::{DbIndex, Key, KeyHash, ShardId};
@@ -83,8 +83,8 @@ impl Environment {
 #[derive(Debug)]
 pub enum Outcome {
     Done,
-    /// The reply is an error.
-    Failed,
+    /// The reply is this error.
+    Failed(Error),
     /// There is no reply yet. It comes as a delivery, unless the waiter is cancelled first.
     Blocked(Arc<Waiter>),
 }
@@ -220,8 +220,8 @@ impl<'a> Context<'a> {
         let Err(error) = result else { return Outcome::Done };
         self.shards.stats().count_failure(command, error.text());
         reply.rewind(mark);
-        reply.error(error);
-        Outcome::Failed
+        reply.error(&error);
+        Outcome::Failed(error)
     }
 
     #[inline]

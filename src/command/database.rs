@@ -1,7 +1,7 @@
 //! Commands on whole databases. Each needs every shard.
 
 use super::arg::{self, ScanOptions};
-use super::{Context, Error, Flags as F, Result, Spec};
+use super::{Categories, Context, Error, Flags as F, Result, Spec};
 use crate::config::glob;
 use crate::resp::{Reply, parse_int};
 use crate::store::{Cursor, DbIndex, Key, ShardId, Table};
@@ -24,27 +24,27 @@ pub const COMMANDS: &[Spec] = &[
     ),
 ];
 
-pub const SERVER_COMMANDS: &[Spec] =
-    &[
-        Spec::new("dbsize", 1, dbsize).flags(&[F::READONLY, F::FAST, F::ALL_SHARDS]).doc(
-            "1.0.0",
-            "",
-            "Counts the keys of the selected database.",
-        ),
-        Spec::new("flushdb", -1, flushdb).flags(&[F::WRITE, F::DANGEROUS, F::ALL_SHARDS]).doc(
-            "1.0.0",
-            "[ASYNC|SYNC]",
-            "Empties the selected database.",
-        ),
-        Spec::new("flushall", -1, flushall).flags(&[F::WRITE, F::DANGEROUS, F::ALL_SHARDS]).doc(
-            "1.0.0",
-            "[ASYNC|SYNC]",
-            "Empties every database.",
-        ),
-        Spec::new("swapdb", 3, swapdb)
-            .flags(&[F::WRITE, F::FAST, F::DANGEROUS, F::ALL_SHARDS])
-            .doc("4.0.0", "index1 index2", "Exchanges the contents of two databases."),
-    ];
+pub const SERVER_COMMANDS: &[Spec] = &[
+    Spec::new("dbsize", 1, dbsize)
+        .flags(&[F::READONLY, F::FAST, F::ALL_SHARDS])
+        .subject(Categories::KEYSPACE)
+        .doc("1.0.0", "", "Counts the keys of the selected database."),
+    Spec::new("flushdb", -1, flushdb)
+        .flags(&[F::WRITE, F::DANGEROUS, F::ALL_SHARDS])
+        .subject(Categories::KEYSPACE)
+        .rehearsed_if(|args| args.len() > 1)
+        .doc("1.0.0", "[ASYNC|SYNC]", "Empties the selected database."),
+    Spec::new("flushall", -1, flushall)
+        .flags(&[F::WRITE, F::DANGEROUS, F::ALL_SHARDS])
+        .subject(Categories::KEYSPACE)
+        .rehearsed_if(|args| args.len() > 1)
+        .doc("1.0.0", "[ASYNC|SYNC]", "Empties every database."),
+    Spec::new("swapdb", 3, swapdb)
+        .flags(&[F::WRITE, F::FAST, F::DANGEROUS, F::ALL_SHARDS])
+        .subject(Categories::KEYSPACE)
+        .rehearsed()
+        .doc("4.0.0", "index1 index2", "Exchanges the contents of two databases."),
+];
 
 /// The selected database's part on each shard.
 fn tables<'a>(cx: &'a Context) -> impl Iterator<Item = &'a Table> {

@@ -1,6 +1,9 @@
 //! Moving a value between servers: `DUMP` and `RESTORE`.
 
-use super::{Context, Error, Flags as F, READS_KEY, Result, Spec, WRITES_KEY, arg, eviction};
+use super::{
+    Categories, Context, Error, ErrorKind, Flags as F, Novelty, READS_KEY, Result, Spec,
+    WRITES_KEY, arg, eviction,
+};
 use crate::config::EventClasses;
 use crate::rdb::payload::{self, Payload};
 use crate::rdb::{Cause, Usage};
@@ -16,10 +19,15 @@ pub const COMMANDS: &[Spec] = &[
     Spec::new("restore", -4, restore)
         .flags(&[F::WRITE, F::DENYOOM, F::DANGEROUS])
         .keys(WRITES_KEY)
+        .rehearsed()
+        .novelty(|args| Novelty::of_payload(args[3]))
         .doc("2.6.0", RESTORE_SYNTAX, "Makes a key from what DUMP gave."),
     Spec::new("restore-asking", -4, restore)
         .flags(&[F::WRITE, F::DENYOOM, F::DANGEROUS])
         .keys(WRITES_KEY)
+        .subject(Categories::KEYSPACE)
+        .rehearsed()
+        .novelty(|args| Novelty::of_payload(args[3]))
         .doc("3.0.0", RESTORE_SYNTAX, "RESTORE, as the MIGRATE of a cluster's node sends it."),
 ];
 
@@ -81,13 +89,14 @@ fn restore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
                 .ok_or(Error::new("ERR invalid expire time in 'restore' command"))?,
         ),
     };
-    let opened = Payload::open(args[3])
-        .map_err(|_| Error::new("ERR DUMP payload version or checksum are wrong"))?;
+    let opened = Payload::open(args[3]).map_err(|_| {
+        Error::new("ERR DUMP payload version or checksum are wrong").of_kind(ErrorKind::BadPayload)
+    })?;
     let value = opened.value(cx.settings).map_err(|error| match error.cause {
         Cause::Module(_) | Cause::Unsupported(_) => {
-            Error::owned(format!("ERR Bad data format: {error}"))
+            Error::owned(format!("ERR Bad data format: {error}")).of_kind(ErrorKind::BadPayload)
         }
-        _ => Error::new("ERR Bad data format"),
+        _ => Error::new("ERR Bad data format").of_kind(ErrorKind::BadPayload),
     })?;
     reply.ok();
 
@@ -134,8 +143,7 @@ fn log_portably(cx: &mut Context, restore: &[&[u8]], value: &Value) {
     log(ValueRef::Hash(&lasting));
     hash.for_each(|field, _, expiry| {
         if let Some(time) = expiry {
-            let time = time.to_string();
-            cx.log_as(&[b"HPEXPIREAT", restore[1], time.as_bytes(), b"FIELDS", b"1", field]);
+            super::hash_expiry::log_expiry(cx, restore[1], time, &[field]);
         }
     });
 }

@@ -5,15 +5,39 @@ use std::fmt;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// The text of an error reply, from its code on. Bytes, because it may quote a user's.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Error(Cow<'static, [u8]>);
+pub struct Error {
+    kind: ErrorKind,
+    /// The reply, from its code on. Bytes, because it may quote a user's.
+    text: Cow<'static, [u8]>,
+}
+
+/// What the server itself needs to know about an error. The text is for clients alone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ErrorKind {
+    /// There is no such command. The text quotes the request's arguments.
+    UnknownCommand,
+    /// An option is unknown, or the arguments fit no form of the command.
+    Syntax,
+    /// This server has no database of that number.
+    NoSuchDatabase,
+    /// A serialised value cannot be read.
+    BadPayload,
+    Other,
+}
+
+impl ErrorKind {
+    /// Whether the request means nothing to this server, whatever its data.
+    pub fn is_not_understood(self) -> bool {
+        self != Self::Other
+    }
+}
 
 /// How much of a user's text an error quotes.
 const QUOTED: usize = 128;
 
 impl Error {
-    pub const SYNTAX: Self = Self::new("ERR syntax error");
+    pub const SYNTAX: Self = Self::new("ERR syntax error").of_kind(ErrorKind::Syntax);
     pub const WRONG_TYPE: Self =
         Self::new("WRONGTYPE Operation against a key holding the wrong kind of value");
     pub const NOT_INTEGER: Self = Self::new("ERR value is not an integer or out of range");
@@ -22,16 +46,22 @@ impl Error {
     pub const TOO_LONG: Self =
         Self::new("ERR string exceeds maximum allowed size (proto-max-bulk-len)");
     pub const NO_SUCH_KEY: Self = Self::new("ERR no such key");
-    pub const DB_RANGE: Self = Self::new("ERR DB index is out of range");
+    pub const DB_RANGE: Self =
+        Self::new("ERR DB index is out of range").of_kind(ErrorKind::NoSuchDatabase);
 
     /// `text` starts with its code, such as `ERR`.
     pub const fn new(text: &'static str) -> Self {
-        Self(Cow::Borrowed(text.as_bytes()))
+        Self { kind: ErrorKind::Other, text: Cow::Borrowed(text.as_bytes()) }
     }
 
     /// `text` starts with its code, such as `ERR`.
     pub fn owned(text: impl Into<Vec<u8>>) -> Self {
-        Self(Cow::Owned(text.into()))
+        Self { kind: ErrorKind::Other, text: Cow::Owned(text.into()) }
+    }
+
+    pub const fn of_kind(mut self, kind: ErrorKind) -> Self {
+        self.kind = kind;
+        self
     }
 
     /// An error with a user's bytes in the middle.
@@ -52,7 +82,7 @@ impl Error {
             listed.extend([b"'", clip(arg, room), b"' "].concat());
         }
         let start = Self::quoting("ERR unknown command '", name, "', with args beginning with: ");
-        Self::owned([start.text(), &listed].concat())
+        Self::owned([start.text(), &listed].concat()).of_kind(ErrorKind::UnknownCommand)
     }
 
     pub fn unknown_subcommand(container: &[u8], name: &[u8]) -> Self {
@@ -66,8 +96,12 @@ impl Error {
         Self::quoting(before, subcommand, &format!("'. Try {container} HELP."))
     }
 
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
     pub fn text(&self) -> &[u8] {
-        &self.0
+        &self.text
     }
 }
 

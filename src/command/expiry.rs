@@ -1,6 +1,6 @@
 //! Setting and reading the time at which a key expires.
 
-use super::{Context, Error, Flags as F, READS_KEY, Result, Spec, WRITES_KEY, arg};
+use super::{Context, Error, ErrorKind, Flags as F, READS_KEY, Result, Spec, WRITES_KEY, arg};
 use crate::config::EventClasses;
 use crate::resp::Reply;
 use crate::store::Entry;
@@ -12,10 +12,12 @@ pub const COMMANDS: &[Spec] = &[
     Spec::new("expire", -3, |cx, args, reply| expire(cx, args, reply, TimeUnit::Seconds))
         .flags(SETS)
         .keys(WRITES_KEY)
+        .rehearsed_if(|args| args.len() > 3)
         .doc("1.0.0", "key seconds [NX|XX|GT|LT]", "Has a key expire after so many seconds."),
     Spec::new("pexpire", -3, |cx, args, reply| expire(cx, args, reply, TimeUnit::Millis))
         .flags(SETS)
         .keys(WRITES_KEY)
+        .rehearsed_if(|args| args.len() > 3)
         .doc(
             "2.6.0",
             "key milliseconds [NX|XX|GT|LT]",
@@ -24,6 +26,7 @@ pub const COMMANDS: &[Spec] = &[
     Spec::new("expireat", -3, |cx, args, reply| expire(cx, args, reply, TimeUnit::UnixSeconds))
         .flags(SETS)
         .keys(WRITES_KEY)
+        .rehearsed_if(|args| args.len() > 3)
         .doc(
             "1.2.0",
             "key unix-time-seconds [NX|XX|GT|LT]",
@@ -32,6 +35,8 @@ pub const COMMANDS: &[Spec] = &[
     Spec::new("pexpireat", -3, |cx, args, reply| expire(cx, args, reply, TimeUnit::UnixMillis))
         .flags(SETS)
         .keys(WRITES_KEY)
+        .infallible_if(|args, _| args.len() == 3 && arg::int(args[2]).is_ok())
+        .rehearsed_if(|args| args.len() > 3)
         .doc(
             "2.6.0",
             "key unix-time-milliseconds [NX|XX|GT|LT]",
@@ -53,7 +58,7 @@ pub const COMMANDS: &[Spec] = &[
         .flags(READS)
         .keys(READS_KEY)
         .doc("7.0.0", "key", "Gives a key's expiry as a Unix time in milliseconds."),
-    Spec::new("persist", 2, persist).flags(SETS).keys(WRITES_KEY).doc(
+    Spec::new("persist", 2, persist).flags(SETS).keys(WRITES_KEY).infallible().doc(
         "2.2.0",
         "key",
         "Takes away a key's expiry.",
@@ -137,7 +142,10 @@ impl Conditions {
                 "XX" => wanted.with_expiry = true,
                 "GT" => wanted.later = true,
                 "LT" => wanted.sooner = true,
-                _ => return Err(Error::quoting("ERR Unsupported option ", option, "")),
+                _ => {
+                    return Err(Error::quoting("ERR Unsupported option ", option, "")
+                        .of_kind(ErrorKind::Syntax));
+                }
             }
         }
         if wanted.without_expiry && (wanted.with_expiry || wanted.later || wanted.sooner) {

@@ -7,7 +7,8 @@ use super::expiry::TimeUnit::{Millis, Seconds, UnixMillis, UnixSeconds};
 use super::expiry::{Conditions, TimeUnit, invalid_time};
 use super::hash_access::Written;
 use super::{
-    Context, Error, Expiry, Flags as F, READS_KEY, Result, Spec, UPDATES_KEY, WRITES_KEY, arg,
+    Context, Error, Expiry, Flags as F, Novelty, READS_KEY, Result, Spec, UPDATES_KEY, WRITES_KEY,
+    arg,
 };
 use crate::resp::Reply;
 use crate::store::{Hash, Text};
@@ -16,22 +17,32 @@ pub const COMMANDS: &[Spec] = &[
     Spec::new("hexpire", -6, |cx, args, reply| expire(cx, args, reply, Seconds))
         .flags(&[F::WRITE, F::FAST])
         .keys(WRITES_KEY)
+        .rehearsed()
+        .novelty(|_| Novelty::RECENT)
         .doc("7.4.0", "key seconds [NX|XX|GT|LT] FIELDS numfields field [field ...]", "Has fields expire after some seconds."),
     Spec::new("hpexpire", -6, |cx, args, reply| expire(cx, args, reply, Millis))
         .flags(&[F::WRITE, F::FAST])
         .keys(WRITES_KEY)
+        .rehearsed()
+        .novelty(|_| Novelty::RECENT)
         .doc("7.4.0", "key milliseconds [NX|XX|GT|LT] FIELDS numfields field [field ...]", "Has fields expire after some milliseconds."),
     Spec::new("hexpireat", -6, |cx, args, reply| expire(cx, args, reply, UnixSeconds))
         .flags(&[F::WRITE, F::FAST])
         .keys(WRITES_KEY)
+        .rehearsed()
+        .novelty(|_| Novelty::RECENT)
         .doc("7.4.0", "key unix-time-seconds [NX|XX|GT|LT] FIELDS numfields field [field ...]", "Has fields expire at a Unix time in seconds."),
     Spec::new("hpexpireat", -6, |cx, args, reply| expire(cx, args, reply, UnixMillis))
         .flags(&[F::WRITE, F::FAST])
         .keys(WRITES_KEY)
+        .rehearsed()
+        .novelty(|_| Novelty::RECENT)
         .doc("7.4.0", "key unix-time-milliseconds [NX|XX|GT|LT] FIELDS numfields field [field ...]", "Has fields expire at a Unix time in milliseconds."),
     Spec::new("hpersist", -5, hpersist)
         .flags(&[F::WRITE, F::FAST])
         .keys(WRITES_KEY)
+        .rehearsed()
+        .novelty(|_| Novelty::RECENT)
         .doc("7.4.0", "key FIELDS numfields field [field ...]", "Keeps fields from expiring."),
     Spec::new("httl", -5, |cx, args, reply| ttl(cx, args, reply, Seconds))
         .flags(&[F::READONLY, F::FAST])
@@ -52,6 +63,8 @@ pub const COMMANDS: &[Spec] = &[
     Spec::new("hgetex", -5, hgetex)
         .flags(&[F::WRITE, F::FAST])
         .keys(UPDATES_KEY)
+        .rehearsed()
+        .novelty(|_| Novelty::RECENT)
         .doc(
             "8.0.0",
             "key [EX seconds|PX milliseconds|EXAT unix-time-seconds|PXAT unix-time-milliseconds|PERSIST] \
@@ -61,6 +74,8 @@ pub const COMMANDS: &[Spec] = &[
     Spec::new("hsetex", -6, hsetex)
         .flags(&[F::WRITE, F::DENYOOM, F::FAST])
         .keys(WRITES_KEY)
+        .rehearsed()
+        .novelty(|_| Novelty::RECENT)
         .doc(
             "8.0.0",
             "key [NX|XX] [FNX|FXX] \
@@ -71,6 +86,8 @@ pub const COMMANDS: &[Spec] = &[
     Spec::new("hgetdel", -5, hgetdel)
         .flags(&[F::WRITE, F::FAST])
         .keys(UPDATES_KEY)
+        .rehearsed()
+        .novelty(|_| Novelty::RECENT)
         .doc("8.0.0", "key FIELDS numfields field [field ...]", "Removes fields and gives their values."),
 ];
 
@@ -243,6 +260,7 @@ impl Change {
 }
 
 pub(super) fn log_expiry(cx: &mut Context, key: &[u8], time: i64, names: Args) {
+    cx.effects.hides_field_expiry |= cx.logs();
     log_with_fields(cx, &[b"HPEXPIREAT", key, &Text::from_int(time)], names);
 }
 

@@ -14,15 +14,17 @@ const RENAMES_KEY: &[Keys] = &[Keys::at(1, Access::READ_WRITE), Keys::at(2, Acce
 const SAME_OBJECT: Error = Error::new("ERR source and destination objects are the same");
 
 pub const COMMANDS: &[Spec] = &[
-    Spec::new("del", -2, del).flags(&[F::WRITE]).keys(DELETES_KEYS).gather(Gather::Sum).doc(
-        "1.0.0",
-        "key [key ...]",
-        "Removes keys.",
-    ),
+    Spec::new("del", -2, del)
+        .flags(&[F::WRITE])
+        .keys(DELETES_KEYS)
+        .gather(Gather::Sum)
+        .infallible()
+        .doc("1.0.0", "key [key ...]", "Removes keys."),
     Spec::new("unlink", -2, del)
         .flags(&[F::WRITE, F::FAST])
         .keys(DELETES_KEYS)
         .gather(Gather::Sum)
+        .infallible()
         .doc(
             "4.0.0",
             "key [key ...]",
@@ -56,16 +58,17 @@ pub const COMMANDS: &[Spec] = &[
     Spec::new("copy", -3, copy)
         .flags(&[F::WRITE, F::DENYOOM])
         .keys(&[Keys::at(1, Access::READ), Keys::at(2, Access::WRITE)])
+        .rehearsed()
         .doc(
             "6.2.0",
             "source destination [DB destination-db] [REPLACE]",
             "Copies a key's value and expiry to another key.",
         ),
-    Spec::new("move", 3, move_to_database).flags(&[F::WRITE, F::FAST]).keys(UPDATES_KEY).doc(
-        "1.0.0",
-        "key db",
-        "Takes a key to another database, if its name is free there.",
-    ),
+    Spec::new("move", 3, move_to_database)
+        .flags(&[F::WRITE, F::FAST])
+        .keys(UPDATES_KEY)
+        .rehearsed()
+        .doc("1.0.0", "key db", "Takes a key to another database, if its name is free there."),
 ];
 
 fn del(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {

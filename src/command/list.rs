@@ -57,11 +57,11 @@ pub const COMMANDS: &[Spec] = &[
         "key index element",
         "Replaces the element at an index.",
     ),
-    Spec::new("linsert", 5, linsert).flags(&[F::WRITE, F::DENYOOM]).keys(WRITES_KEY).doc(
-        "2.2.0",
-        "key <BEFORE|AFTER> pivot element",
-        "Adds an element next to another.",
-    ),
+    Spec::new("linsert", 5, linsert)
+        .flags(&[F::WRITE, F::DENYOOM])
+        .keys(WRITES_KEY)
+        .rehearsed()
+        .doc("2.2.0", "key <BEFORE|AFTER> pivot element", "Adds an element next to another."),
     Spec::new("lrem", 4, lrem).flags(&[F::WRITE]).keys(WRITES_KEY).doc(
         "1.0.0",
         "key count element",
@@ -91,6 +91,7 @@ pub const COMMANDS: &[Spec] = &[
     Spec::new("lmpop", -4, pop::lmpop)
         .flags(&[F::WRITE])
         .keys(&[Keys::counted(1, Access::READ_WRITE)])
+        .rehearsed()
         .doc(
             "7.0.0",
             "numkeys key [key ...] <LEFT|RIGHT> [COUNT count]",
@@ -99,19 +100,25 @@ pub const COMMANDS: &[Spec] = &[
     Spec::new("blmpop", -5, pop::blmpop)
         .flags(&[F::WRITE, F::BLOCKING])
         .keys(&[Keys::counted(2, Access::READ_WRITE)])
+        .rehearsed()
         .doc(
             "7.0.0",
             "timeout numkeys key [key ...] <LEFT|RIGHT> [COUNT count]",
             "Takes elements from the first list that has any, waiting for one.",
         ),
-    Spec::new("lmove", 5, pop::lmove).flags(&[F::WRITE, F::DENYOOM]).keys(MOVES_BETWEEN_KEYS).doc(
-        "6.2.0",
-        "source destination <LEFT|RIGHT> <LEFT|RIGHT>",
-        "Moves an element from an end of one list to an end of another.",
-    ),
+    Spec::new("lmove", 5, pop::lmove)
+        .flags(&[F::WRITE, F::DENYOOM])
+        .keys(MOVES_BETWEEN_KEYS)
+        .rehearsed()
+        .doc(
+            "6.2.0",
+            "source destination <LEFT|RIGHT> <LEFT|RIGHT>",
+            "Moves an element from an end of one list to an end of another.",
+        ),
     Spec::new("blmove", 6, pop::blmove)
         .flags(&[F::WRITE, F::DENYOOM, F::BLOCKING])
         .keys(MOVES_BETWEEN_KEYS)
+        .rehearsed()
         .doc(
             "6.2.0",
             "source destination <LEFT|RIGHT> <LEFT|RIGHT> timeout",

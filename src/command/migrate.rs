@@ -8,6 +8,7 @@ use std::net::{TcpStream, ToSocketAddrs};
 use std::ops::Range;
 use std::time::Duration;
 
+use super::observe::redact;
 use super::{Access, Context, Error, Flags as F, Keys, Result, Spec, arg};
 use crate::config::EventClasses;
 use crate::rdb::payload;
@@ -16,6 +17,8 @@ use crate::resp::{Reply, encode_request};
 pub const COMMANDS: &[Spec] = &[Spec::new("migrate", -6, migrate)
     .flags(&[F::WRITE, F::DANGEROUS])
     .keys(&[Keys::found(|args| Options::parse(args).map_or(ONE_KEY, |it| it.keys), Access::READ_WRITE)])
+    .rehearsed()
+    .secrets(redact::migrate)
     .doc(
         "2.6.0",
         "host port key destination-db timeout [COPY] [REPLACE] [AUTH password|AUTH2 username password] [KEYS key [key ...]]",

@@ -17,6 +17,7 @@ pub mod evictor;
 pub mod help;
 mod local_expiry;
 pub mod long_double;
+mod novelty;
 pub mod observe;
 mod sample;
 pub mod script;
@@ -65,12 +66,14 @@ pub use blocking::Block;
 pub use category::Categories;
 pub use context::{Caller, ClientId, Context, Environment, Outcome};
 pub use effects::{Atomic, Delivery, Effects, Parcel, Piece, Selection, encode_select};
-pub use error::{Error, Result};
+pub use error::{Error, ErrorKind, Result};
+pub use novelty::Novelty;
 pub use shard::{Shard, Shards};
 pub use spec::{
-    Access, Flags, Gather, Group, Handler, INSPECTS_KEY, Keys, Positions, READS_KEY, Spec,
-    UPDATES_KEY, WRITES_KEY,
+    Access, Channels, Flags, Gather, Group, Handler, INSPECTS_KEY, Keys, Positions, READS_KEY,
+    Spec, UPDATES_KEY, WRITES_KEY,
 };
+pub use spelling::Floats;
 pub use table::{Command, CommandId, Table};
 
 const FAMILIES: &[(Group, &[Spec])] = &[

@@ -10,7 +10,9 @@ use bytes::Bytes;
 use crossbeam::sync::{ShardedLock, ShardedLockReadGuard};
 use hashbrown::HashMap;
 
-use super::{ClientId, Context, Delivery, Effects, Error, Flags as F, Parcel, Result, Spec};
+use super::{
+    Channels, ClientId, Context, Delivery, Effects, Error, Flags as F, Parcel, Result, Spec,
+};
 use crate::config::glob;
 use crate::resp::Reply;
 
@@ -20,9 +22,13 @@ const PUBLISHES: &[F] = &[F::PUBSUB, F::LOADING, F::STALE, F::FAST, F::MAY_REPLI
 pub const COMMANDS: &[Spec] = &[
     Spec::new("publish", 3, |cx, args, reply| publish(cx, Audience::Channel, args, reply))
         .flags(PUBLISHES)
+        .channels(Channels::First)
+        .infallible()
         .doc("2.0.0", "channel message", "Sends a message to a channel's subscribers."),
     Spec::new("spublish", 3, |cx, args, reply| publish(cx, Audience::ShardChannel, args, reply))
         .flags(PUBLISHES)
+        .channels(Channels::First)
+        .infallible()
         .doc("7.0.0", "shardchannel message", "Sends a message to a shard channel's subscribers."),
     Spec::new("pubsub|channels", -2, |cx, args, reply| list(cx, Audience::Channel, args, reply))
         .flags(ASKS)

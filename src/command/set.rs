@@ -32,11 +32,11 @@ pub const COMMANDS: &[Spec] = &[
             "source destination member",
             "Takes a member out of one set and puts it in another.",
         ),
-    Spec::new("spop", -2, spop).flags(&[F::WRITE, F::FAST]).keys(UPDATES_KEY).doc(
-        "1.0.0",
-        "key [count]",
-        "Removes random members and gives them.",
-    ),
+    Spec::new("spop", -2, spop)
+        .flags(&[F::WRITE, F::FAST])
+        .keys(UPDATES_KEY)
+        .rehearsed_if(|args| args.len() > 3)
+        .doc("1.0.0", "key [count]", "Removes random members and gives them."),
     Spec::new("scard", 2, scard).flags(&[F::READONLY, F::FAST]).keys(INSPECTS_KEY).doc(
         "1.0.0",
         "key",

@@ -3,16 +3,21 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use super::{Access, Context, Error, Flags as F, Keys, READS_KEY, Result, Spec, arg};
+use super::{Access, Categories, Context, Error, Flags as F, Keys, READS_KEY, Result, Spec, arg};
 use crate::config::EventClasses;
 use crate::resp::{Reply, parse_float};
 use crate::store::{Entry, Hash, List, ValueRef};
+
+const SORTABLE: Categories = Categories::SET.union(Categories::SORTEDSET).union(Categories::LIST);
 
 pub const COMMANDS: &[Spec] = &[
     Spec::new("sort", -2, sort::<true>)
         .flags(&[F::WRITE, F::DENYOOM, F::DANGEROUS])
         .keys(&[Keys::at(1, Access::READ), Keys::found(destination, Access::WRITE)])
         .all_shards_if(reads_other_keys)
+        .key_pattern(key_pattern)
+        .subject(SORTABLE)
+        .rehearsed()
         .doc(
             "1.0.0",
             "key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC|DESC] \
@@ -23,6 +28,8 @@ pub const COMMANDS: &[Spec] = &[
         .flags(&[F::READONLY, F::DANGEROUS])
         .keys(READS_KEY)
         .all_shards_if(reads_other_keys)
+        .key_pattern(key_pattern)
+        .subject(SORTABLE)
         .doc(
             "7.0.0",
             "key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC|DESC] \
@@ -54,7 +61,13 @@ fn destination(args: &[&[u8]]) -> Range<usize> {
 }
 
 fn reads_other_keys(args: &[&[u8]]) -> bool {
-    operands(args).any(|at| !arg::is(args[at - 1], "STORE") && args[at].contains(&b'*'))
+    key_pattern(args).is_some()
+}
+
+/// The index of the first `BY` or `GET` that looks up other keys.
+fn key_pattern(args: &[&[u8]]) -> Option<usize> {
+    let mut options = operands(args).map(|at| at - 1);
+    options.find(|&at| !arg::is(args[at], "STORE") && args[at + 1].contains(&b'*'))
 }
 
 /// What `BY` or `GET` makes of an element.

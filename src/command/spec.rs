@@ -1,10 +1,14 @@
-//! How a command declares itself: arity, flags, keys and help.
+//! How a command declares itself: arity, flags, keys, its place in a replication stream, and help.
+//!
+//! Whatever the server does differently for some commands follows from these declarations, and
+//! never from a command's name or its help.
 
 use std::ops::Range;
 
 use bitflags::bitflags;
 
-use super::{Context, Result, arg};
+use super::{Categories, Context, Floats, Novelty, Result, arg};
+use crate::config::Settings;
 use crate::resp::{Reply, parse_int};
 
 /// A data command. `args[0]` is its name, and the arity has been checked.
@@ -13,7 +17,16 @@ use crate::resp::{Reply, parse_int};
 /// taken back.
 pub type Handler = fn(cx: &mut Context<'_>, args: &[&[u8]], reply: &mut Reply) -> Result<()>;
 
-pub type ArgumentTest = fn(args: &[&[u8]]) -> bool;
+/// Tells something about a request from its arguments. Their number fits the command's arity, but
+/// they may be malformed otherwise.
+pub type ByArguments<T> = fn(args: &[&[u8]]) -> T;
+
+pub type ArgumentTest = ByArguments<bool>;
+
+pub type SuccessTest = fn(args: &[&[u8]], settings: &Settings) -> bool;
+
+/// Replaces the arguments that others must not see. There may be any number of them.
+pub type Redaction = fn(args: &mut [&[u8]]);
 
 bitflags! {
     /// Up to `ALLOW_BUSY`, these are the flags that Redis's `COMMAND` reports, in its order.
@@ -42,6 +55,24 @@ bitflags! {
         const DANGEROUS = 1 << 18;
         /// May touch any key, so it needs every shard.
         const ALL_SHARDS = 1 << 19;
+        /// As quick as a `FAST` command, although Redis does not report it as one.
+        const BRIEF = 1 << 20;
+        /// Changes the client's subscriptions. Its replies count as messages.
+        const SUBSCRIPTION = 1 << 21;
+        /// Allowed while a RESP2 client has subscriptions.
+        const ALLOW_SUBSCRIBED = 1 << 22;
+        /// Runs at once inside a transaction, instead of being queued.
+        const NO_QUEUE = 1 << 23;
+        /// Does not count as the next command that `CLIENT CACHING` speaks of.
+        const KEEPS_CACHING = 1 << 24;
+        /// Runs Lua, and keeps what that wrote before it failed.
+        const RUNS_SCRIPT = 1 << 25;
+        /// In a replication stream it only keeps the link alive.
+        const KEEP_ALIVE = 1 << 26;
+        /// In a replication stream it speaks to the link, and may ask for an acknowledgement.
+        const LINK_CONTROL = 1 << 27;
+        /// Says how many copies its transaction must have.
+        const DEMANDS_COPIES = 1 << 28;
     }
 
     /// The permissions that a command needs for a key.
@@ -146,6 +177,15 @@ pub enum Gather {
     Ok,
 }
 
+/// The Pub/Sub channels among a command's arguments that need a permission.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Channels {
+    First,
+    All,
+    /// All arguments are patterns of channels.
+    Patterns,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Spec {
     /// Lower case. A subcommand is `container|name`, and its container needs no spec.
@@ -159,6 +199,25 @@ pub struct Spec {
     pub gather: Option<Gather>,
     /// Whether these arguments make the command reach for keys that it does not name.
     pub all_shards_if: Option<ArgumentTest>,
+    /// The index of the first option that finds keys by a pattern.
+    pub key_pattern: Option<ByArguments<Option<usize>>>,
+    /// The access to its keys, if that depends on its options.
+    pub access_by: Option<ByArguments<Access>>,
+    pub channels: Option<Channels>,
+    /// The ACL categories that say what it is about, if not its group's.
+    pub subject: Option<Categories>,
+    pub secrets: Option<Redaction>,
+    /// Whether it succeeds with these arguments whatever the data. A replica lets only such writes
+    /// run side by side, since nothing may run after one that fails.
+    pub infallible_if: Option<SuccessTest>,
+    /// Whether these arguments have room for something that a primary understands and this server
+    /// does not: an option, a database or a payload. A replica tries such a write on an empty
+    /// keyspace before it begins the transaction around it.
+    pub rehearsed_if: Option<ArgumentTest>,
+    /// Why not every make of replica can apply it.
+    pub novelty: Option<ByArguments<Novelty>>,
+    /// Where a write that has succeeded has floats, if it is logged as it came.
+    pub floats: Option<ByArguments<Option<Floats>>>,
     /// The version of Redis that introduced it.
     pub since: &'static str,
     /// What follows the name: `key value [NX|XX] [EX seconds|KEEPTTL] [field value ...]`.
@@ -180,6 +239,15 @@ impl Spec {
             keys: &[],
             gather: None,
             all_shards_if: None,
+            key_pattern: None,
+            access_by: None,
+            channels: None,
+            subject: None,
+            secrets: None,
+            infallible_if: None,
+            rehearsed_if: None,
+            novelty: None,
+            floats: None,
             since: "",
             syntax: "",
             summary: "",
@@ -206,6 +274,50 @@ impl Spec {
         Self { all_shards_if: Some(test), ..self }
     }
 
+    pub const fn key_pattern(self, find: ByArguments<Option<usize>>) -> Self {
+        Self { key_pattern: Some(find), ..self }
+    }
+
+    pub const fn access_by(self, access: ByArguments<Access>) -> Self {
+        Self { access_by: Some(access), ..self }
+    }
+
+    pub const fn channels(self, channels: Channels) -> Self {
+        Self { channels: Some(channels), ..self }
+    }
+
+    pub const fn subject(self, subject: Categories) -> Self {
+        Self { subject: Some(subject), ..self }
+    }
+
+    pub const fn secrets(self, hide: Redaction) -> Self {
+        Self { secrets: Some(hide), ..self }
+    }
+
+    pub const fn infallible(self) -> Self {
+        self.infallible_if(|_, _| true)
+    }
+
+    pub const fn infallible_if(self, test: SuccessTest) -> Self {
+        Self { infallible_if: Some(test), ..self }
+    }
+
+    pub const fn rehearsed(self) -> Self {
+        self.rehearsed_if(|_| true)
+    }
+
+    pub const fn rehearsed_if(self, test: ArgumentTest) -> Self {
+        Self { rehearsed_if: Some(test), ..self }
+    }
+
+    pub const fn novelty(self, novelty: ByArguments<Novelty>) -> Self {
+        Self { novelty: Some(novelty), ..self }
+    }
+
+    pub const fn floats(self, find: ByArguments<Option<Floats>>) -> Self {
+        Self { floats: Some(find), ..self }
+    }
+
     pub const fn doc(
         self,
         since: &'static str,
@@ -223,7 +335,7 @@ impl Spec {
 
     /// Whether it takes about as long as looking up its keys.
     pub fn is_brief(&self) -> bool {
-        self.is(Flags::FAST) || self.gather.is_some() || self.name == "set"
+        self.is(Flags::FAST | Flags::BRIEF) || self.gather.is_some()
     }
 
     #[inline]
@@ -239,12 +351,24 @@ impl Spec {
     /// The access of the commands for which it depends on their options.
     pub fn varying_access(&self, args: &[&[u8]]) -> Option<Access> {
         match self.name {
-            "set" if args.iter().skip(3).any(|it| arg::is(it, "GET")) => Some(Access::READ_WRITE),
-            "set" => Some(Access::WRITE),
             "bitfield" if only_gets_fields(&args[2..]) => Some(Access::READ),
             "bitfield" => Some(Access::READ_WRITE),
-            _ => None,
+            _ => self.access_by.map(|access| access(args)),
         }
+    }
+
+    #[inline]
+    pub fn is_infallible(&self, args: &[&[u8]], settings: &Settings) -> bool {
+        self.infallible_if.is_some_and(|test| test(args, settings))
+    }
+
+    pub fn needs_rehearsal(&self, args: &[&[u8]]) -> bool {
+        self.rehearsed_if.is_some_and(|test| test(args))
+    }
+
+    #[inline]
+    pub fn novelty_of(&self, args: &[&[u8]]) -> Novelty {
+        self.novelty.map_or(Novelty::empty(), |novelty| novelty(args))
     }
 
     /// The keys among `args`.

@@ -1,7 +1,7 @@
 //! The commands of cluster mode and modules. Headrace has neither, and says so as a standalone
 //! Redis does, because clients recognise that error.
 
-use super::{Context, Error, Flags as F, Result, Spec};
+use super::{Categories, Context, Error, Flags as F, Result, Spec};
 use crate::resp::Reply;
 
 const QUERY: &[F] = &[F::STALE];
@@ -10,9 +10,9 @@ const CHANGE: &[F] = &[F::ADMIN, F::STALE, F::NO_ASYNC_LOADING];
 const ROUTING: &[F] = &[F::LOADING, F::STALE, F::FAST];
 
 pub const CLUSTER_COMMANDS: &[Spec] = &[
-    cluster("asking", 1, &[F::FAST]),
-    cluster("readonly", 1, ROUTING),
-    cluster("readwrite", 1, ROUTING),
+    cluster("asking", 1, &[F::FAST]).subject(Categories::CONNECTION),
+    cluster("readonly", 1, ROUTING).subject(Categories::CONNECTION),
+    cluster("readwrite", 1, ROUTING).subject(Categories::CONNECTION),
     cluster("cluster|addslots", -3, CHANGE),
     cluster("cluster|addslotsrange", -4, CHANGE),
     cluster("cluster|bumpepoch", 2, CHANGE),

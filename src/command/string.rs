@@ -2,10 +2,10 @@
 
 use super::expiry::{self, TimeUnit};
 use super::{
-    Access, Context, Error, Expiry, Flags as F, Gather, Keys, Positions, READS_KEY, Result, Spec,
-    UPDATES_KEY, WRITES_KEY, arg,
+    Access, Context, Error, Expiry, Flags as F, Gather, Keys, Novelty, Positions, READS_KEY,
+    Result, Spec, UPDATES_KEY, WRITES_KEY, arg,
 };
-use crate::config::EventClasses;
+use crate::config::{EventClasses, Settings};
 use crate::resp::{Reply, parse_int};
 use crate::store::Entry;
 
@@ -14,7 +14,7 @@ const WRITES_PAIRS: &[Keys] = &[Keys::range(1, -1, 2, Access::WRITE)];
 pub const COMMANDS: &[Spec] = &[
     Spec::new("get", 2, get).flags(&[F::READONLY, F::FAST]).keys(READS_KEY)
         .doc("1.0.0", "key", "Gives a key's string."),
-    Spec::new("getex", -2, getex).flags(&[F::WRITE, F::FAST]).keys(UPDATES_KEY).doc(
+    Spec::new("getex", -2, getex).flags(&[F::WRITE, F::FAST]).keys(UPDATES_KEY).rehearsed().doc(
         "6.2.0",
         "key [EX seconds|PX milliseconds|EXAT unix-time-seconds|PXAT unix-time-milliseconds|PERSIST]",
         "Gives a key's string, and changes its expiry.",
@@ -22,14 +22,23 @@ pub const COMMANDS: &[Spec] = &[
     Spec::new("getdel", 2, getdel).flags(&[F::WRITE, F::FAST]).keys(UPDATES_KEY)
         .doc("6.2.0", "key", "Gives a key's string, and removes the key."),
     Spec::new("delifeq", 3, delifeq).flags(&[F::WRITE, F::FAST]).keys(WRITES_KEY)
+        .novelty(|_| Novelty::RECENT | Novelty::VALKEY_ONLY)
         .doc("9.0.0", "key value", "Removes a key if it holds this string."),
-    Spec::new("set", -3, set).flags(&[F::WRITE, F::DENYOOM]).keys(UPDATES_KEY).doc(
-        "1.0.0",
-        "key value [NX|XX|IFEQ comparison-value] [GET] \
-         [EX seconds|PX milliseconds|EXAT unix-time-seconds|PXAT unix-time-milliseconds|KEEPTTL]",
-        "Makes a key a string.",
-    ),
+    Spec::new("set", -3, set)
+        .flags(&[F::WRITE, F::DENYOOM, F::BRIEF])
+        .keys(UPDATES_KEY)
+        .access_by(|args| if has_option(args, "GET") { Access::READ_WRITE } else { Access::WRITE })
+        .infallible_if(|args, _| args.len() == 3 || options_cannot_fail(&args[3..]))
+        .rehearsed_if(|args| args.len() > 3)
+        .novelty(|args| if has_option(args, "IFEQ") { Novelty::RECENT } else { Novelty::empty() })
+        .doc(
+            "1.0.0",
+            "key value [NX|XX|IFEQ comparison-value] [GET] \
+             [EX seconds|PX milliseconds|EXAT unix-time-seconds|PXAT unix-time-milliseconds|KEEPTTL]",
+            "Makes a key a string.",
+        ),
     Spec::new("setnx", 3, msetnx).flags(&[F::WRITE, F::DENYOOM, F::FAST]).keys(WRITES_KEY)
+        .infallible()
         .doc("1.0.0", "key value", "Makes a key a string, unless it exists."),
     Spec::new("setex", 4, |cx, args, reply| setex(cx, args, reply, TimeUnit::Seconds))
         .flags(&[F::WRITE, F::DENYOOM]).keys(WRITES_KEY)
@@ -46,11 +55,15 @@ pub const COMMANDS: &[Spec] = &[
         .doc("1.0.0", "key [key ...]", "Gives the strings of several keys."),
     Spec::new("mset", -3, mset).flags(&[F::WRITE, F::DENYOOM]).keys(WRITES_PAIRS)
         .gather(Gather::Ok)
+        .infallible_if(has_whole_pairs)
         .doc("1.0.1", "key value [key value ...]", "Makes several keys strings, all at once."),
     Spec::new("msetnx", -3, msetnx).flags(&[F::WRITE, F::DENYOOM]).keys(WRITES_PAIRS)
+        .infallible_if(has_whole_pairs)
         .doc("1.0.1", "key value [key value ...]", "Makes several keys strings, if none of them exists."),
     Spec::new("msetex", -4, msetex).flags(&[F::WRITE, F::DENYOOM])
         .keys(&[Keys { positions: Positions::Counted { at: 1, step: 2 }, access: Access::WRITE }])
+        .rehearsed()
+        .novelty(|_| Novelty::RECENT)
         .doc(
             "9.1.0",
             "numkeys key value [key value ...] [NX|XX] \
@@ -58,6 +71,24 @@ pub const COMMANDS: &[Spec] = &[
             "Makes several keys strings with one expiry.",
         ),
 ];
+
+fn has_option(set: &[&[u8]], keyword: &str) -> bool {
+    set.iter().skip(3).any(|word| arg::is(word, keyword))
+}
+
+/// Whether these options of `SET` are among those that primaries log, none of which reads the old
+/// value or the clock.
+fn options_cannot_fail(options: &[&[u8]]) -> bool {
+    match options {
+        [word] => matches!(arg::keyword(word).as_str(), "NX" | "XX" | "KEEPTTL"),
+        [word, time] => arg::is(word, "PXAT") && parse_int(time).is_some_and(|time| time > 0),
+        _ => false,
+    }
+}
+
+fn has_whole_pairs(args: &[&[u8]], _: &Settings) -> bool {
+    args[1..].len().is_multiple_of(2)
+}
 
 /// What a key must be like for a write to go ahead.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -147,7 +147,7 @@ impl Fragment {
                     (Outcome::Done, cx.run_part(command, &args, first, &mut self.replies))
                 }
             };
-            if matches!(outcome, Outcome::Failed) && caller.replays {
+            if matches!(outcome, Outcome::Failed(_)) && caller.replays {
                 self.failed_replay.get_or_insert(index);
             }
             self.results.push(OpResult {

@@ -4,9 +4,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, LazyLock};
 
-use memchr::memmem::Finder;
-
-use crate::command::{Effects, encode_select};
+use crate::command::{Effects, Flags, Table, encode_select};
 use crate::log::{Offset, Reservation, Writer};
 use crate::resp::{Limits, Parsed, Parser, Request};
 use crate::store::DbIndex;
@@ -37,7 +35,7 @@ pub struct Marks {
     pub field_expiry: Mark,
 }
 
-/// Which [`Marks`] some effects move. Finding out reads all their bytes, so a round does that
+/// Which [`Marks`] some effects move. Finding out may read all their bytes, so a round does that
 /// before it takes up the sequencer's time.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Survey {
@@ -47,18 +45,11 @@ pub struct Survey {
 
 impl Survey {
     pub fn of(effects: &Effects) -> Self {
-        static FIELD_EXPIRY: LazyLock<Finder> = LazyLock::new(|| Finder::new("HPEXPIREAT"));
         let stream = effects.stream();
         if stream.is_empty() {
             return Self::default();
         }
-        Self {
-            changes_data: has_command(stream, changes_data),
-            // The quick search spares nearly every stream the exact one.
-            expires_fields: effects.hides_field_expiry
-                || FIELD_EXPIRY.find(stream).is_some()
-                    && has_command(stream, |name| name == b"HPEXPIREAT"),
-        }
+        Self { changes_data: changes_data(stream), expires_fields: effects.hides_field_expiry }
     }
 }
 
@@ -137,26 +128,31 @@ impl Sequencer {
     }
 }
 
-/// The others are logged even while writes are refused for lack of replicas, and must then not hold
-/// up every read. `PFCOUNT` only refreshes a cache.
-fn changes_data(name: &[u8]) -> bool {
-    const OTHERS: [&[u8]; 6] = [b"publish", b"spublish", b"multi", b"exec", b"select", b"pfcount"];
-    !OTHERS.iter().any(|other| name.eq_ignore_ascii_case(other))
-}
-
-fn has_command(mut stream: &[u8], is_sought: impl Fn(&[u8]) -> bool) -> bool {
+/// Whether `stream` has a write. Messages, and the cache that `PFCOUNT` refreshes, are logged even
+/// while writes are refused for lack of replicas, and must then not hold up every read.
+fn changes_data(mut stream: &[u8]) -> bool {
     // The commonest case of all needs no parsing.
-    if stream.get(2..13) == Some(b"\r\n$3\r\nSET\r\n") && is_sought(b"SET") {
+    if stream.get(2..13) == Some(b"\r\n$3\r\nSET\r\n") {
         return true;
     }
     let mut spans = Vec::new();
     while let Ok(Parsed::Array(len)) = Parser::default().parse(stream, &Limits::TRUSTED, &mut spans)
     {
-        if (Request { wire: stream, spans: &spans }).arg(0).is_some_and(&is_sought) {
+        if is_write(Request { wire: stream, spans: &spans }) {
             return true;
         }
         spans.clear();
         stream = &stream[len..];
     }
     false
+}
+
+fn is_write(request: Request<'_>) -> bool {
+    static DATA_COMMANDS: LazyLock<Table> = LazyLock::new(|| Table::new([]));
+    match DATA_COMMANDS.find(request.arg(0).unwrap_or_default(), request.arg(1)) {
+        Some(command) => command.is(Flags::WRITE),
+        // Of the server's own commands, the stream has only changes of functions, and the two
+        // without arguments that enclose a transaction.
+        None => request.spans.len() > 1,
+    }
 }

@@ -82,7 +82,7 @@ impl Core {
         if demands.any.contains(F::WRITE) {
             rules.accept_write()?;
         }
-        if client.only_listens() && !is_for_listeners(command) {
+        if client.only_listens() && !command.is(F::ALLOW_SUBSCRIBED) {
             let rest = "': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context";
             return Err(Error::quoting("ERR Can't execute '", command.name.as_bytes(), rest).into());
         }
@@ -158,8 +158,4 @@ impl Rules {
             && self.upstream.is_none()
             && !self.settings().replica_serve_stale_data
     }
-}
-
-fn is_for_listeners(command: &Command) -> bool {
-    command.name.ends_with("subscribe") || matches!(command.name, "ping" | "quit" | "reset")
 }

@@ -325,8 +325,8 @@ impl Core {
         let outcome = result.map_or_else(
             |error| {
                 client.reply.rewind(mark);
-                client.reply.error(error);
-                Outcome::Failed
+                client.reply.error(&error);
+                Outcome::Failed(error)
             },
             |()| Outcome::Done,
         );

@@ -3,7 +3,7 @@
 use super::Core;
 use super::client::Client;
 use super::commands::client_tracking::Scope;
-use crate::command::Command;
+use crate::command::{Command, Flags};
 use crate::engine::Hold;
 use crate::resp::{Mark, Reply};
 
@@ -47,13 +47,13 @@ impl Client {
     #[cold]
     pub(super) fn after_command(&mut self, command: Option<&Command>, mark: Mark) {
         // The confirmations of subscriptions count as messages, which are never dropped.
-        let confirms = command.is_some_and(|command| command.name.ends_with("subscribe"));
+        let confirms = command.is_some_and(|command| command.is(Flags::SUBSCRIPTION));
         if self.modes.replies != Replies::On && !confirms {
             self.reply.rewind(mark);
             self.modes.drops_answer = self.is_blocked();
         }
-        let is_about_client = command.is_some_and(|command| command.name.starts_with("client|"));
-        if self.transaction.is_none() && !is_about_client {
+        let keeps_caching = command.is_some_and(|command| command.is(Flags::KEEPS_CACHING));
+        if self.transaction.is_none() && !keeps_caching {
             self.set_caching(false);
         }
         self.modes.replies = match self.modes.replies {

@@ -14,11 +14,10 @@ use super::Core;
 use super::batch::{Batch, Frame};
 use super::client::{Client, Peer};
 use super::inline::Stop;
-use super::replication::Novelty;
 use super::rules::PauseCause;
 use super::spread::Share;
 use crate::command::{
-    Caller, ClientId, Command, Context, Effects, Error, Flags, Group, Outcome, Shards,
+    Caller, ClientId, Command, Context, Effects, Error, Flags, Group, Novelty, Outcome, Shards,
 };
 use crate::engine::{Hold, Round, Verdict};
 use crate::net::{Address, SocketId};
@@ -248,12 +247,12 @@ impl Core {
             return Ok(());
         }
         let outcome = self.execute(client, hold, command, args, None, frame.key.map(|key| key.0));
-        client.skim.novelty |= Novelty::of(command, args);
+        client.skim.novelty |= command.novelty_of(args);
         if std::mem::take(&mut hold.effects.hides_field_expiry) {
             client.skim.novelty |= Novelty::RECENT;
         }
         let failure =
-            matches!(outcome, Outcome::Failed).then(|| Error::owned(&client.reply.bytes[1..]));
+            matches!(outcome, Outcome::Failed(_)).then(|| Error::owned(&client.reply.bytes[1..]));
         client.reply.bytes.clear();
         failure.map_or(Ok(()), Err)
     }
@@ -297,7 +296,7 @@ impl Core {
             let (mut effects, mut reply) = (Effects::default(), Reply::default());
             let mut cx = Context::new(&self.rules.env, shards, &mut effects, self.now);
             cx.caller = client.caller;
-            if matches!(cx.run(command, &args, None, &mut reply), Outcome::Failed) {
+            if matches!(cx.run(command, &args, None, &mut reply), Outcome::Failed(_)) {
                 let error = reply.bytes[1..].trim_ascii_end();
                 let signs = [
                     "syntax error",

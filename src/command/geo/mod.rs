@@ -10,7 +10,10 @@ use std::ops::Range;
 use self::grid::Point;
 use self::query::Dialect;
 use super::sorted_set::{self, AddOptions};
-use super::{Access, Context, Error, Flags as F, Keys, READS_KEY, Result, Spec, WRITES_KEY, arg};
+use super::{
+    Access, Context, Error, Flags as F, Floats, Keys, Novelty, READS_KEY, Result, Spec, WRITES_KEY,
+    arg,
+};
 use crate::resp::Reply;
 use crate::store::SortedSet;
 use crate::store::sorted_set::Element;
@@ -36,11 +39,16 @@ macro_rules! syntax {
 }
 
 pub const COMMANDS: &[Spec] = &[
-    Spec::new("geoadd", -5, geoadd).flags(&[F::WRITE, F::DENYOOM]).keys(WRITES_KEY).doc(
-        "3.2.0",
-        "key [NX|XX] [CH] longitude latitude member [longitude latitude member ...]",
-        "Adds places, or moves them.",
-    ),
+    Spec::new("geoadd", -5, geoadd)
+        .flags(&[F::WRITE, F::DENYOOM])
+        .keys(WRITES_KEY)
+        .rehearsed()
+        .floats(coordinates)
+        .doc(
+            "3.2.0",
+            "key [NX|XX] [CH] longitude latitude member [longitude latitude member ...]",
+            "Adds places, or moves them.",
+        ),
     Spec::new("geodist", -4, geodist).flags(&[F::READONLY]).keys(READS_KEY).doc(
         "3.2.0",
         "key member1 member2 [M|KM|FT|MI]",
@@ -67,6 +75,9 @@ pub const COMMANDS: &[Spec] = &[
     Spec::new("geosearchstore", -8, geosearchstore)
         .flags(&[F::WRITE, F::DENYOOM])
         .keys(&[Keys::at(1, Access::WRITE), Keys::at(2, Access::READ)])
+        .rehearsed()
+        .novelty(novelty_of_search)
+        .floats(|_| Some(Floats::AmongOptions { first: 3, except_after: Some("FROMMEMBER") }))
         .doc(
             "6.2.0",
             syntax!(search "destination source" " [STOREDIST]"),
@@ -75,6 +86,8 @@ pub const COMMANDS: &[Spec] = &[
     Spec::new("georadius", -6, georadius::<true>)
         .flags(&[F::WRITE, F::DENYOOM])
         .keys(&[Keys::at(1, Access::READ), Keys::found(destination_from::<6>, Access::WRITE)])
+        .rehearsed()
+        .floats(|_| Some(Floats::Run { first: 2, len: 3 }))
         .doc(
             "3.2.0",
             syntax!(radius "key longitude latitude" " [STORE key|STOREDIST key]"),
@@ -88,6 +101,8 @@ pub const COMMANDS: &[Spec] = &[
     Spec::new("georadiusbymember", -5, georadiusbymember::<true>)
         .flags(&[F::WRITE, F::DENYOOM])
         .keys(&[Keys::at(1, Access::READ), Keys::found(destination_from::<5>, Access::WRITE)])
+        .rehearsed()
+        .floats(|_| Some(Floats::Run { first: 3, len: 1 }))
         .doc(
             "3.2.0",
             syntax!(radius "key member" " [STORE key|STOREDIST key]"),
@@ -110,6 +125,20 @@ fn destination_from<const FIRST_OPTION: usize>(args: &[&[u8]]) -> Range<usize> {
         at += 1;
     }
     found
+}
+
+fn coordinates(geoadd: &[&[u8]]) -> Option<Floats> {
+    let is_option = |word: &&&[u8]| matches!(arg::keyword(word).as_str(), "NX" | "XX" | "CH");
+    let first = 2 + geoadd[2..].iter().take_while(is_option).count();
+    Some(Floats::Repeated { first, len: 2, period: 3 })
+}
+
+fn novelty_of_search(args: &[&[u8]]) -> Novelty {
+    if args[3..].iter().any(|word| arg::is(word, "BYPOLYGON")) {
+        Novelty::RECENT | Novelty::VALKEY_ONLY
+    } else {
+        Novelty::empty()
+    }
 }
 
 fn geoadd(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {

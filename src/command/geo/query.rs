@@ -4,7 +4,7 @@ use std::slice::Iter;
 
 use super::area::{Area, Shape, centroid};
 use super::grid::Point;
-use crate::command::{Error, Result, arg};
+use crate::command::{Error, ErrorKind, Result, arg};
 use crate::resp::{parse_float, parse_int};
 use crate::store::SortedSet;
 
@@ -51,7 +51,8 @@ pub fn parse_unit(name: &[u8]) -> Result<f64> {
         "KM" => Ok(1000.0),
         "FT" => Ok(0.3048),
         "MI" => Ok(1609.34),
-        _ => Err(Error::new("ERR unsupported unit provided. please use M, KM, FT, MI")),
+        _ => Err(Error::new("ERR unsupported unit provided. please use M, KM, FT, MI")
+            .of_kind(ErrorKind::Syntax)),
     }
 }
 

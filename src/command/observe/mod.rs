@@ -2,7 +2,7 @@
 
 mod clock;
 mod events;
-mod redact;
+pub mod redact;
 mod slowlog;
 mod stopwatch;
 

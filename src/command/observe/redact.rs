@@ -1,4 +1,5 @@
-//! Keeping passwords out of `MONITOR` and `SLOWLOG`.
+//! Keeping passwords out of `MONITOR` and `SLOWLOG`. A command's spec says which of these functions
+//! finds its secrets.
 
 use crate::command::{Command, arg};
 use crate::config::{Setting, Traits};
@@ -8,64 +9,56 @@ const REDACTED: &[u8] = b"(redacted)";
 /// The arguments as others may see them. They may be malformed.
 pub fn without_secrets<'a>(command: &Command, args: &[&'a [u8]]) -> Vec<&'a [u8]> {
     let mut shown = args.to_vec();
-    let mut hide = |from: usize, count: usize| {
-        shown.iter_mut().skip(from).take(count).for_each(|arg| *arg = REDACTED);
-    };
-    match command.name {
-        "auth" => hide(1, usize::MAX),
-        "acl|setuser" => hide(2, usize::MAX),
-        "hello" | "migrate" => {
-            for (index, word) in args.iter().enumerate() {
-                match (command.name, arg::keyword(word).as_str()) {
-                    ("hello", "AUTH") | ("migrate", "AUTH2") => hide(index + 1, 2),
-                    ("migrate", "AUTH") => hide(index + 1, 1),
-                    _ => {}
-                }
-            }
-        }
-        "config|set" => {
-            for (index, name) in args.iter().enumerate().skip(2) {
-                // A name that is unknown may be a misspelt `requirepass`.
-                let is_name = index.is_multiple_of(2);
-                if Setting::named(name).map_or(is_name, |setting| setting.is(Traits::SECRET)) {
-                    hide(index + 1, 1);
-                }
-            }
-        }
-        // These quote a whole request.
-        "acl|dryrun" | "command|getkeys" | "command|getkeysandflags" => {
-            let start = if command.name == "acl|dryrun" { 3 } else { 2 };
-            let quoted = arg::keyword(args.get(start).copied().unwrap_or_default());
-            if matches!(quoted.as_str(), "AUTH" | "HELLO" | "MIGRATE" | "ACL" | "CONFIG") {
-                hide(start + 1, usize::MAX);
-            }
-        }
-        _ => {}
+    if let Some(hide_secrets) = command.secrets {
+        hide_secrets(&mut shown);
     }
     shown
 }
 
-#[test]
-fn hides_each_kind_of_secret_and_nothing_else() {
-    use crate::command::{Group, Spec, Table};
-    let names = ["auth", "hello", "acl|setuser", "acl|dryrun", "config|set"];
-    let table = Table::new(names.map(|name| (Group::Server, Spec::server(name, -1))));
-    for (line, expected) in [
-        ("AUTH me pw", "AUTH # #"),
-        ("HELLO 3 auth me pw SETNAME n", "HELLO 3 auth # # SETNAME n"),
-        ("HELLO 3 AUTH me", "HELLO 3 AUTH #"),
-        ("ACL SETUSER me on >pw", "ACL SETUSER # # #"),
-        (
-            "CONFIG SET timeout 1 MasterAuth pw requirepass pw",
-            "CONFIG SET timeout 1 MasterAuth # requirepass #",
-        ),
-        ("CONFIG SET requirepas pw timeout 1", "CONFIG SET requirepas # timeout 1"),
-        ("ACL DRYRUN me AUTH pw", "ACL DRYRUN me AUTH #"),
-        ("ACL DRYRUN me GET k", "ACL DRYRUN me GET k"),
-        ("SET auth pw", "SET auth pw"),
-    ] {
-        let args: Vec<_> = line.split(' ').map(str::as_bytes).collect();
-        let shown = without_secrets(table.resolve(&args).unwrap(), &args).join(&b' ');
-        assert_eq!(String::from_utf8(shown).unwrap(), expected.replace('#', "(redacted)"));
+pub fn all_from<const FIRST: usize>(args: &mut [&[u8]]) {
+    hide(args, FIRST, usize::MAX);
+}
+
+pub fn hello(args: &mut [&[u8]]) {
+    hide_after(args, |word, _| if arg::is(word, "AUTH") { 2 } else { 0 });
+}
+
+pub fn migrate(args: &mut [&[u8]]) {
+    hide_after(args, |word, _| match arg::keyword(word).as_str() {
+        "AUTH" => 1,
+        "AUTH2" => 2,
+        _ => 0,
+    });
+}
+
+pub fn settings(args: &mut [&[u8]]) {
+    hide_after(args, |name, index| {
+        // A name that is unknown may be a misspelt `requirepass`.
+        let is_name = index.is_multiple_of(2);
+        let is_secret = Setting::named(name).map_or(is_name, |setting| setting.is(Traits::SECRET));
+        usize::from(index >= 2 && is_secret)
+    });
+}
+
+/// For a command that quotes a whole request, from the argument `START` on. That request may be too
+/// malformed to be looked up, so its first word decides.
+pub fn quoted_request<const START: usize>(args: &mut [&[u8]]) {
+    let quoted = arg::keyword(args.get(START).copied().unwrap_or_default());
+    if matches!(quoted.as_str(), "AUTH" | "HELLO" | "MIGRATE" | "ACL" | "CONFIG") {
+        hide(args, START + 1, usize::MAX);
+    }
+}
+
+/// `secrets` says how many follow the word at an index.
+fn hide_after(args: &mut [&[u8]], secrets: impl Fn(&[u8], usize) -> usize) {
+    // Backwards, so that each word is read before an earlier one hides it.
+    for index in (0..args.len()).rev() {
+        hide(args, index + 1, secrets(args[index], index));
+    }
+}
+
+fn hide(args: &mut [&[u8]], from: usize, count: usize) {
+    for arg in args.iter_mut().skip(from).take(count) {
+        *arg = REDACTED;
     }
 }

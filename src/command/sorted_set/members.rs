@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::Layout;
 use crate::command::arg::{self, ScanOptions};
 use crate::command::sample::{self, Population};
-use crate::command::{Context, Error, Result};
+use crate::command::{Context, Error, Floats, Result};
 use crate::config::EventClasses;
 use crate::resp::{Reply, format_float};
 use crate::store::SortedSet;
@@ -75,6 +75,17 @@ impl AddOptions {
         let refused = self.only_greater && new <= old || self.only_less && new >= old;
         Ok((!refused).then_some(new))
     }
+}
+
+/// Whether a `ZADD` has anything but pairs that begin with a score.
+pub fn has_options(zadd: &[&[u8]]) -> bool {
+    arg::float(zadd[2]).is_err() || !zadd.len().is_multiple_of(2)
+}
+
+pub fn scores(zadd: &[&[u8]]) -> Option<Floats> {
+    let mut options = AddOptions::default();
+    let first = 2 + zadd[2..].iter().take_while(|word| options.take(word)).count();
+    Some(Floats::Repeated { first, len: 1, period: 2 })
 }
 
 pub fn zadd(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {

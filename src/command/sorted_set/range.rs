@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::bounds::{Bounds, By};
 use super::{Layout, remove_unless_all, store};
-use crate::command::{Context, Error, Result, arg};
+use crate::command::{Context, Error, ErrorKind, Result, arg};
 use crate::config::EventClasses;
 use crate::resp::Reply;
 use crate::store::{SortedSet, Text};
@@ -55,12 +55,13 @@ impl<'a> Query<'a> {
         if by == By::Rank && count != -1 {
             return Err(Error::new(
                 "ERR syntax error, LIMIT is only supported in combination with either BYSCORE or BYLEX",
-            ));
+            ).of_kind(ErrorKind::Syntax));
         }
         if by == By::Member && with_scores {
             return Err(Error::new(
                 "ERR syntax error, WITHSCORES not supported in combination with BYLEX",
-            ));
+            )
+            .of_kind(ErrorKind::Syntax));
         }
         let max_first = reversed && by != By::Rank;
         let (min, max) = if max_first { (args[1], args[0]) } else { (args[0], args[1]) };

@@ -4,11 +4,12 @@ use std::ops::RangeInclusive;
 
 use smallvec::SmallVec;
 
-use crate::command::{Error, Result};
+use crate::command::{Error, ErrorKind, Result};
 use crate::resp::parse_int;
 use crate::store::stream::Id;
 
-const INVALID: Error = Error::new("ERR Invalid stream ID specified as stream command argument");
+const INVALID: Error = Error::new("ERR Invalid stream ID specified as stream command argument")
+    .of_kind(ErrorKind::Syntax);
 const MAX_LEN: usize = 127;
 
 /// `millis-sequence`, or `millis` for its first entry.

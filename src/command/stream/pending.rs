@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::session::Session;
 use super::{bookkept, id, no_key_or_group, reply_counted, reply_entry};
-use crate::command::{Context, Error, Result, arg};
+use crate::command::{Context, Error, ErrorKind, Result, arg};
 use crate::resp::{Reply, parse_int};
 use crate::store::Stream;
 use crate::store::stream::{EntryRef, Group, Id, Pending};
@@ -160,7 +160,10 @@ pub fn xclaim(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()>
         (Terms { min_idle, delivered_at: now, ..Terms::default() }, Id::ZERO);
     let mut options = args[5 + ids.len()..].iter();
     while let Some(option) = options.next() {
-        let unknown = || Error::quoting("ERR Unrecognized XCLAIM option '", option, "'");
+        let unknown = || {
+            Error::quoting("ERR Unrecognized XCLAIM option '", option, "'")
+                .of_kind(ErrorKind::Syntax)
+        };
         let mut value = || options.next().ok_or_else(unknown);
         match arg::keyword(option).as_str() {
             "FORCE" => terms.force = true,

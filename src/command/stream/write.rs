@@ -1,7 +1,7 @@
 //! Adding and removing entries: `XADD`, `XTRIM`, `XDEL` and `XSETID`.
 
 use super::id::{self, Wanted};
-use crate::command::{Context, Error, Result, arg};
+use crate::command::{Context, Error, ErrorKind, Result, arg};
 use crate::config::EventClasses;
 use crate::resp::{Args, Reply};
 use crate::store::Stream;
@@ -63,7 +63,8 @@ impl TrimOptions {
         if self.keep.is_some() {
             return Err(Error::new(
                 "ERR syntax error, MAXLEN and MINID options at the same time are not compatible",
-            ));
+            )
+            .of_kind(ErrorKind::Syntax));
         }
         self.keep = Some(if by_length {
             Keep::Newest(not_negative(threshold, "MAXLEN")?)
@@ -77,7 +78,8 @@ impl TrimOptions {
         if self.keep.is_none() && self.limit.is_some_and(|limit| limit > 0) {
             return Err(Error::new(
                 "ERR syntax error, LIMIT cannot be used without specifying a trimming strategy",
-            ));
+            )
+            .of_kind(ErrorKind::Syntax));
         }
         let limit = match self.limit {
             // A primary makes a rough trim exact, but leaves the limit in, to be ignored.
@@ -85,7 +87,8 @@ impl TrimOptions {
             Some(_) if !self.rough => {
                 return Err(Error::new(
                     "ERR syntax error, LIMIT cannot be used without the special ~ option",
-                ));
+                )
+                .of_kind(ErrorKind::Syntax));
             }
             Some(0) => usize::MAX,
             Some(limit) => limit,
@@ -165,7 +168,8 @@ pub fn xtrim(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> 
         return Err(Error::SYNTAX);
     }
     if options.keep.is_none() && options.limit == Some(0) {
-        return Err(Error::new("ERR syntax error, XTRIM must be called with a trimming strategy"));
+        return Err(Error::new("ERR syntax error, XTRIM must be called with a trimming strategy")
+            .of_kind(ErrorKind::Syntax));
     }
     let trim = options.finish(cx)?.ok_or(Error::SYNTAX)?;
     let stream = cx.write::<Stream>(key)?;

@@ -2,7 +2,7 @@
 
 use super::commands::CommandSet;
 use super::rule::{RuleError, is_one_word};
-use crate::command::{Access, Command, Flags, Group, Table, arg};
+use crate::command::{Access, Channels, Command, Flags, Table, arg};
 use crate::config::glob;
 
 /// What a request needed and did not have. Of several, the greatest says the most.
@@ -94,13 +94,9 @@ impl Selector {
         if !command.is(Flags::NO_AUTH) && !self.commands.allows(command, args) {
             return Err(Violation::Command);
         }
-        if command.group == Group::PubSub {
-            let (channels, are_patterns) = match command.name {
-                "publish" | "spublish" => (1..2, false),
-                "subscribe" | "ssubscribe" => (1..args.len(), false),
-                "psubscribe" => (1..args.len(), true),
-                _ => return Ok(()),
-            };
+        if let Some(declared) = command.channels {
+            let channels = if declared == Channels::First { 1..2 } else { 1..args.len() };
+            let are_patterns = declared == Channels::Patterns;
             let denied =
                 channels.into_iter().find(|&at| !self.allows_channel(args[at], are_patterns));
             return denied.map_or(Ok(()), |at| Err(Violation::Channel(at)));
@@ -114,7 +110,7 @@ impl Selector {
                 return Err(Violation::Key(at));
             }
         }
-        match sort_option_with_keys(command, args) {
+        match command.key_pattern.and_then(|find| find(args)) {
             Some(at) if !self.reads_every_key() => Err(Violation::SortOption(at)),
             _ => Ok(()),
         }
@@ -165,21 +161,4 @@ impl Selector {
         rules.extend(self.commands.describe());
         rules
     }
-}
-
-/// The index of the first option of a `SORT` that looks up other keys.
-fn sort_option_with_keys(command: &Command, args: &[&[u8]]) -> Option<usize> {
-    if !matches!(command.name, "sort" | "sort_ro") {
-        return None;
-    }
-    let mut at = 2;
-    while let [option, value, ..] = args.get(at..)? {
-        at += match arg::keyword(option).as_str() {
-            "BY" | "GET" if value.contains(&b'*') => return Some(at),
-            "BY" | "GET" | "STORE" => 2,
-            "LIMIT" => 3,
-            _ => 1,
-        };
-    }
-    None
 }

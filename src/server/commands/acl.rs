@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::{Run, ServerCommand};
+use crate::command::observe::redact;
 use crate::command::{Categories, Error, Flags as F, Result, Spec, arg};
 use crate::engine::Hold;
 use crate::resp::Reply;
@@ -42,7 +43,7 @@ pub const COMMANDS: &[ServerCommand] = &[
         Run::Full(delete_users),
     ),
     (
-        admin("acl|dryrun", -4).doc(
+        admin("acl|dryrun", -4).secrets(redact::quoted_request::<3>).doc(
             "7.0.0",
             "username command [arg ...]",
             "Says whether a user may run a command.",
@@ -77,7 +78,11 @@ pub const COMMANDS: &[ServerCommand] = &[
     ),
     (admin("acl|save", 2).doc("6.0.0", "", "Writes the users to the ACL file."), Run::Full(save)),
     (
-        admin("acl|setuser", -3).doc("6.0.0", "username [rule ...]", "Creates or changes a user."),
+        admin("acl|setuser", -3).secrets(redact::all_from::<2>).doc(
+            "6.0.0",
+            "username [rule ...]",
+            "Creates or changes a user.",
+        ),
         Run::Full(set_user),
     ),
     (admin("acl|users", 2).doc("6.0.0", "", "Lists the users' names."), Run::Local(names)),

@@ -8,8 +8,8 @@ use crate::server::client::Client;
 use crate::server::modes::Replies;
 use crate::server::rules::{Pause, PauseCause};
 
-pub(super) const OWN: &[F] = &[F::NOSCRIPT, F::LOADING, F::STALE];
-pub(super) const ADMIN: &[F] = &[F::ADMIN, F::NOSCRIPT, F::LOADING, F::STALE];
+pub(super) const OWN: &[F] = &[F::NOSCRIPT, F::LOADING, F::STALE, F::KEEPS_CACHING];
+pub(super) const ADMIN: &[F] = &[F::ADMIN, F::NOSCRIPT, F::LOADING, F::STALE, F::KEEPS_CACHING];
 
 pub const COMMANDS: &[ServerCommand] = &[
     (
@@ -77,7 +77,7 @@ pub const COMMANDS: &[ServerCommand] = &[
         Run::Full(unpause),
     ),
     (
-        Spec::server("client|help", 2).flags(&[F::LOADING, F::STALE]).doc(
+        Spec::server("client|help", 2).flags(&[F::LOADING, F::STALE, F::KEEPS_CACHING]).doc(
             "5.0.0",
             "",
             "Lists the subcommands.",

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::{Run, ServerCommand};
+use crate::command::observe::redact;
 use crate::command::{Error, Flags as F, Result, Spec};
 use crate::config::{self, Effect, Setting, Settings, Traits, glob};
 use crate::engine::Hold;
@@ -23,7 +24,7 @@ pub const COMMANDS: &[ServerCommand] = &[
         Run::Local(get),
     ),
     (
-        Spec::server("config|set", -4).flags(FLAGS).doc(
+        Spec::server("config|set", -4).flags(FLAGS).secrets(redact::settings).doc(
             "2.0.0",
             "parameter value [parameter value ...]",
             "Changes settings, all or none.",

@@ -19,6 +19,7 @@ pub(super) const fn running(name: &'static str, may_write: bool) -> Spec {
         F::STALE,
         F::SKIP_MONITOR,
         F::NO_MANDATORY_KEYS,
+        F::RUNS_SCRIPT,
     ]);
     if may_write {
         spec.flags(&[F::MAY_REPLICATE]).keys(WRITTEN)

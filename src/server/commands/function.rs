@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::eval::{kill, running};
 use super::{Run, ServerCommand};
 use crate::command::script::{Libraries, Library};
-use crate::command::{Error, Flags as F, Result, Spec, arg, help};
+use crate::command::{Error, Flags as F, Novelty, Result, Spec, arg, help};
 use crate::config::glob;
 use crate::engine::Hold;
 use crate::rdb::payload::{self, Payload};
@@ -63,7 +63,8 @@ pub const COMMANDS: &[ServerCommand] = &[
             "serialized-value [FLUSH|APPEND|REPLACE]",
             "Adds the libraries of a dump.",
         )
-        .flags(&[F::WRITE, F::DENYOOM]),
+        .flags(&[F::WRITE, F::DENYOOM])
+        .novelty(|args| Novelty::of_payload(args[2])),
         Run::Full(restore),
     ),
     (subcommand("function|dump", 2, "", "Serializes all libraries."), Run::Full(dump)),

@@ -1,6 +1,7 @@
 //! Beginning, resetting and ending a connection's session.
 
 use super::{Run, ServerCommand};
+use crate::command::observe::redact;
 use crate::command::{Error, Flags as F, Result, Spec, arg};
 use crate::config::REDIS_VERSION;
 use crate::engine::Hold;
@@ -12,14 +13,19 @@ use crate::server::rules::Role;
 use crate::store::DbIndex;
 
 const ALWAYS: &[F] = &[F::NOSCRIPT, F::LOADING, F::STALE, F::FAST, F::NO_AUTH, F::ALLOW_BUSY];
+const ENDS_SESSION: &[F] = &[F::ALLOW_SUBSCRIBED, F::NO_QUEUE];
 
 pub const COMMANDS: &[ServerCommand] = &[
     (
-        Spec::server("auth", -2).flags(ALWAYS).doc("1.0.0", "[username] password", "Logs in."),
+        Spec::server("auth", -2).flags(ALWAYS).secrets(redact::all_from::<1>).doc(
+            "1.0.0",
+            "[username] password",
+            "Logs in.",
+        ),
         Run::Local(auth),
     ),
     (
-        Spec::server("hello", -1).flags(ALWAYS).doc(
+        Spec::server("hello", -1).flags(ALWAYS).secrets(redact::hello).doc(
             "6.0.0",
             "[protover [AUTH username password] [SETNAME clientname]]",
             "Chooses the protocol, and describes the server.",
@@ -27,11 +33,19 @@ pub const COMMANDS: &[ServerCommand] = &[
         Run::Local(hello),
     ),
     (
-        Spec::server("quit", -1).flags(ALWAYS).doc("1.0.0", "", "Closes the connection."),
+        Spec::server("quit", -1).flags(ALWAYS).flags(ENDS_SESSION).doc(
+            "1.0.0",
+            "",
+            "Closes the connection.",
+        ),
         Run::Local(quit),
     ),
     (
-        Spec::server("reset", 1).flags(ALWAYS).doc("6.2.0", "", "Makes the connection as new."),
+        Spec::server("reset", 1).flags(ALWAYS).flags(ENDS_SESSION).doc(
+            "6.2.0",
+            "",
+            "Makes the connection as new.",
+        ),
         Run::Full(reset),
     ),
 ];

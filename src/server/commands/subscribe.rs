@@ -3,15 +3,16 @@
 
 use super::{Run, ServerCommand};
 use crate::command::pubsub::Audience::{self, Channel, Pattern, ShardChannel};
-use crate::command::{Flags as F, Result, Spec};
+use crate::command::{Channels, Flags as F, Result, Spec};
 use crate::server::Core;
 use crate::server::client::Client;
 
-const FLAGS: &[F] = &[F::PUBSUB, F::NOSCRIPT, F::LOADING, F::STALE];
+const FLAGS: &[F] =
+    &[F::PUBSUB, F::NOSCRIPT, F::LOADING, F::STALE, F::SUBSCRIPTION, F::ALLOW_SUBSCRIBED];
 
 pub const COMMANDS: &[ServerCommand] = &[
     (
-        Spec::server("subscribe", -2).flags(FLAGS).doc(
+        Spec::server("subscribe", -2).flags(FLAGS).channels(Channels::All).doc(
             "2.0.0",
             "channel [channel ...]",
             "Listens to channels.",
@@ -19,7 +20,7 @@ pub const COMMANDS: &[ServerCommand] = &[
         Run::Full(|core, client, _, args| subscribe(core, client, Channel, args)),
     ),
     (
-        Spec::server("psubscribe", -2).flags(FLAGS).doc(
+        Spec::server("psubscribe", -2).flags(FLAGS).channels(Channels::Patterns).doc(
             "2.0.0",
             "pattern [pattern ...]",
             "Listens to the channels that match patterns.",
@@ -27,7 +28,7 @@ pub const COMMANDS: &[ServerCommand] = &[
         Run::Full(|core, client, _, args| subscribe(core, client, Pattern, args)),
     ),
     (
-        Spec::server("ssubscribe", -2).flags(FLAGS).doc(
+        Spec::server("ssubscribe", -2).flags(FLAGS).channels(Channels::All).doc(
             "7.0.0",
             "shardchannel [shardchannel ...]",
             "Listens to shard channels.",

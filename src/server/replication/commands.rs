@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{acks, change_node, feeding, hub, info};
-use crate::command::{Error, Flags as F, Result, Spec, arg};
+use crate::command::{Categories, Error, Flags as F, Result, Spec, arg};
 use crate::config::Endpoint;
 use crate::engine::Hold;
 use crate::replication::{FailoverRequest, Replconf, SyncRequest, Upstream, is_host, printable};
@@ -34,7 +34,7 @@ pub const COMMANDS: &[ServerCommand] = &[
     ),
     (
         Spec::server("replconf", -1)
-            .flags(&[F::ADMIN, F::NOSCRIPT, F::LOADING, F::STALE, F::ALLOW_BUSY])
+            .flags(&[F::ADMIN, F::NOSCRIPT, F::LOADING, F::STALE, F::ALLOW_BUSY, F::LINK_CONTROL])
             .doc("3.0.0", "[option value ...]", "What a replica says of itself."),
         Run::Local(replconf),
     ),
@@ -65,6 +65,7 @@ pub const COMMANDS: &[ServerCommand] = &[
     (
         Spec::server("role", 1)
             .flags(&[F::NOSCRIPT, F::LOADING, F::STALE, F::FAST, F::DANGEROUS])
+            .subject(Categories::ADMIN)
             .doc("2.8.12", "", "Gives the server's role and its peers."),
         Run::Local(info::role),
     ),

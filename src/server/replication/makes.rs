@@ -3,15 +3,12 @@
 //! A relay must forward its stream unchanged, and Redis and Valkey skip a write that they cannot
 //! apply. So a replica is dropped before such a write, and catches up by a snapshot in its dialect.
 
-use bitflags::bitflags;
-
 use super::Replication;
-use crate::command::{Command, Group, arg};
+use crate::command::Novelty;
 use crate::config::{Dialect, Settings};
 use crate::engine::Mark;
 use crate::engine::snapshot::Loaded;
 use crate::log::Offset;
-use crate::rdb::Version;
 use crate::replication::{Capabilities, Introduction};
 
 const NOVELTIES_FIELD: &str = "headrace-novelties";
@@ -67,53 +64,6 @@ impl Make {
     #[inline]
     pub fn may_fail_after(self, offset: Offset, replication: &Replication) -> bool {
         self == Self::OldRedis && replication.novelties.format_11.get() > offset
-    }
-}
-
-bitflags! {
-    /// Why not every replica can apply a write.
-    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-    pub struct Novelty: u8 {
-        /// Field expiry, or a command that is as new.
-        const RECENT = 1;
-        const REDIS_ONLY = 1 << 1;
-        const VALKEY_ONLY = 1 << 2;
-        /// A payload that Redis 7.2 reads, and 7.0 does not.
-        const FORMAT_11 = 1 << 3;
-    }
-}
-
-impl Novelty {
-    #[inline]
-    pub fn of(command: &Command, args: &[&[u8]]) -> Self {
-        let has = |options: &[&[u8]], name| options.iter().any(|it| arg::is(it, name));
-        match (command.name, args) {
-            ("set", [_, _, _, options @ ..]) if has(options, "ifeq") => Self::RECENT,
-            ("set", _) => Self::empty(),
-            ("restore" | "restore-asking", [_, _, _, payload, ..])
-            | ("function|restore", [_, _, payload, ..]) => Self::of_payload(payload),
-            ("msetex", _) => Self::RECENT,
-            ("delifeq", _) => Self::RECENT | Self::VALKEY_ONLY,
-            ("geosearchstore", [_, _, _, options @ ..]) if has(options, "bypolygon") => {
-                Self::RECENT | Self::VALKEY_ONLY
-            }
-            _ if command.group == Group::Hash && command.syntax.contains("FIELDS") => Self::RECENT,
-            _ => Self::empty(),
-        }
-    }
-
-    fn of_payload(payload: &[u8]) -> Self {
-        let number = payload.last_chunk::<10>().map(|end| u16::from_le_bytes([end[0], end[1]]));
-        match number.and_then(Version::new).filter(|version| *version > Version::PLAIN) {
-            None => Self::empty(),
-            Some(version) if version < Version::with_field_expiry(Dialect::Redis) => {
-                Self::FORMAT_11
-            }
-            Some(version) => match version.dialect() {
-                Dialect::Redis => Self::RECENT | Self::REDIS_ONLY,
-                Dialect::Valkey => Self::RECENT | Self::VALKEY_ONLY,
-            },
-        }
     }
 }
 

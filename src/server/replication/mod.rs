@@ -34,7 +34,6 @@ pub use commands::{COMMANDS, change_id};
 pub use feeding::{client_closed, have_all};
 pub use follower::socket_event;
 pub use info::{info, memory, reset_stats, stats};
-pub use makes::Novelty;
 
 use super::rules::{Pause, PauseCause, Role};
 use super::shared::lock;

@@ -31,7 +31,7 @@ pub const COMMANDS: &[ServerCommand] = &[
         Run::Local(waitaof),
     ),
     (
-        Spec::server("minreplicas", -3).flags(&[F::NOSCRIPT]).doc(
+        Spec::server("minreplicas", -3).flags(&[F::NOSCRIPT, F::DEMANDS_COPIES]).doc(
             "7.2.0",
             "copies [MAXLAG] seconds",
             "In a transaction: waits for copies of it, or runs it only if they are in touch.",
@@ -266,14 +266,10 @@ fn demand(args: &[&[u8]]) -> Result<Demand> {
     Ok(Demand { replicas: copies as usize - 1, time, is_precondition })
 }
 
-fn is_minreplicas(command: &Command) -> bool {
-    command.handler.is_none() && command.name == "minreplicas"
-}
-
 /// Before a command is queued: bad arguments must stop the transaction, which would else run
 /// without the safety that was asked for.
 pub fn check_queued(command: &Command, request: Request<'_>) -> Result<()> {
-    if is_minreplicas(command) { demand(&request.args()).map(drop) } else { Ok(()) }
+    if command.is(F::DEMANDS_COPIES) { demand(&request.args()).map(drop) } else { Ok(()) }
 }
 
 /// Before a command that may be a transaction or a script: notes what a `WAIT` in it is about.
@@ -288,7 +284,7 @@ pub fn before_exec<'a>(
     core: &Core,
     commands: impl Iterator<Item = (&'static Command, Request<'a>)>,
 ) -> Result<()> {
-    for (_, request) in commands.filter(|(command, _)| is_minreplicas(command)) {
+    for (_, request) in commands.filter(|(command, _)| command.is(F::DEMANDS_COPIES)) {
         let Demand { replicas, time, is_precondition } = demand(&request.args())?;
         if core.rules.role == Role::Replica {
             return Err(Error::new(

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::restore::Load;
 use super::{Purpose, file, install};
-use crate::command::{Error, Flags as F, Result, Spec, arg};
+use crate::command::{Categories, Error, Flags as F, Result, Spec, arg};
 use crate::engine::Hold;
 use crate::engine::snapshot::{LoadError, Progress, load};
 use crate::server::Core;
@@ -30,11 +30,10 @@ pub const COMMANDS: &[ServerCommand] = &[
         Run::Full(bgsave),
     ),
     (
-        Spec::server("lastsave", 1).flags(&[F::LOADING, F::STALE, F::FAST, F::DANGEROUS]).doc(
-            "1.0.0",
-            "",
-            "Gives the Unix time at which the dump file was last saved.",
-        ),
+        Spec::server("lastsave", 1)
+            .flags(&[F::LOADING, F::STALE, F::FAST, F::DANGEROUS])
+            .subject(Categories::ADMIN)
+            .doc("1.0.0", "", "Gives the Unix time at which the dump file was last saved."),
         Run::Local(lastsave),
     ),
 ];

@@ -4,6 +4,7 @@ mod docs;
 mod info;
 
 use super::{Run, ServerCommand};
+use crate::command::observe::redact;
 use crate::command::{Categories, Command, Error, Flags as F, Positions, Result, Spec, Table, arg};
 use crate::config::glob;
 use crate::resp::{Reply, parse_int};
@@ -12,17 +13,17 @@ use crate::server::client::Client;
 
 const ANY_TIME: &[F] = &[F::LOADING, F::STALE];
 
+const fn spec(name: &'static str, arity: i32) -> Spec {
+    Spec::server(name, arity).flags(ANY_TIME).subject(Categories::CONNECTION)
+}
+
 pub const COMMANDS: &[ServerCommand] = &[
     (
-        Spec::server("command", -1).flags(ANY_TIME).doc(
-            "2.8.13",
-            "",
-            "Gives the arity, flags and keys of every command.",
-        ),
+        spec("command", -1).doc("2.8.13", "", "Gives the arity, flags and keys of every command."),
         Run::Local(info),
     ),
     (
-        Spec::server("command|info", -2).flags(ANY_TIME).doc(
+        spec("command|info", -2).doc(
             "2.8.13",
             "[command-name ...]",
             "Gives the arity, flags and keys of commands.",
@@ -30,19 +31,16 @@ pub const COMMANDS: &[ServerCommand] = &[
         Run::Local(info),
     ),
     (
-        Spec::server("command|docs", -2).flags(ANY_TIME).doc(
+        spec("command|docs", -2).doc(
             "7.0.0",
             "[command-name ...]",
             "Gives the summaries and arguments of commands.",
         ),
         Run::Local(docs),
     ),
+    (spec("command|count", 2).doc("2.8.13", "", "Counts the commands."), Run::Local(count)),
     (
-        Spec::server("command|count", 2).flags(ANY_TIME).doc("2.8.13", "", "Counts the commands."),
-        Run::Local(count),
-    ),
-    (
-        Spec::server("command|list", -2).flags(ANY_TIME).doc(
+        spec("command|list", -2).doc(
             "7.0.0",
             "[FILTERBY <MODULE module-name|ACLCAT category|PATTERN pattern>]",
             "Names the commands and subcommands.",
@@ -50,7 +48,7 @@ pub const COMMANDS: &[ServerCommand] = &[
         Run::Local(list),
     ),
     (
-        Spec::server("command|getkeys", -3).flags(ANY_TIME).doc(
+        spec("command|getkeys", -3).secrets(redact::quoted_request::<2>).doc(
             "2.8.13",
             "command [arg ...]",
             "Picks out the keys of a request.",
@@ -58,21 +56,14 @@ pub const COMMANDS: &[ServerCommand] = &[
         Run::Local(|core, client, args| keys(core, client, args, false)),
     ),
     (
-        Spec::server("command|getkeysandflags", -3).flags(ANY_TIME).doc(
+        spec("command|getkeysandflags", -3).secrets(redact::quoted_request::<2>).doc(
             "7.0.0",
             "command [arg ...]",
             "Picks out the keys of a request, and says how each is used.",
         ),
         Run::Local(|core, client, args| keys(core, client, args, true)),
     ),
-    (
-        Spec::server("command|help", 2).flags(ANY_TIME).doc(
-            "5.0.0",
-            "",
-            "Describes the subcommands.",
-        ),
-        Run::Local(help),
-    ),
+    (spec("command|help", 2).doc("5.0.0", "", "Describes the subcommands."), Run::Local(help)),
 ];
 
 fn top_level(table: &Table) -> impl Iterator<Item = &Command> {
