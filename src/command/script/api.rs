@@ -1,9 +1,12 @@
 //! The `redis` table.
 
+use super::header::{ScriptFlags, check_name};
+use super::host::Host;
 use super::library::Function;
-use super::session::{self, Raise};
+use super::raise::Raise;
+use super::source::Digest;
 use super::stack::{Kind, Lua};
-use super::{Digest, Host, ScriptFlags, convert, sandbox};
+use super::{callback, convert, limits};
 use crate::command::Error;
 use crate::config::LONGEST_STRING;
 use crate::resp::{Args, Protocol, format_float};
@@ -20,7 +23,7 @@ fn refusal(text: &'static str) -> Raise {
 /// Fills the table at the top, for a running script.
 pub fn define(lua: &mut Lua<'_>) {
     define_common(lua);
-    sandbox::define(
+    callback::define(
         lua,
         &[
             ("call", |lua| call(lua).map(|()| 1)),
@@ -54,11 +57,11 @@ pub fn define(lua: &mut Lua<'_>) {
 /// Fills the table at the top, for a library that is loading.
 pub fn define_for_loading(lua: &mut Lua<'_>) {
     define_common(lua);
-    sandbox::define(lua, &[("register_function", register_function)]);
+    callback::define(lua, &[("register_function", register_function)]);
 }
 
 fn define_common(lua: &mut Lua<'_>) {
-    sandbox::define(lua, &[("log", log)]);
+    callback::define(lua, &[("log", log)]);
     for (level, name) in (0..).zip(["LOG_DEBUG", "LOG_VERBOSE", "LOG_NOTICE", "LOG_WARNING"]) {
         lua.push_number(level.into());
         lua.set_field(-2, name);
@@ -118,7 +121,7 @@ fn call(lua: &mut Lua<'_>) -> Result<(), Raise> {
             return Err(Error::owned(error).into());
         }
         lua.truncate(0);
-        session::make_room(lua);
+        limits::make_room(lua);
         Ok(convert::push_reply(lua, reply)?)
     })
 }
@@ -228,7 +231,7 @@ fn register_function(lua: &mut Lua<'_>) -> Result<i32, Raise> {
         2 => positional_arguments(lua)?,
         _ => return Err(refusal("ERR wrong number of arguments to redis.register_function")),
     };
-    super::library::check_name(&function.name)?;
+    check_name(&function.name)?;
     if registered.iter().any(|(other, _)| other.name.eq_ignore_ascii_case(&function.name)) {
         return Err(refusal("ERR Function already exists in the library"));
     }

@@ -1,11 +1,11 @@
 //! The `bit` library: operations on 32-bit integers.
 
-use super::sandbox;
-use super::session::Raise;
+use super::callback;
+use super::raise::Raise;
 use super::stack::Lua;
 
 pub fn define(lua: &mut Lua<'_>) {
-    sandbox::define(
+    callback::define(
         lua,
         &[
             ("tobit", |lua| give(lua, bits(lua, 1)?)),

@@ -9,8 +9,10 @@ use std::rc::Rc;
 use libmimalloc_sys::{mi_free, mi_realloc};
 use mlua::ffi;
 
-use super::session::{Raise, Session};
+use super::raise::Raise;
+use super::session::Session;
 use super::stack::{Kind, Lua};
+use super::{convert, limits};
 
 /// A Lua function written in Rust. It returns how many values from the top are its results.
 pub type Native = fn(&mut Lua<'_>) -> Result<i32, Raise>;
@@ -113,6 +115,14 @@ impl Lua<'_> {
     }
 }
 
+/// Adds functions to the table at the top.
+pub fn define(lua: &mut Lua<'_>, natives: &[(&str, Native)]) {
+    for &(name, native) in natives {
+        lua.push_native(native);
+        lua.set_field(-2, name);
+    }
+}
+
 /// # Safety
 /// `raw` is a thread of an [`Interpreter`] that has just entered a callback. The caller owns
 /// nothing, because an error does not return.
@@ -162,7 +172,7 @@ fn stage(lua: &mut Lua<'_>, base: i32, raise: Raise) -> Staged {
                 ffi::lua_concat(lua.raw, 2);
             }
         }
-        Raise::Reply(error) => super::convert::push_error(lua, error.text()),
+        Raise::Reply(error) => convert::push_error(lua, error.text()),
     }
     Staged::Value
 }
@@ -193,7 +203,7 @@ unsafe extern "C-unwind" fn hook(raw: *mut ffi::lua_State, _: *mut ffi::lua_Debu
     unsafe {
         enter(raw, |lua| {
             // Once the script must end, each instruction fails, so catching the error gains nothing.
-            let result = super::session::tick(lua);
+            let result = limits::tick(lua);
             result.inspect_err(|_| _ = ffi::lua_sethook(raw, Some(hook), ffi::LUA_MASKCOUNT, 1))
         });
     }

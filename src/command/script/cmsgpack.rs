@@ -1,15 +1,15 @@
 //! The `cmsgpack` library: MessagePack.
 
-use super::sandbox;
-use super::session::{self, Raise};
+use super::raise::Raise;
 use super::stack::{Kind, Lua};
+use super::{callback, convert, limits};
 
 /// A table nested deeper than this is packed as nil, which also ends cycles.
 const MAX_PACK_DEPTH: usize = 16;
 const MAX_UNPACK_DEPTH: usize = 1000;
 
 pub fn define(lua: &mut Lua<'_>) {
-    sandbox::define(
+    callback::define(
         lua,
         &[
             ("pack", pack),
@@ -66,7 +66,7 @@ fn write_table(
     let (mut count, mut highest) = (0, Some(0));
     lua.for_each(table, |lua| {
         count += 1;
-        highest = highest.zip(super::cjson::array_index(lua)).map(|(a, b)| b.max(a));
+        highest = highest.zip(convert::array_index(lua)).map(|(a, b)| b.max(a));
         Ok::<_, Raise>(())
     })?;
     let is_array = highest == Some(count);
@@ -101,7 +101,7 @@ fn write_tagged(tag: u8, bits: u64, bytes: usize, out: &mut Vec<u8>) {
 }
 
 fn write_number(number: f64, out: &mut Vec<u8>) {
-    let whole = super::convert::truncate(number);
+    let whole = convert::truncate(number);
     if whole as f64 != number {
         return match number as f32 {
             narrow if f64::from(narrow) == number => {
@@ -126,7 +126,7 @@ fn write_number(number: f64, out: &mut Vec<u8>) {
 
 /// With a limit, the first result is the offset to go on from, or -1 at the end.
 fn unpack(lua: &mut Lua<'_>, offset: i64, limit: Option<i64>) -> Result<i32, Raise> {
-    session::make_room(lua);
+    limits::make_room(lua);
     let (data, mut lua) = lua.pin_argument(1)?;
     let len = data.len();
     if offset < 0 || limit.is_some_and(|limit| limit < 0) {

@@ -188,3 +188,9 @@ impl Writer<'_> {
 pub fn truncate(number: f64) -> i64 {
     if number < i64::MAX as f64 { number as i64 } else { i64::MIN }
 }
+
+/// During [`Lua::for_each`]: the key, if an array could have it.
+pub fn array_index(lua: &Lua<'_>) -> Option<usize> {
+    let key = if lua.kind(-2) == Kind::Number { lua.number(-2)? } else { return None };
+    (key >= 1.0 && key.fract() == 0.0).then_some(key as usize)
+}

@@ -87,9 +87,19 @@ pub fn library_name(source: &[u8]) -> Result<Box<[u8]>> {
         }
     }
     let name = name.ok_or(Error::new("ERR Library name was not given"))?;
-    super::library::check_name(name)?;
+    check_name(name)?;
     match &words[0][2..] {
         engine if engine.eq_ignore_ascii_case(b"lua") => Ok(name.into()),
         engine => Err(Error::quoting("ERR Engine '", engine, "' not found")),
     }
+}
+
+/// For the name of a library or a function.
+pub fn check_name(name: &[u8]) -> Result<()> {
+    if name.is_empty() || !name.iter().all(|&byte| byte.is_ascii_alphanumeric() || byte == b'_') {
+        return Err(Error::new(
+            "ERR Library names can only contain letters, numbers, or underscores(_) and must be at least one character long",
+        ));
+    }
+    Ok(())
 }

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::ptr::NonNull;
 
-use super::Host;
+use super::host::Host;
 
 #[derive(Default)]
 pub struct Lent(Cell<Option<NonNull<dyn Host>>>);

@@ -2,12 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
-use super::{FunctionVm, ScriptFlags, header};
+use super::header::{self, ScriptFlags};
 use crate::command::{Error, Result};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,25 +28,6 @@ impl Library {
     pub fn name_in(source: &[u8]) -> Result<Box<[u8]>> {
         header::library_name(source)
     }
-
-    /// Runs `source` in an interpreter of its own, to learn what it registers.
-    pub fn load(source: &[u8], max_memory: usize, patience: Option<Duration>) -> Result<Self> {
-        let name = header::library_name(source)?;
-        let functions = FunctionVm::survey(source, max_memory, patience)?;
-        if functions.is_empty() {
-            return Err(Error::new("ERR No functions registered"));
-        }
-        Ok(Self { name, source: source.into(), functions })
-    }
-}
-
-pub(super) fn check_name(name: &[u8]) -> Result<()> {
-    if name.is_empty() || !name.iter().all(|&byte| byte.is_ascii_alphanumeric() || byte == b'_') {
-        return Err(Error::new(
-            "ERR Library names can only contain letters, numbers, or underscores(_) and must be at least one character long",
-        ));
-    }
-    Ok(())
 }
 
 #[derive(Clone, Debug, Default)]

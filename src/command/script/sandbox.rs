@@ -5,10 +5,12 @@
 
 use std::ffi::CString;
 
-use super::callback::{Guard, Native};
-use super::session::{self, OUT_OF_MEMORY, Raise};
-use super::stack::{Failure, Kept, Kind, Lua};
-use super::{api, bit, cjson, cmsgpack, structs};
+use super::callback::{Guard, Native, define};
+use super::kept::Kept;
+use super::raise::Raise;
+use super::session::OUT_OF_MEMORY;
+use super::stack::{Failure, Kind, Lua};
+use super::{api, bit, cjson, cmsgpack, limits, structs};
 use crate::command::Error;
 
 const READ_ONLY: &str = "Attempt to modify a readonly table";
@@ -77,7 +79,7 @@ impl Sandbox {
             ["find", "gfind", "gmatch", "gsub", "match"].map(|it| (it, check_pattern as Guard));
         let stock: [(&str, Guards<'_>, Natives<'_>); 4] = [
             // A new coroutine counts instructions afresh, so short ones would never reach the hook.
-            ("coroutine", &[("create", session::tick), ("resume", prepare_resume)], &[]),
+            ("coroutine", &[("create", limits::tick), ("resume", prepare_resume)], &[]),
             ("math", &[], &[("random", random), ("randomseed", randomseed)]),
             ("string", &patterns, &[]),
             ("table", &[("insert", refuse_sealed)], &[]),
@@ -145,14 +147,6 @@ impl Sandbox {
         lua.push_kept(contents);
         lua.set_field(-2, "__index");
         lua.pop(2);
-    }
-}
-
-/// Adds functions to the table at the top.
-pub fn define(lua: &mut Lua<'_>, natives: &[(&str, Native)]) {
-    for &(name, native) in natives {
-        lua.push_native(native);
-        lua.set_field(-2, name);
     }
 }
 

@@ -3,10 +3,10 @@
 use std::cell::{Cell, RefCell};
 use std::time::Instant;
 
-use super::cjson;
+use super::json_options;
+use super::kept::Kept;
 use super::lent::Lent;
 use super::library::Function;
-use super::stack::{Kept, Lua};
 use crate::command::Error;
 use crate::resp::Protocol;
 
@@ -15,33 +15,6 @@ pub const OUT_OF_MEMORY: Error =
 
 /// Garbage up to this size is left for Lua's collector to find in its own time.
 const TOLERATED_GARBAGE: usize = 4 << 20;
-
-/// An error on its way into Lua.
-#[derive(Debug)]
-pub enum Raise {
-    /// A string, after the position of the caller.
-    Message(Vec<u8>),
-    /// A string that blames an argument.
-    Argument(i32, String),
-    /// A table with an `err` field.
-    Reply(Error),
-}
-
-impl Raise {
-    pub fn message(text: impl Into<Vec<u8>>) -> Self {
-        Self::Message(text.into())
-    }
-
-    pub fn argument(at: i32, text: impl Into<String>) -> Self {
-        Self::Argument(at, text.into())
-    }
-}
-
-impl From<Error> for Raise {
-    fn from(error: Error) -> Self {
-        Self::Reply(error)
-    }
-}
 
 #[derive(Default)]
 pub struct Session {
@@ -63,7 +36,7 @@ pub struct Session {
     pub failed_at: Cell<Option<(Vec<u8>, i32)>>,
     /// What `redis.setresp` has chosen.
     pub protocol: Cell<Protocol>,
-    pub json: Cell<cjson::Options>,
+    pub json: Cell<json_options::Options>,
     pub random: Cell<u64>,
     /// While a library is loading: its functions so far.
     pub registered: RefCell<Option<Vec<(Function, Kept)>>>,
@@ -117,49 +90,20 @@ impl Session {
         result
     }
 
-    fn plan_collection(&self) {
+    #[inline]
+    pub fn is_due_for_collection(&self) -> bool {
+        self.used() > self.collect_at.get()
+    }
+
+    /// Whether the run has left more behind than should wait for Lua's collector.
+    #[inline]
+    pub fn has_left_much_garbage(&self) -> bool {
+        let baseline = self.baseline.get();
+        self.used() > baseline + baseline.max(TOLERATED_GARBAGE)
+    }
+
+    pub fn plan_collection(&self) {
         let step = (self.headroom().unwrap_or(0) / 2).max(self.allowance.get() / 16);
         self.collect_at.set(self.used() + step);
-    }
-}
-
-/// Lets the host have its say, and keeps garbage from counting against the limit.
-pub fn tick(lua: &mut Lua<'_>) -> Result<(), Raise> {
-    let session = lua.session;
-    if session.stop.borrow().is_none() {
-        let late = session.deadline.get().is_some_and(|deadline| Instant::now() > deadline);
-        let stop = match late {
-            true => Some(Error::new("ERR FUNCTION LOAD timeout")),
-            false => session.host.with(|host| host.tick()).and_then(Result::err),
-        };
-        session.stop.replace(stop);
-    }
-    make_room(lua);
-    session.stop.borrow().clone().map_or(Ok(()), |error| Err(error.into()))
-}
-
-/// Collects garbage if the limit is drawing near.
-#[inline]
-pub fn make_room(lua: &Lua<'_>) {
-    if lua.session.used() > lua.session.collect_at.get() {
-        lua.collect_garbage();
-        lua.session.plan_collection();
-    }
-}
-
-/// Leaves the interpreter as the next run expects it.
-#[inline]
-pub fn finish(lua: &mut Lua<'_>) {
-    let session = lua.session;
-    lua.truncate(0);
-    if session.stop.take().is_some() {
-        lua.reset_hook();
-    }
-    if session.collector_tuned.take() {
-        lua.reset_collector();
-    }
-    let baseline = session.baseline.get();
-    if session.used() > baseline + baseline.max(TOLERATED_GARBAGE) {
-        lua.collect_garbage();
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{ScriptFlags, header};
+use super::header::{self, ScriptFlags};
 use crate::command::Result;
 
 /// A SHA-1 in lower-case hexadecimal.

@@ -2,14 +2,16 @@
 //!
 //! Lua reports errors by `longjmp`, which must not cross a Rust frame that owns anything. So nothing
 //! here runs a metamethod, Lua code runs only under [`Lua::call`], and the memory limit fails no
-//! allocation outside it: Rust code asks [`super::session::Session::afford`] instead.
+//! allocation outside it: Rust code asks [`Session::afford`] instead.
 
 use std::ffi::{CStr, c_int};
 use std::ptr;
 
 use mlua::ffi;
 
-use super::session::{Raise, Session};
+use super::kept::Kept;
+use super::raise::Raise;
+use super::session::Session;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -45,10 +47,6 @@ impl Kind {
         matches!(self, Self::Absent | Self::Nil)
     }
 }
-
-/// A value that is kept in the interpreter's registry.
-#[derive(Clone, Copy, Debug)]
-pub struct Kept(c_int);
 
 /// Why [`Lua::call`] failed. The error is on the stack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,13 +1,13 @@
 //! The `struct` library: values to and from the layouts of C.
 
-use super::sandbox;
-use super::session::Raise;
+use super::callback;
+use super::raise::Raise;
 use super::stack::Lua;
 
 const MAX_INTEGER_BYTES: usize = 32;
 
 pub fn define(lua: &mut Lua<'_>) {
-    sandbox::define(lua, &[("pack", pack), ("unpack", unpack), ("size", size)]);
+    callback::define(lua, &[("pack", pack), ("unpack", unpack), ("size", size)]);
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -7,10 +7,16 @@ use std::time::{Duration, Instant};
 use hashbrown::HashMap;
 
 use super::callback::Interpreter;
+use super::convert;
+use super::header::{self, ScriptFlags};
+use super::host::Host;
+use super::kept::Kept;
+use super::library::{Function, Libraries, Library};
+use super::raise::Raise;
 use super::sandbox::Sandbox;
-use super::session::{self, OUT_OF_MEMORY, Raise};
-use super::stack::{Failure, Kept, Kind, Lua};
-use super::{Digest, Function, Host, Libraries, Library, Script, ScriptFlags, convert, header};
+use super::session::OUT_OF_MEMORY;
+use super::source::{Digest, Script};
+use super::stack::{Failure, Kind, Lua};
 use crate::command::{Error, Result};
 
 /// A compiled script or function. It means something only to the VM that it came from.
@@ -80,7 +86,7 @@ impl Vm {
                 convert::write_reply(lua, reply)
             }
         };
-        session::finish(lua);
+        finish(lua);
         result
     }
 
@@ -100,7 +106,7 @@ impl Vm {
                 Err(Error::owned([context.as_bytes(), lua.bytes(-1).unwrap_or_default()].concat()))
             }
         };
-        session::finish(lua);
+        finish(lua);
         result
     }
 
@@ -120,7 +126,7 @@ impl Vm {
         Sandbox::expose(lua, self.sandbox.loading_globals);
         lua.push_kept(code);
         let outcome = lua.call(0, None).map_err(|failure| describe(lua, failure));
-        session::finish(lua);
+        finish(lua);
         Sandbox::expose(lua, self.sandbox.globals);
         lua.forget(code);
         lua.session.deadline.take();
@@ -132,6 +138,22 @@ impl Vm {
             ));
         }
         Ok(functions)
+    }
+}
+
+/// Leaves the interpreter as the next run expects it.
+#[inline]
+fn finish(lua: &mut Lua<'_>) {
+    let session = lua.session;
+    lua.truncate(0);
+    if session.stop.take().is_some() {
+        lua.reset_hook();
+    }
+    if session.collector_tuned.take() {
+        lua.reset_collector();
+    }
+    if session.has_left_much_garbage() {
+        lua.collect_garbage();
     }
 }
 
@@ -224,15 +246,6 @@ struct Loaded {
 }
 
 impl FunctionVm {
-    pub(super) fn survey(
-        source: &[u8],
-        max_memory: usize,
-        patience: Option<Duration>,
-    ) -> Result<Vec<Function>> {
-        let registered = Vm::default().register(source, max_memory, patience)?;
-        Ok(registered.into_iter().map(|(function, _)| function).collect())
-    }
-
     /// Finds a function, and loads its library if this is its first use here.
     pub fn find(&mut self, libraries: &Arc<Libraries>, name: &[u8]) -> Result<Entry> {
         self.follow(libraries);
@@ -275,5 +288,18 @@ impl FunctionVm {
 
     pub fn used_bytes(&self) -> usize {
         self.vm.interpreter.used_bytes()
+    }
+}
+
+impl Library {
+    /// Runs `source` in an interpreter of its own, to learn what it registers.
+    pub fn load(source: &[u8], max_memory: usize, patience: Option<Duration>) -> Result<Self> {
+        let name = header::library_name(source)?;
+        let registered = Vm::default().register(source, max_memory, patience)?;
+        if registered.is_empty() {
+            return Err(Error::new("ERR No functions registered"));
+        }
+        let functions = registered.into_iter().map(|(function, _)| function).collect();
+        Ok(Self { name, source: source.into(), functions })
     }
 }

@@ -2,13 +2,13 @@
 
 use std::borrow::Cow;
 
-use super::Options;
-use crate::command::script::session::{self, Raise};
+use crate::command::script::json_options::{MAX_DEPTH, Options};
+use crate::command::script::limits;
+use crate::command::script::raise::Raise;
 use crate::command::script::stack::Lua;
 
 pub fn decode(lua: &mut Lua<'_>) -> Result<i32, Raise> {
-    super::expect_one_argument(lua)?;
-    session::make_room(lua);
+    limits::make_room(lua);
     let (text, mut lua) = lua.pin_argument(1)?;
     if matches!(text, [0, _, ..] | [_, 0, ..]) {
         return Err(Raise::message("JSON parser does not support UTF-16 or UTF-32"));
@@ -80,7 +80,7 @@ impl<'a> Parser<'a> {
         is_object: bool,
         depth: usize,
     ) -> Result<(), Raise> {
-        if depth > self.options.decode_max_depth.min(super::MAX_DEPTH) || !lua.has_room(4) {
+        if depth > self.options.decode_max_depth.min(MAX_DEPTH) || !lua.has_room(4) {
             let text =
                 format!("Found too many nested data structures ({depth}) at character {}", self.at);
             return Err(Raise::message(text));

@@ -2,12 +2,12 @@
 
 use std::io::Write;
 
-use super::{InvalidNumbers, Options, array_index};
-use crate::command::script::session::Raise;
+use crate::command::script::convert::array_index;
+use crate::command::script::json_options::{InvalidNumbers, MAX_DEPTH, Options};
+use crate::command::script::raise::Raise;
 use crate::command::script::stack::{Kind, Lua};
 
 pub fn encode(lua: &mut Lua<'_>) -> Result<i32, Raise> {
-    super::expect_one_argument(lua)?;
     let mut encoder = Encoder { out: Vec::with_capacity(128), options: lua.session.json.get() };
     encoder.value(lua, 0)?;
     lua.push_bytes(encoder.out);
@@ -39,7 +39,7 @@ impl Encoder {
     }
 
     fn table(&mut self, lua: &mut Lua<'_>, depth: usize) -> Result<(), Raise> {
-        if depth > self.options.encode_max_depth.min(super::MAX_DEPTH) || !lua.has_room(8) {
+        if depth > self.options.encode_max_depth.min(MAX_DEPTH) || !lua.has_room(8) {
             return Err(Raise::message(format!("Cannot serialise, excessive nesting ({depth})")));
         }
         if let Some(len) = self.array_len(lua)? {

@@ -1,64 +1,21 @@
-//! The `cjson` library: JSON, and the options that govern it.
+//! The `cjson` library: JSON, and the functions that set its options.
 
 mod decode;
 mod encode;
 
-use super::sandbox;
-use super::session::Raise;
+use super::callback;
+use super::json_options::{InvalidNumbers, Options};
+use super::raise::Raise;
 use super::stack::{Kind, Lua};
 
-/// They last until the end of the script that sets them.
-#[derive(Clone, Copy, Debug)]
-pub struct Options {
-    /// Whether an array with too many gaps becomes an object, rather than an error.
-    sparse_convert: bool,
-    /// An array has too many gaps if it is longer than `sparse_safe`, and than this many times
-    /// the number of its values.
-    sparse_ratio: usize,
-    sparse_safe: usize,
-    encode_max_depth: usize,
-    decode_max_depth: usize,
-    precision: usize,
-    keep_buffer: bool,
-    encode_invalid: InvalidNumbers,
-    decode_invalid: bool,
-}
-
-/// What becomes of NaN and infinity.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum InvalidNumbers {
-    Refused,
-    Written,
-    Null,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            sparse_convert: false,
-            sparse_ratio: 2,
-            sparse_safe: 10,
-            encode_max_depth: 1000,
-            decode_max_depth: 1000,
-            precision: 14,
-            keep_buffer: true,
-            encode_invalid: InvalidNumbers::Refused,
-            decode_invalid: true,
-        }
-    }
-}
-
 const MAX: usize = i32::MAX as usize;
-/// Whatever the options say: each level takes room on the thread's stack, of which a script's
-/// nested callbacks may have used much.
-const MAX_DEPTH: usize = 2000;
 
 pub fn define(lua: &mut Lua<'_>) {
-    sandbox::define(
+    callback::define(
         lua,
         &[
-            ("encode", encode::encode),
-            ("decode", decode::decode),
+            ("encode", |lua| expect_one_argument(lua).and_then(|()| encode::encode(lua))),
+            ("decode", |lua| expect_one_argument(lua).and_then(|()| decode::decode(lua))),
             ("encode_sparse_array", |lua| {
                 configure(lua, 3, |lua, options| {
                     switch(lua, 1, &mut options.sparse_convert)?;
@@ -86,12 +43,6 @@ pub fn define(lua: &mut Lua<'_>) {
     );
     lua.push_null();
     lua.set_field(-2, "null");
-}
-
-/// During [`Lua::for_each`]: the key, if an array could have it.
-pub fn array_index(lua: &Lua<'_>) -> Option<usize> {
-    let key = if lua.kind(-2) == Kind::Number { lua.number(-2)? } else { return None };
-    (key >= 1.0 && key.fract() == 0.0).then_some(key as usize)
 }
 
 fn expect_one_argument(lua: &Lua<'_>) -> Result<(), Raise> {

@@ -1,0 +1,7 @@
+//! How Rust refers to a Lua value between calls.
+
+use std::ffi::c_int;
+
+/// A value that is kept in the interpreter's registry.
+#[derive(Clone, Copy, Debug)]
+pub struct Kept(pub(super) c_int);
