@@ -41,12 +41,17 @@ impl<'a> Key<'a> {
         if shards == 1 {
             return ShardId(0);
         }
-        let hash = self.tag().map_or(self.hash, KeyHash::of);
+        let hash = Self::tag(self.bytes).map_or(self.hash, KeyHash::of);
         ShardId(((usize::from(hash.0 as u16) * shards) >> 16) as u16)
     }
 
-    fn tag(self) -> Option<&'a [u8]> {
-        let rest = &self.bytes[memchr::memchr(b'{', self.bytes)? + 1..];
+    /// What decides a key's shard, whatever their number.
+    pub fn tag_or_name(name: &[u8]) -> &[u8] {
+        Self::tag(name).unwrap_or(name)
+    }
+
+    fn tag(name: &[u8]) -> Option<&[u8]> {
+        let rest = &name[memchr::memchr(b'{', name)? + 1..];
         Some(&rest[..memchr::memchr(b'}', rest)?]).filter(|tag| !tag.is_empty())
     }
 }

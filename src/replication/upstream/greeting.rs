@@ -115,9 +115,10 @@ impl Greeting {
                 return Err(LinkError::NeedsPassword);
             }
             // A user made for replication alone need not be allowed to PING.
-            (Reply::Ping, Some(error)) if !error.starts_with("NOPERM") => {
-                return Err(LinkError::Refused(error));
-            }
+            (Reply::Ping, Some(error)) if error.starts_with("NOPERM") => {}
+            // A primary whose disk has failed needs a replica more than ever.
+            (Reply::Ping, Some(error)) if error.starts_with("MISCONF") => {}
+            (Reply::Ping, Some(error)) => return Err(LinkError::Refused(error)),
             (Reply::DualChannel, Some(error)) => return Err(LinkError::NoDualChannel(error)),
             _ => {}
         }

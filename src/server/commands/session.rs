@@ -9,7 +9,6 @@ use crate::resp::{Protocol, parse_int};
 use crate::server::Core;
 use crate::server::access::User;
 use crate::server::client::{Client, Peer};
-use crate::server::rules::Role;
 use crate::store::DbIndex;
 
 const ALWAYS: &[F] = &[F::NOSCRIPT, F::LOADING, F::STALE, F::FAST, F::NO_AUTH, F::ALLOW_BUSY];
@@ -113,7 +112,7 @@ fn hello(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
     reply.int(if reply.is_resp3() { 3 } else { 2 });
     reply.bulk("id");
     reply.int(id.0 as i64);
-    let role = if core.rules.role == Role::Primary { "master" } else { "replica" };
+    let role = if core.is_replica() { "replica" } else { "master" };
     for text in ["mode", "standalone", "role", role, "modules"] {
         reply.bulk(text);
     }

@@ -56,6 +56,8 @@ pub struct Desk {
     pub recounts: bool,
     /// Whether a count waits for its hold.
     awaits_hold: bool,
+    /// Whether a count waits for the running transaction or script to end.
+    awaits_end_of_unit: bool,
     /// Clients that have begun to wait, and whose offset may not be known yet.
     pub fresh: Vec<SocketId>,
     pub waiters: Waiters<SocketId>,
@@ -105,8 +107,18 @@ pub fn acknowledge(core: &mut Core, client: &Client, ack: Ack) {
 ///
 /// Whoever hears of a replica, from `WAIT` or `INFO`, must find that it counts for the next write.
 /// So the rules change first, and without a full hold this does nothing and returns false if they
-/// might have to.
+/// might have to. Nor may they change within a transaction or a script, whose later writes would be
+/// refused: the count then follows it, ahead of its reply.
 pub fn count(core: &mut Core, hold: Option<&Hold>) -> bool {
+    if core.in_atomic && hold.is_some() {
+        if !std::mem::replace(&mut core.replication.acks.awaits_end_of_unit, true) {
+            core.afterwards(|core, hold| {
+                core.replication.acks.awaits_end_of_unit = false;
+                count(core, Some(hold));
+            });
+        }
+        return false;
+    }
     let (shared, mut hub, now) = (core.shared, hub(core), Instant::now());
     if hold.is_none() && hub.quorum_may_change(now) {
         return false;
@@ -206,7 +218,7 @@ pub fn release_waiters(core: &mut Core) -> bool {
     released.into_iter().for_each(|socket| _ = core.with_socket(socket, wait::conclude));
     if !core.rules.settings().appendonly {
         for socket in core.replication.acks.waiters.take_those_for_own_disk() {
-            core.with_socket(socket, |core, client| wait::fail(core, client, wait::NO_OWN_DISK));
+            core.with_socket(socket, |core, client| core.interrupt(client, wait::NO_OWN_DISK));
         }
     }
     is_new

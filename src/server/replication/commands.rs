@@ -7,7 +7,9 @@ use super::{acks, change_node, feeding, hub, info};
 use crate::command::{Categories, Error, Flags as F, Result, Spec, arg};
 use crate::config::Endpoint;
 use crate::engine::Hold;
-use crate::replication::{FailoverRequest, Replconf, SyncRequest, Upstream, is_host, printable};
+use crate::replication::{
+    FailoverError, FailoverRequest, Replconf, SyncRequest, Upstream, is_host, printable,
+};
 use crate::server::Core;
 use crate::server::client::{Client, Peer};
 use crate::server::commands::{Run, ServerCommand};
@@ -100,33 +102,40 @@ fn replicaof(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8
     let is_known = is_under_way && core.rules.settings().replicaof == upstream;
     drop(hub);
     client.reply.simple(if is_known { "OK Already connected to specified master" } else { "OK" });
-    // Sentinel has a CONFIG REWRITE follow in the same transaction.
-    core.change_rules(hold, |rules| {
-        Arc::make_mut(&mut rules.env.settings).replicaof = upstream.clone()
-    });
     let requester = format!("id={} addr={}", client.id(), client.address);
-    core.afterwards(move |core, hold| {
-        if promotes {
-            super::own_local_writes(core, hold);
-        }
-        change_node(core, hold, |hub, end, now| match upstream {
-            Some(_)
-                if is_known
-                    && hub.node.upstream() == upstream.as_ref()
-                    && hub.upstream.as_ref().is_some_and(Upstream::is_under_way) =>
-            {
-                hub.node.confirm_upstream()
-            }
-            None if hub.node.promote(end, now) => {
-                tracing::info!("MASTER MODE enabled (user request from '{requester}')")
-            }
-            Some(upstream) if hub.node.follow(upstream.clone()) => {
-                tracing::info!("REPLICAOF {upstream} enabled (user request from '{requester}')")
-            }
-            _ => {}
+    core.replication.next_upstream.clone_from(&upstream);
+    if promotes {
+        promote(core, hold, &requester);
+    } else {
+        // Sentinel has a CONFIG REWRITE follow in the same transaction.
+        core.change_rules(hold, |rules| {
+            Arc::make_mut(&mut rules.env.settings).replicaof = upstream
         });
-    });
+        core.afterwards(move |core, hold| follow_next_upstream(core, hold, &requester));
+    }
     Ok(())
+}
+
+/// This need not wait for the end of a transaction. A replica has logged none of it, so the old ID
+/// ends here, and the writes that follow go under the new one.
+fn promote(core: &mut Core, hold: &mut Hold, requester: &str) {
+    super::own_local_writes(core, hold);
+    if change_node(core, hold, |hub, end, now| hub.node.promote(end, now)) {
+        tracing::info!("MASTER MODE enabled (user request from '{requester}')");
+    }
+}
+
+fn follow_next_upstream(core: &mut Core, hold: &mut Hold, requester: &str) {
+    // Of several in one transaction, the last `REPLICAOF` counts.
+    let Some(upstream) = core.replication.next_upstream.take() else { return };
+    change_node(core, hold, |hub, _, _| {
+        let is_under_way = hub.upstream.as_ref().is_some_and(Upstream::is_under_way);
+        if is_under_way && hub.node.upstream() == Some(&upstream) {
+            hub.node.confirm_upstream();
+        } else if hub.node.follow(upstream.clone()) {
+            tracing::info!("REPLICAOF {upstream} enabled (user request from '{requester}')");
+        }
+    });
 }
 
 fn replconf(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
@@ -147,9 +156,6 @@ fn psync(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) 
 }
 
 fn failover(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) -> Result<()> {
-    if core.in_atomic {
-        return Err(Error::new("ERR FAILOVER is not allowed inside a transaction"));
-    }
     let (mut request, mut rest) = (FailoverRequest::default(), &args[1..]);
     let aborts = matches!(rest, [word] if arg::is(word, "abort"));
     while let Some((word, values)) = rest.split_first().filter(|_| !aborts) {
@@ -170,11 +176,18 @@ fn failover(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]
             _ => return Err(Error::SYNTAX),
         };
     }
+    if core.replication.next_upstream.is_some() {
+        return Err(complain(match aborts {
+            true => FailoverError::NotInProgress,
+            false => FailoverError::Replica,
+        }));
+    }
     let changed = change_node(core, hold, |hub, end, now| match aborts {
         true => hub.node.abort_failover(end, now),
         false => hub.node.begin_failover(request, &hub.candidates(), now),
     });
     changed.map_err(complain)?;
+    // Under a later hold, so that the handover waits for all of a transaction's writes.
     core.exclusively(super::review);
     client.reply.ok();
     Ok(())

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::link::Link;
-use super::{Hub, acks, hub};
+use super::{Hub, Local, acks, hub};
 use crate::command::Result;
 use crate::config::Endpoint;
 use crate::engine::Hold;
@@ -12,16 +12,37 @@ use crate::server::Core;
 use crate::server::client::Client;
 use crate::server::commands::info::Section;
 
+/// A replica's link to its upstream, as a command sees it.
+#[derive(Clone, Copy)]
+struct Uplink<'a> {
+    endpoint: &'a Endpoint,
+    /// `None` if the command's own transaction has only just named the endpoint.
+    machine: Option<&'a Upstream>,
+    is_up: bool,
+}
+
+impl Hub {
+    fn uplink<'a>(&'a self, local: &'a Local) -> Option<Uplink<'a>> {
+        let endpoint = local.next_upstream.as_ref().or(self.node.upstream())?;
+        let is_current = self.node.upstream() == Some(endpoint);
+        Some(Uplink {
+            endpoint,
+            machine: self.upstream.as_ref().filter(|_| is_current),
+            is_up: is_current && self.node.is_linked(),
+        })
+    }
+}
+
 pub fn role(core: &mut Core, client: &mut Client, _: &[&[u8]]) -> Result<()> {
     let (hub, reply) = (hub(core), &mut client.reply);
     let end = hub.log.end().0 as i64;
-    if let Some(endpoint) = hub.node.upstream() {
+    if let Some(Uplink { endpoint, machine, is_up }) = hub.uplink(&core.replication) {
         reply.array(5);
         reply.bulk("slave");
         reply.bulk(&endpoint.host);
         reply.int(endpoint.port.into());
-        reply.bulk(hub.upstream.as_ref().map_or("connect", Upstream::state));
-        reply.int(if hub.node.is_linked() { end } else { -1 });
+        reply.bulk(machine.map_or("connect", Upstream::state));
+        reply.int(if is_up { end } else { -1 });
         return Ok(());
     }
     let online: Vec<_> = hub.replicas().filter(|link| link.machine.is_online()).collect();
@@ -43,9 +64,10 @@ pub fn role(core: &mut Core, client: &mut Client, _: &[&[u8]]) -> Result<()> {
 pub fn info(core: &mut Core, hold: &mut Hold, section: &mut Section) {
     acks::count(core, Some(hold));
     let (hub, now, settings) = (hub(core), Instant::now(), core.rules.settings());
-    section.field("role", if hub.node.upstream().is_some() { "slave" } else { "master" });
-    if let Some(endpoint) = hub.node.upstream() {
-        describe_upstream(&hub, endpoint, now, section);
+    let uplink = hub.uplink(&core.replication);
+    section.field("role", if uplink.is_some() { "slave" } else { "master" });
+    if let Some(uplink) = uplink {
+        describe_upstream(&hub, uplink, now, section);
         section.field("slave_priority", settings.replica_priority);
         section.field("slave_read_only", u8::from(settings.replica_read_only));
         section.field("replica_announced", u8::from(settings.replica_announced));
@@ -79,8 +101,8 @@ pub fn info(core: &mut Core, hold: &mut Hold, section: &mut Section) {
     );
 }
 
-fn describe_upstream(hub: &Hub, endpoint: &Endpoint, now: Instant, section: &mut Section) {
-    let (upstream, is_up) = (hub.upstream.as_ref(), hub.node.is_linked());
+fn describe_upstream(hub: &Hub, uplink: Uplink<'_>, now: Instant, section: &mut Section) {
+    let Uplink { endpoint, machine: upstream, is_up } = uplink;
     let seconds_since = |time: Option<Instant>| {
         time.map_or(-1, |time| now.saturating_duration_since(time).as_secs() as i64)
     };

@@ -38,7 +38,7 @@ pub use info::{info, memory, reset_stats, stats};
 use super::rules::{Pause, PauseCause, Role};
 use super::shared::lock;
 use super::{Core, journal};
-use crate::config::Settings;
+use crate::config::{Endpoint, Settings};
 use crate::engine::{Hold, Marks};
 use crate::log::{self, Log, Offset, Order};
 use crate::replication::{
@@ -83,6 +83,16 @@ pub struct Local {
     /// Whether a link may be this core's.
     feeds: bool,
     acks: acks::Desk,
+    /// Whom the running command, or its transaction, has told this node to follow. The node does so
+    /// only once all their writes are in its own stream, but their later commands see a replica.
+    next_upstream: Option<Endpoint>,
+}
+
+impl Core {
+    /// The role that a command sees, which an earlier one of its transaction may have changed.
+    pub fn is_replica(&self) -> bool {
+        self.rules.role == Role::Replica || self.replication.next_upstream.is_some()
+    }
 }
 
 impl Replication {
@@ -268,7 +278,11 @@ fn carry_out(core: &mut Core, hold: &mut Hold) {
     }
     follow_node(core, hold, unlinks);
     acks::count(core, Some(hold));
-    journal::review(core, hold);
+    // It may cut a snapshot, which must not hold half a transaction.
+    match core.in_atomic {
+        true => core.afterwards(journal::review),
+        false => journal::review(core, hold),
+    }
 }
 
 fn follow_node(core: &mut Core, hold: &mut Hold, unlinks: bool) {
