@@ -186,6 +186,15 @@ pub enum Channels {
     Patterns,
 }
 
+/// What a command does while a script is busy, when it cannot wait for the script's shards.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WhileBusy {
+    KillScript,
+    KillFunction,
+    ShowFunction,
+    Shutdown,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Spec {
     /// Lower case. A subcommand is `container|name`, and its container needs no spec.
@@ -207,6 +216,7 @@ pub struct Spec {
     /// The ACL categories that say what it is about, if not its group's.
     pub subject: Option<Categories>,
     pub secrets: Option<Redaction>,
+    pub while_busy: Option<WhileBusy>,
     /// Whether it succeeds with these arguments whatever the data. A replica lets only such writes
     /// run side by side, since nothing may run after one that fails.
     pub infallible_if: Option<SuccessTest>,
@@ -244,6 +254,7 @@ impl Spec {
             channels: None,
             subject: None,
             secrets: None,
+            while_busy: None,
             infallible_if: None,
             rehearsed_if: None,
             novelty: None,
@@ -292,6 +303,10 @@ impl Spec {
 
     pub const fn secrets(self, hide: Redaction) -> Self {
         Self { secrets: Some(hide), ..self }
+    }
+
+    pub const fn while_busy(self, action: WhileBusy) -> Self {
+        Self { while_busy: Some(action), ..self }
     }
 
     pub const fn infallible(self) -> Self {

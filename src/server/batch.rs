@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::command::{Command, Shards, Table};
+use crate::command::{Command, CommandId, Shards, Table};
 use crate::resp::{Limits, Parsed, Parser, ProtocolError, Request, Span, encode_request};
 use crate::store::{DbIndex, Key, KeyHash, ShardId};
 
@@ -42,6 +42,52 @@ pub struct Reading {
     pub limits: Limits,
     /// Stop at anything but an array, as for a replication stream.
     pub arrays_only: bool,
+}
+
+/// One command, or one whole transaction.
+#[derive(Clone, Copy, Debug)]
+pub struct Unit<'a> {
+    /// Without a transaction's `MULTI` and `EXEC`.
+    pub commands: &'a [Frame],
+    pub is_transaction: bool,
+    /// Where it ends in the input.
+    pub end: usize,
+    /// The frames after it.
+    pub rest: &'a [Frame],
+}
+
+/// The commands that enclose a transaction.
+#[derive(Clone, Copy, Debug)]
+pub struct Delimiters {
+    pub multi: CommandId,
+    pub exec: CommandId,
+}
+
+impl Delimiters {
+    /// What `frames` begin with. `None` if there are none, or only the start of a transaction.
+    #[inline]
+    pub fn first_unit(self, frames: &[Frame]) -> Option<Unit<'_>> {
+        let (first, rest) = frames.split_first()?;
+        if !first.is(self.multi) {
+            let commands = std::slice::from_ref(first);
+            return Some(Unit { commands, is_transaction: false, end: first.end, rest });
+        }
+        let exec = self.find_exec(rest)?;
+        let (commands, end) = (&rest[..exec], rest[exec].end);
+        Some(Unit { commands, is_transaction: true, end, rest: &rest[exec + 1..] })
+    }
+
+    /// The index of the frame that ends a transaction which has begun before `frames`.
+    pub fn find_exec(self, frames: &[Frame]) -> Option<usize> {
+        frames.iter().position(|frame| frame.is(self.exec))
+    }
+}
+
+impl Frame {
+    #[inline]
+    fn is(&self, id: CommandId) -> bool {
+        self.command.is_some_and(|command| command.id == id)
+    }
 }
 
 impl Batch {

@@ -1,7 +1,11 @@
 //! An upstream's write that cannot be applied stops the stream, and is never acknowledged.
 
+use fastrand::Rng;
+
 use crate::wire::{MockUpstream, read_ack, stream_of};
 use crate::*;
+
+const SHARD_COUNTS: [Make; 3] = [ONE_SHARD, Make::Headrace { shards: 2 }, SHARDED];
 
 /// Sends `bad` between two good writes. Returns the replica and the PSYNC of its next attempt.
 fn halts_before(make: Make, bad: &[u8], cause: &str) -> (Server, Vec<String>) {
@@ -43,10 +47,13 @@ fn a_write_that_is_not_understood_leaves_the_data_at_its_offset() {
         (stream_of(&["SELECT 99"]), "DB index"),
         (stream_of(&["MULTI", "SET half 1", "NOVELTY", "EXEC"]), "NOVELTY"),
         (stream_of(&["MULTI", "SET half 1", "ZADD z NOVELTY 1 m", "EXEC"]), "ZADD"),
+        (stream_of(&["MULTI", "SET half 1", "SELECT 99", "EXEC"]), "DB index"),
+        (stream_of(&["MULTI", "SET half 1", "RESTORE k 0 junk", "EXEC"]), "DUMP payload"),
+        ([stream_of(&["MULTI", "SET half 1"]), b"junk".to_vec()].concat(), "not a command"),
         (stream_of(&["CONFIG SET maxmemory 1"]), "not a command of a replication stream"),
         (b"*1\r\n:1\r\n".to_vec(), "protocol error"),
     ];
-    for make in [ONE_SHARD, SHARDED] {
+    for make in SHARD_COUNTS {
         for (bad, cause) in &cases {
             let (replica, request) = halts_before(make, bad, cause);
             assert_eq!(replica.run("KEYS *"), ["before"], "{cause}");
@@ -55,9 +62,101 @@ fn a_write_that_is_not_understood_leaves_the_data_at_its_offset() {
     }
 }
 
+/// Writes that keep to keys of their own. Some runs of them could all join rounds and some not, and
+/// some transactions are longer than a batch.
+fn mixed_writes(rng: &mut Rng, prefix: &str) -> Vec<String> {
+    let mut lines = Vec::new();
+    for _ in 0..6 {
+        let (is_transaction, forms) = (rng.u8(..3) == 0, if rng.bool() { 4 } else { 7 });
+        lines.extend(is_transaction.then(|| "MULTI".into()));
+        for _ in 0..rng.usize(1..700) {
+            let (key, value) = (format!("{prefix}{}", rng.u8(..100)), rng.u16(..));
+            lines.push(match rng.u8(..forms) {
+                0 => format!("SET {key} {value}"),
+                1 => format!("MSET {key} {value} {key}:twin {value}"),
+                2 => format!("DEL {key} {key}:list"),
+                3 => format!("SELECT {}", value % 2),
+                4 => format!("INCR {key}"),
+                5 => format!("HSET {key}:hash {value} 1"),
+                _ => format!("LPUSH {key}:list {value}"),
+            });
+        }
+        lines.extend(is_transaction.then(|| "EXEC".into()));
+    }
+    lines.push("SELECT 0".into());
+    lines
+}
+
+#[test]
+fn nothing_runs_after_a_write_that_fails() {
+    let cases = [
+        ("INCR list", "WRONGTYPE"),
+        ("INCR greatest", "overflow"),
+        ("HSET list field 1", "WRONGTYPE"),
+        ("SET list 1 GET", "WRONGTYPE"),
+        ("LSET list 9 x", "index out of range"),
+        ("RENAME absent other", "no such key"),
+        ("SET k v PXAT 0", "invalid expire time"),
+        ("PEXPIREAT list soon", "not an integer"),
+        ("MSET k v odd", "wrong number of arguments"),
+    ];
+    let bytes_of = |lines: &[String]| stream_of(&Vec::from_iter(lines.iter().map(String::as_str)));
+    let mut rng = Rng::with_seed(seed());
+    let oracle = Server::redis().start();
+    for (bad, cause) in cases {
+        let mut before = vec!["RPUSH list x".into(), format!("SET greatest {}", i64::MAX)];
+        before.extend(mixed_writes(&mut rng, "before"));
+        // So long a run is applied in rounds.
+        before.extend((0..*rng.choice(&[0, 5000]).unwrap()).map(|n| format!("SET run{n} 1")));
+        oracle.ok("FLUSHALL");
+        oracle.client().pipeline(&before);
+        let good = bytes_of(&before);
+        let after = Vec::from_iter((0..50).map(|n| format!("SET after{n} 1")));
+        let stream = [&good[..], &stream_of(&[bad]), &bytes_of(&after)].concat();
+        let cut = rng.usize(..good.len());
+
+        for_each(SHARD_COUNTS, |make| {
+            let upstream = MockUpstream::new();
+            let replica = Server::of(make).replica_of(upstream.port()).start();
+            let mut link = upstream.sync();
+            link.send_raw(&stream[..cut]);
+            replica.run("PING");
+            link.send_raw(&stream[cut..]);
+            while let Some(acknowledged) = read_ack(&mut link) {
+                assert!(acknowledged <= good.len() as i64, "{bad}");
+            }
+            assert!(text(&replica, "master_link_error").contains(cause), "{bad}");
+            assert_eq!(number(&replica, "slave_repl_offset"), good.len() as i64, "{bad}");
+            assert_eq!(replica.digest(), oracle.digest(), "{bad} on {replica}");
+            replica.follow(upstream.port());
+            let resume_at = (good.len() + 1).to_string();
+            assert_eq!(upstream.accept().1, ["PSYNC", MockUpstream::ID, &resume_at], "{bad}");
+        });
+    }
+}
+
+#[test]
+fn a_write_that_meets_a_local_key_is_the_first_that_is_not_shown() {
+    for_each(SHARD_COUNTS, |make| {
+        let primary = quiet(ONE_SHARD).start();
+        let replica = attach(quiet(make).set("replica-read-only", "no"), &primary);
+        replica.run("RPUSH local x");
+        let sets = |name: &'static str| (0..20).map(move |n| format!("SET {name}{n} 1"));
+        replica.freeze();
+        primary.client().pipeline(sets("before"));
+        let offset = number(&primary, "master_repl_offset");
+        primary.client().pipeline(["INCR local".into()].into_iter().chain(sets("after")));
+        replica.thaw();
+        wait_for_info(&replica, "master_link_status", "down");
+        assert_eq!(number(&replica, "slave_repl_offset"), offset);
+        assert_eq!(replica.run("KEYS before*").items().len(), 20);
+        assert_eq!(replica.run("DBSIZE"), 21);
+    });
+}
+
 #[test]
 fn a_transaction_that_fails_half_way_forfeits_the_history() {
-    for_each([ONE_SHARD, SHARDED], |make| {
+    for_each(SHARD_COUNTS, |make| {
         let script = "EVAL \"redis.call('SET','half',1) redis.call('LPUSH','before','x')\" 0";
         for bad in [&["MULTI", "SET half 1", "LPUSH before x", "EXEC"][..], &[script]] {
             let (_, request) = halts_before(make, &stream_of(bad), "WRONGTYPE");

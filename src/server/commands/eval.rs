@@ -2,7 +2,7 @@
 
 use super::{Run, ServerCommand};
 use crate::command::script::{Digest, Entry, Script, ScriptVm};
-use crate::command::{Access, Error, Flags as F, Keys, Result, Spec, arg, help};
+use crate::command::{Access, Error, Flags as F, Keys, Result, Spec, WhileBusy, arg, help};
 use crate::engine::Hold;
 use crate::server::Core;
 use crate::server::client::Client;
@@ -77,11 +77,10 @@ pub const COMMANDS: &[ServerCommand] = &[
         Run::Full(flush),
     ),
     (
-        Spec::server("script|kill", 2).flags(&[F::NOSCRIPT, F::ALLOW_BUSY]).doc(
-            "2.6.0",
-            "",
-            "Ends a busy script that has not written.",
-        ),
+        Spec::server("script|kill", 2)
+            .flags(&[F::NOSCRIPT, F::ALLOW_BUSY])
+            .while_busy(WhileBusy::KillScript)
+            .doc("2.6.0", "", "Ends a busy script that has not written."),
         Run::Full(kill),
     ),
     (

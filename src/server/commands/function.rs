@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::eval::{kill, running};
 use super::{Run, ServerCommand};
 use crate::command::script::{Libraries, Library};
-use crate::command::{Error, Flags as F, Novelty, Result, Spec, arg, help};
+use crate::command::{Error, Flags as F, Novelty, Result, Spec, WhileBusy, arg, help};
 use crate::config::glob;
 use crate::engine::Hold;
 use crate::rdb::payload::{self, Payload};
@@ -79,7 +79,8 @@ pub const COMMANDS: &[ServerCommand] = &[
     ),
     (
         subcommand("function|stats", 2, "", "Shows the busy function, and counts the libraries.")
-            .flags(&[F::ALLOW_BUSY]),
+            .flags(&[F::ALLOW_BUSY])
+            .while_busy(WhileBusy::ShowFunction),
         Run::Full(|core, client, _, _| {
             write_stats(&core.rules.libraries, None, &mut client.reply);
             Ok(())
@@ -87,7 +88,8 @@ pub const COMMANDS: &[ServerCommand] = &[
     ),
     (
         subcommand("function|kill", 2, "", "Ends a busy function that has not written.")
-            .flags(&[F::ALLOW_BUSY]),
+            .flags(&[F::ALLOW_BUSY])
+            .while_busy(WhileBusy::KillFunction),
         Run::Full(kill),
     ),
     (

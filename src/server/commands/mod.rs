@@ -20,6 +20,7 @@ mod subscribe;
 pub mod transaction;
 
 use super::Core;
+use super::batch::Delimiters;
 use super::client::Client;
 use crate::command::{Command, CommandId, Group, Result, Spec, Table};
 use crate::engine::Hold;
@@ -105,6 +106,11 @@ impl Registry {
     #[inline]
     pub fn run(&self, command: &Command) -> Option<Run> {
         self.runs[command.id.index()]
+    }
+
+    #[inline]
+    pub(super) fn delimiters(&self) -> Delimiters {
+        Delimiters { multi: self.multi, exec: self.exec }
     }
 
     /// Whether all that ran before the command must be in the log first.

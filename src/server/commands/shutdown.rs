@@ -3,7 +3,7 @@
 use std::sync::Mutex;
 
 use super::{Run, ServerCommand};
-use crate::command::{ClientId, Error, Flags as F, Result, Spec, arg};
+use crate::command::{ClientId, Error, Flags as F, Result, Spec, WhileBusy, arg};
 use crate::config::ShutdownOptions as Options;
 use crate::engine::Hold;
 use crate::server::client::{Client, Wait};
@@ -14,6 +14,7 @@ use crate::server::{Core, journal, process, replication, snapshot};
 pub const COMMANDS: &[ServerCommand] = &[(
     Spec::server("shutdown", -1)
         .flags(&[F::ADMIN, F::NOSCRIPT, F::LOADING, F::STALE, F::NO_MULTI, F::ALLOW_BUSY])
+        .while_busy(WhileBusy::Shutdown)
         .doc("1.0.0", "[NOSAVE|SAVE] [NOW] [FORCE] [ABORT]", "Stops the server."),
     Run::Full(shutdown),
 )];
