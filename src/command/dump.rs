@@ -1,5 +1,6 @@
 //! Moving a value between servers: `DUMP` and `RESTORE`.
 
+use super::hash_expiry::latest_expiry;
 use super::{
     Categories, Context, Error, ErrorKind, Flags as F, Novelty, READS_KEY, Result, Spec,
     WRITES_KEY, arg, eviction,
@@ -8,7 +9,7 @@ use crate::config::EventClasses;
 use crate::rdb::payload::{self, Payload};
 use crate::rdb::{Cause, Usage};
 use crate::resp::Reply;
-use crate::store::{Value, ValueRef};
+use crate::store::{Hash, Value, ValueRef};
 
 pub const COMMANDS: &[Spec] = &[
     Spec::new("dump", 2, dump).flags(&[F::READONLY]).keys(READS_KEY).doc(
@@ -92,13 +93,16 @@ fn restore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let opened = Payload::open(args[3]).map_err(|_| {
         Error::new("ERR DUMP payload version or checksum are wrong").of_kind(ErrorKind::BadPayload)
     })?;
-    let value = opened.value(cx.settings).map_err(|error| match error.cause {
+    let mut value = opened.value(cx.settings).map_err(|error| match error.cause {
         Cause::Module(_) | Cause::Unsupported(_) => {
             Error::owned(format!("ERR Bad data format: {error}")).of_kind(ErrorKind::BadPayload)
         }
         _ => Error::new("ERR Bad data format").of_kind(ErrorKind::BadPayload),
     })?;
     reply.ok();
+    if let Value::Hash(hash) = &mut value {
+        limit_field_expiry(hash, latest_expiry(cx));
+    }
 
     if expiry.is_some_and(|expiry| cx.has_passed(expiry)) {
         if cx.delete(key) {
@@ -124,6 +128,17 @@ fn restore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     }
     cx.changed(key, EventClasses::GENERIC, "restore");
     Ok(())
+}
+
+/// Brings later expiries forward to `latest`. Refusing them would keep Valkey's keys from migrating.
+fn limit_field_expiry(hash: &mut Hash, latest: i64) {
+    if hash.next_expiry().is_none() {
+        return;
+    }
+    let too_late = hash.iter().filter(|field| field.expiry > Some(latest));
+    for name in too_late.map(|field| field.name.into_owned()).collect::<Vec<_>>() {
+        hash.set_expiry(&name, Some(latest));
+    }
 }
 
 /// Logs a `RESTORE` with a payload of our own, because a replica may be older than the payload's

@@ -2,7 +2,7 @@
 
 use super::arg::{self, ScanOptions};
 use super::hash_access::Written;
-use super::hash_expiry::log_expiry;
+use super::hash_expiry::{latest_expiry, log_expiry};
 use super::long_double::LongDouble;
 use super::sample::{self, Population};
 use super::{
@@ -182,10 +182,11 @@ fn update<V: AsRef<[u8]>>(
     compute: impl FnOnce(&[u8]) -> Result<V>,
 ) -> Result<(V, Option<i64>)> {
     let (key, name, settings) = (args[1], args[2], cx.settings);
+    let latest = latest_expiry(cx);
     cx.expire_fields(key, [name]);
     let hash = cx.write_or_create::<Hash>(key)?;
     let (value, expiry) = match hash.get(name) {
-        Some(field) => (compute(&field.value)?, field.expiry),
+        Some(field) => (compute(&field.value)?, field.expiry.map(|time| time.min(latest))),
         None => (compute(b"0")?, None),
     };
     hash.insert(name, value.as_ref(), settings);

@@ -36,7 +36,7 @@ pub const COMMANDS: &[Spec] = &[
         .flags(&[F::WRITE, F::FAST])
         .keys(WRITES_KEY)
         .rehearsed()
-        .novelty(|_| Novelty::RECENT)
+        .novelty(|args| novelty_of_time(args.get(2)))
         .doc("7.4.0", "key unix-time-milliseconds [NX|XX|GT|LT] FIELDS numfields field [field ...]", "Has fields expire at a Unix time in milliseconds."),
     Spec::new("hpersist", -5, hpersist)
         .flags(&[F::WRITE, F::FAST])
@@ -64,7 +64,7 @@ pub const COMMANDS: &[Spec] = &[
         .flags(&[F::WRITE, F::FAST])
         .keys(UPDATES_KEY)
         .rehearsed()
-        .novelty(|_| Novelty::RECENT)
+        .novelty(novelty_of_options)
         .doc(
             "8.0.0",
             "key [EX seconds|PX milliseconds|EXAT unix-time-seconds|PXAT unix-time-milliseconds|PERSIST] \
@@ -75,7 +75,7 @@ pub const COMMANDS: &[Spec] = &[
         .flags(&[F::WRITE, F::DENYOOM, F::FAST])
         .keys(WRITES_KEY)
         .rehearsed()
-        .novelty(|_| Novelty::RECENT)
+        .novelty(novelty_of_options)
         .doc(
             "8.0.0",
             "key [NX|XX] [FNX|FXX] \
@@ -103,10 +103,34 @@ const BAD_COUNT: Error =
 
 type Args<'a> = &'a [&'a [u8]];
 
+/// The latest expiry that Redis lets a command give a field, in the year 4199. Valkey has no limit.
+const LATEST_FIELD_EXPIRY: i64 = (1 << 46) - 1;
+
+/// The latest field expiry that this caller may set. A write that is passed on must suit any
+/// replica, but one that is replayed has happened already.
+pub(super) fn latest_expiry(cx: &Context) -> i64 {
+    if cx.caller.replays { i64::MAX } else { LATEST_FIELD_EXPIRY }
+}
+
+/// For an upstream's write with this expiry, which any make of primary sends in Unix milliseconds.
+fn novelty_of_time(time: Option<&&[u8]>) -> Novelty {
+    match time.map(|time| arg::int(time)) {
+        Some(Ok(time)) if time > LATEST_FIELD_EXPIRY => Novelty::RECENT | Novelty::VALKEY_ONLY,
+        _ => Novelty::RECENT,
+    }
+}
+
+fn novelty_of_options(args: &[&[u8]]) -> Novelty {
+    let options = args.iter().skip(2).take_while(|arg| !arg::is(arg, "FIELDS"));
+    let times = options.zip(args.iter().skip(3)).filter(|(option, _)| arg::is(option, "PXAT"));
+    novelty_of_time(times.last().map(|(_, time)| time))
+}
+
 /// A field's expiry in Unix milliseconds. Unlike a key's, it may not be given as negative.
-fn read_time(time: &[u8], unit: TimeUnit, now: i64, command: &[u8]) -> Result<i64> {
+fn read_time(time: &[u8], unit: TimeUnit, now: i64, latest: i64, command: &[u8]) -> Result<i64> {
     let amount = Some(arg::int(time)?).filter(|&amount| amount >= 0);
-    amount.and_then(|it| unit.to_unix_millis(it, now)).ok_or_else(|| invalid_time(command))
+    let time = amount.and_then(|it| unit.to_unix_millis(it, now)).filter(|&time| time <= latest);
+    time.ok_or_else(|| invalid_time(command))
 }
 
 /// Reads `options.. FIELDS count fields..`, in which a field takes `width` arguments.
@@ -182,11 +206,13 @@ impl<'a> Options<'a> {
         Ok(parsed)
     }
 
-    fn expiry(&self, now: i64, command: &[u8]) -> Result<Option<Expiry>> {
+    fn expiry(&self, now: i64, latest: i64, command: &[u8]) -> Result<Option<Expiry>> {
         let expiry = self.lifetime.map(|lifetime| match lifetime {
             Lifetime::Keep => Ok(Expiry::Keep),
             Lifetime::Persist => Ok(Expiry::Never),
-            Lifetime::Until(unit, time) => read_time(time, unit, now, command).map(Expiry::At),
+            Lifetime::Until(unit, time) => {
+                read_time(time, unit, now, latest, command).map(Expiry::At)
+            }
         });
         expiry.transpose()
     }
@@ -272,7 +298,7 @@ fn log_with_fields(cx: &mut Context, head: Args, names: Args) {
 
 fn expire(cx: &mut Context, args: &[&[u8]], reply: &mut Reply, unit: TimeUnit) -> Result<()> {
     let (conditions, names) = options_and_fields(&args[3..], 1, Conditions::parse)?;
-    let time = read_time(args[2], unit, cx.now, args[0])?;
+    let time = read_time(args[2], unit, cx.now, latest_expiry(cx), args[0])?;
     let change = Change::expire_at(cx, time);
     reply.array(names.len());
     change.apply(cx, args[1], names, |field| {
@@ -324,7 +350,7 @@ fn hgetex(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let (options, names) =
         options_and_fields(&args[2..], 1, |it| Options::parse(it, false, replays))?;
     cx.read::<Hash>(key)?;
-    let expiry = options.expiry(cx.now, args[0])?.unwrap_or(Expiry::Keep);
+    let expiry = options.expiry(cx.now, latest_expiry(cx), args[0])?.unwrap_or(Expiry::Keep);
     let change =
         if let Expiry::At(time) = expiry { Change::expire_at(cx, time) } else { Change::Persist };
     reply.array(names.len());
@@ -344,13 +370,13 @@ fn hsetex(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
         options_and_fields(&args[2..], 2, |it| Options::parse(it, true, replays))?;
     let names: Vec<_> = fields.iter().copied().step_by(2).collect();
     cx.expire_fields(key, names.iter().copied());
-    let now = cx.now;
+    let (now, latest) = (cx.now, latest_expiry(cx));
     let hash = cx.find_as::<Hash>(key)?;
     if options.key_exists.is_some_and(|wanted| wanted != hash.is_some()) {
         reply.int(UNCHANGED);
         return Ok(());
     }
-    let expiry = options.expiry(now, args[0])?.unwrap_or(Expiry::Never);
+    let expiry = options.expiry(now, latest, args[0])?.unwrap_or(Expiry::Never);
     let exists = |name: &&[u8]| hash.is_some_and(|hash| hash.get(name).is_some());
     if options.fields_exist.is_some_and(|wanted| names.iter().any(|name| exists(name) != wanted)) {
         reply.int(UNCHANGED);
@@ -381,12 +407,15 @@ fn set_with_expiry(
     expiry: Expiry,
 ) -> Result<()> {
     let (settings, mut kept) = (cx.settings, Vec::new());
+    let latest = latest_expiry(cx);
     let hash = cx.write_or_create::<Hash>(key)?;
     for &[name, value] in fields.as_chunks().0 {
         let time = match expiry {
             Expiry::Never => None,
             Expiry::Keep => {
-                hash.get(name).and_then(|it| it.expiry).inspect(|&time| kept.push((name, time)))
+                let time = hash.get(name).and_then(|it| it.expiry).map(|time| time.min(latest));
+                kept.extend(time.map(|time| (name, time)));
+                time
             }
             Expiry::At(time) => Some(time),
         };

@@ -75,6 +75,18 @@ pub fn make_repeatable(step: &mut Step, rng: &mut Rng) {
         // A real server lets the sum wrap round.
         step.args[2] = "0".into();
     }
+    if name.starts_with('h') && name.contains("expire") || matches!(name, "hsetex" | "hgetex") {
+        // Valkey takes a field's expiry past the year 4199, and Redis and Headrace do not.
+        for at in 2..step.args.len() {
+            let keyword = step.args[at - 1].to_ascii_uppercase();
+            let is_seconds = matches!(&keyword[..], b"EX" | b"EXAT")
+                || at == 2 && matches!(name, "hexpire" | "hexpireat");
+            let limit = if is_seconds { 60_000_000_000 } else { 60_000_000_000_000 };
+            if number(&step.args[at]).is_some_and(|time| time > limit) {
+                step.args[at] = (limit / 10).to_string().into();
+            }
+        }
+    }
     if name.ends_with("scan") && rng.bool() {
         // Enough for the walk to end at once, wherever a server keeps its elements.
         step.args.extend(["COUNT".into(), "1000".into()]);
