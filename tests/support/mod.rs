@@ -25,7 +25,7 @@ mod writer;
 
 pub use certificates::Certificates;
 pub use client::{Client, Info, encode, words};
-pub use peers::{peers_dir, valkey_server};
+pub use peers::{peers_dir, redis8_server, valkey_server};
 pub use port::Port;
 pub use process::Process;
 pub use proxy::{Direction, Proxy};
