@@ -4,7 +4,7 @@
 
 use super::{Context, Error, Result, eviction};
 use crate::config::{EventClasses, LONGEST_STRING};
-use crate::store::{Entry, Key, Keyspace, Payload, Place, Value, reclaim};
+use crate::store::{Buffer, Entry, Key, Keyspace, Payload, Place, Value, reclaim};
 
 /// What a write does to its key's expiry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -99,7 +99,7 @@ impl Context<'_> {
     }
 
     /// A string that can grow, made empty if absent.
-    pub fn write_string(&mut self, key: &[u8]) -> Result<&mut Vec<u8>> {
+    pub fn write_string(&mut self, key: &[u8]) -> Result<&mut Buffer> {
         let entry = self.find_or_insert(key, || Entry::from_string(key, b"", None));
         entry.string_mut().ok_or(Error::WRONG_TYPE)
     }

@@ -8,6 +8,7 @@ use super::bitmap::{checked_offset, padded};
 use super::{Context, Error, Flags as F, READS_KEY, Result, Spec, UPDATES_KEY, arg};
 use crate::config::EventClasses;
 use crate::resp::{Reply, parse_int};
+use crate::store::Buffer;
 
 pub const COMMANDS: &[Spec] = &[
     Spec::new("bitfield", -2, bitfield).flags(&[F::WRITE, F::DENYOOM]).keys(UPDATES_KEY).doc(
@@ -109,10 +110,10 @@ impl Field {
         self.wrap(window >> shift)
     }
 
-    fn write(self, bytes: &mut [u8], value: i128) {
+    fn write(self, bytes: &mut Buffer, value: i128) {
         let (window, shift) = self.window(bytes);
         let window = window & !(self.mask() << shift) | (value & self.mask()) << shift;
-        let touched = &mut bytes[self.offset / 8..self.end().div_ceil(8)];
+        let touched = bytes.part_mut(self.offset / 8..self.end().div_ceil(8));
         touched.copy_from_slice(&window.to_be_bytes()[size_of::<i128>() - touched.len()..]);
     }
 }

@@ -2,11 +2,10 @@
 
 use std::ops::Range;
 
-use super::{
-    Access, Context, Error, Flags as F, Keys, READS_KEY, Result, Spec, UPDATES_KEY, arg, substring,
-};
+use super::{Access, Context, Error, Flags as F, Keys, READS_KEY, Result, Spec, UPDATES_KEY, arg};
 use crate::config::{EventClasses, LONGEST_STRING};
 use crate::resp::{Reply, parse_int};
+use crate::store::Buffer;
 
 pub const COMMANDS: &[Spec] = &[
     Spec::new("setbit", 4, setbit).flags(&[F::WRITE, F::DENYOOM]).keys(UPDATES_KEY).doc(
@@ -52,7 +51,7 @@ pub(super) fn padded<'a>(
     cx: &'a mut Context,
     key: &[u8],
     bits: usize,
-) -> Result<(&'a mut [u8], bool)> {
+) -> Result<(&'a mut Buffer, bool)> {
     // Only the offset of a field is held to `proto-max-bulk-len`, and not its end.
     let len = bits.div_ceil(8);
     if len > LONGEST_STRING {
@@ -60,7 +59,7 @@ pub(super) fn padded<'a>(
     }
     let bytes = cx.write_string(key)?;
     let grows = bytes.len() < len;
-    substring::lengthen(bytes, len);
+    bytes.lengthen(len);
     Ok((bytes, grows))
 }
 
@@ -82,7 +81,7 @@ fn setbit(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let (bytes, grew) = padded(cx, args[1], offset + 1)?;
     let old = bit_at(bytes, offset);
     if old != new {
-        bytes[offset / 8] ^= mask(offset);
+        bytes.part_mut(offset / 8..offset / 8 + 1)[0] ^= mask(offset);
     }
     if old != new || grew {
         cx.changed(args[1], EventClasses::STRING, "setbit");

@@ -52,11 +52,15 @@ fn sketch(string: Option<&[u8]>) -> Result<Option<Sketch<&[u8]>>> {
 
 /// The sketch to be changed, made empty if absent, and whether it was.
 fn writable<'a>(cx: &'a mut Context, key: &[u8]) -> Result<(Sketch<&'a mut Vec<u8>>, bool)> {
-    let absent = cx.peek(key).is_none();
+    // Checked first, since any other string may be long, and preparing it for a write may copy it.
+    let absent = match cx.peek(key) {
+        Some(entry) => sketch(Some(entry.string().ok_or(Error::WRONG_TYPE)?))?.is_none(),
+        None => true,
+    };
     if absent {
         cx.set_string(key, Sketch::default().bytes(), Expiry::Never);
     }
-    Ok((Sketch::new(cx.write_string(key)?).ok_or(NOT_A_SKETCH)?, absent))
+    Ok((Sketch::new(cx.write_string(key)?.whole_mut()).ok_or(NOT_A_SKETCH)?, absent))
 }
 
 fn pfadd(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {

@@ -45,10 +45,7 @@ pub const SERVER_COMMANDS: &[Spec] = &[Spec::new("memory|usage", -3, usage)
 /// The bytes that are freed with an entry.
 pub fn footprint(entry: &Entry) -> usize {
     let owned = match entry.value() {
-        // With the two counts of its `Arc`.
-        ValueRef::String(_) => entry.get::<Buffer>().map_or(0, |buffer| {
-            memory::rounded(size_of::<(Vec<u8>, [usize; 2])>()) + memory::rounded(buffer.capacity())
-        }),
+        ValueRef::String(_) => entry.get().map_or(0, Buffer::heap_bytes),
         ValueRef::List(list) => list.heap_bytes(),
         ValueRef::Set(set) => set.heap_bytes(),
         ValueRef::SortedSet(set) => set.heap_bytes(),

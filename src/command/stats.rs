@@ -55,6 +55,9 @@ pub struct Stats {
     pub expired_keys: u64,
     pub evicted_keys: u64,
     pub expired_fields: u64,
+    /// Blocks that defragmentation has moved, and that it has looked at and left.
+    pub defrag_hits: u64,
+    pub defrag_misses: u64,
     /// Changes to the data since the start. Never reset: save points compare it.
     pub changes: u64,
 }

@@ -59,8 +59,8 @@ fn setrange(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
         let end = allowed_len(cx, offset + patch.len())?;
         len = len.max(end);
         let string = cx.write_string(key)?;
-        lengthen(string, len);
-        string[offset..end].copy_from_slice(patch);
+        string.lengthen(len);
+        string.part_mut(offset..end).copy_from_slice(patch);
         cx.changed(key, EventClasses::STRING, "setrange");
     }
     reply.count(len);
@@ -73,8 +73,8 @@ fn append(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     if let Some(old_len) = old_len {
         let len = allowed_len(cx, old_len? + tail.len())?;
         let string = cx.write_string(key)?;
-        lengthen(string, len);
-        string[len - tail.len()..].copy_from_slice(tail);
+        string.lengthen(len);
+        string.part_mut(len - tail.len()..len).copy_from_slice(tail);
         reply.count(len);
     } else {
         reply.count(tail.len());
@@ -86,15 +86,6 @@ fn append(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 
 fn allowed_len(cx: &Context, len: usize) -> Result<usize> {
     if len <= cx.longest_string() { Ok(len) } else { Err(Error::TOO_LONG) }
-}
-
-/// Pads a string with zeros to at least `len` bytes.
-pub(super) fn lengthen(string: &mut Vec<u8>, len: usize) {
-    if len > string.capacity() {
-        // Enough slack to amortise growth, without doubling a huge string.
-        string.reserve_exact(len - string.len() + string.len() / 8);
-    }
-    string.resize(len.max(string.len()), 0);
 }
 
 #[cfg(test)]

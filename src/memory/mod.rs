@@ -67,11 +67,6 @@ pub fn peak() -> u64 {
     used().max(PEAK.load(Relaxed) as u64)
 }
 
-/// Whether more is in use than ever before.
-pub fn is_at_peak() -> bool {
-    used() > PEAK.load(Relaxed) as u64
-}
-
 /// Notes that what is in use now is the server's own, and no data.
 pub fn note_startup() {
     AT_STARTUP.store(used(), Relaxed);

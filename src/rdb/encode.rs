@@ -8,6 +8,23 @@ use crate::store::{Hash, ValueRef};
 impl Writer<'_> {
     #[inline]
     pub fn record(&mut self, key: &[u8], value: ValueRef<'_>, expiry: Option<i64>, usage: Usage) {
+        let layout = self.layout_of(value);
+        self.record_head(key, layout, expiry, usage);
+        self.value(value, layout);
+        if let ValueRef::Stream(stream) = value {
+            stream::write_active_times(self, stream);
+        }
+    }
+
+    /// All of a record that comes before its value.
+    #[inline]
+    pub(super) fn record_head(
+        &mut self,
+        key: &[u8],
+        layout: Layout,
+        expiry: Option<i64>,
+        usage: Usage,
+    ) {
         if let Some(expiry) = expiry {
             self.byte(opcode::EXPIRY_MILLIS);
             // -1 would be read as no expiry, and any time before 1970 is as past as another.
@@ -21,13 +38,8 @@ impl Writer<'_> {
             }
             Usage::Frequency(frequency) => self.raw(&[opcode::FREQUENCY, frequency]),
         }
-        let layout = self.layout_of(value);
         self.byte(layout.byte());
         self.string(key);
-        self.value(value, layout);
-        if let ValueRef::Stream(stream) = value {
-            stream::write_active_times(self, stream);
-        }
     }
 
     #[inline]

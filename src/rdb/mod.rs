@@ -16,6 +16,7 @@ mod encode;
 mod error;
 mod format;
 mod frame;
+mod frozen;
 mod legacy;
 pub mod listpack;
 mod lzf;

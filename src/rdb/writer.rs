@@ -9,7 +9,7 @@ use crate::resp::parse_int;
 use crate::store::DbIndex;
 
 /// Shorter strings gain nothing, and longer ones would need too large a buffer.
-const COMPRESSIBLE: std::ops::RangeInclusive<usize> = 21..=64 << 20;
+pub(super) const COMPRESSIBLE: std::ops::RangeInclusive<usize> = 21..=64 << 20;
 /// Strings from this length on are always tried: much may be gained.
 const ALWAYS_TRIED: usize = 1024;
 /// The most short strings that go untried after a run of failures.
@@ -25,7 +25,7 @@ pub struct Writer<'a> {
     pub(super) dialect: Dialect,
     output: Vec<u8>,
     drain: Option<Drain<'a>>,
-    compressor: Option<Compressor>,
+    pub(super) compressor: Option<Compressor>,
     /// Short strings that failed to compress in a row, and how many more will not be tried.
     failures: u32,
     untried: u32,

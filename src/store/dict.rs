@@ -12,6 +12,7 @@ use foldhash::quality::RandomState;
 use hashbrown::HashTable;
 
 use super::Packed;
+use super::defrag::{Block, Parts, Visitor};
 
 const BUCKETS: usize = 256;
 /// What a table of `BUCKETS` holds.
@@ -237,6 +238,17 @@ impl<T: Keyed> Dict<T> {
             self.segments.shrink_to_fit();
         }
         true
+    }
+}
+
+impl<T: Block> Parts for Dict<T> {
+    fn visit_part(&mut self, part: usize, visitor: &mut Visitor) -> Option<usize> {
+        if let Some(segment) = Arc::get_mut(self.segments.get_mut(part)?) {
+            for element in &mut segment.table {
+                visitor.visit(element);
+            }
+        }
+        Some(part + 1)
     }
 }
 

@@ -11,12 +11,12 @@
 use std::alloc::{self, Layout};
 use std::mem::ManuallyDrop;
 use std::ptr::{self, NonNull};
-use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::defrag::{Block, Extent, Parts, Visitor};
 use super::value::with_type;
-use super::{Buffer, Kind, Payload, Value, ValueRef};
+use super::{Buffer, Hash, Kind, List, Payload, Set, SortedSet, Value, ValueRef};
 
 const FINGERPRINT_SHIFT: u32 = 48;
 const EXPIRY_BIT: usize = 1;
@@ -65,7 +65,7 @@ impl Entry {
         if fits_inline(key, value) {
             Self::inline(key, value, expiry)
         } else {
-            Self::holding(key, Arc::new(value.to_vec()), expiry)
+            Self::holding(key, Buffer::from(value.to_vec()), expiry)
         }
     }
 
@@ -146,7 +146,7 @@ impl Entry {
     #[inline]
     pub fn string(&self) -> Option<&[u8]> {
         if !self.is_inline() {
-            return self.get::<Buffer>().map(|buffer| buffer.as_slice());
+            return self.get::<Buffer>().map(|buffer| &buffer[..]);
         }
         let (key, value) = self.lengths();
         // SAFETY: `assemble` wrote the value there, and `&self` keeps it alive.
@@ -156,13 +156,7 @@ impl Entry {
     /// A string that is not inline, without a copy. The bytes never change: while they are held, a
     /// write to the key copies the string.
     pub fn share_string(&self) -> Option<Bytes> {
-        struct Shared(Buffer);
-        impl AsRef<[u8]> for Shared {
-            fn as_ref(&self) -> &[u8] {
-                &self.0
-            }
-        }
-        self.get::<Buffer>().map(|buffer| Bytes::from_owner(Shared(Arc::clone(buffer))))
+        self.get().map(Buffer::share)
     }
 
     #[inline]
@@ -178,12 +172,12 @@ impl Entry {
     }
 
     /// The string, moved out of line if need be so that it can grow.
-    pub fn string_mut(&mut self) -> Option<&mut Vec<u8>> {
+    pub fn string_mut(&mut self) -> Option<&mut Buffer> {
         if self.is_inline() {
-            let buffer = Arc::new(self.string()?.to_vec());
+            let buffer = Buffer::from(self.string()?.to_vec());
             self.succeed(Self::holding(self.key(), buffer, self.expiry()));
         }
-        self.get_mut::<Buffer>().map(Arc::make_mut)
+        self.get_mut()
     }
 
     /// Replaces an inline string by one of the same length. Returns whether it could.
@@ -355,6 +349,47 @@ impl Entry {
     }
 }
 
+impl Block for Entry {
+    fn extent(&self) -> Option<Extent> {
+        Extent::of(self.at(0), self.size())
+    }
+
+    fn reallocate(&mut self) {
+        let (layout, old) = (layout(self.size()), self.at(0));
+        // SAFETY: the layout is the old allocation's. Copying the bytes moves the payload, so the
+        // old allocation is freed without dropping it.
+        let base = unsafe {
+            let Some(base) = NonNull::new(alloc::alloc(layout)) else {
+                alloc::handle_alloc_error(layout)
+            };
+            ptr::copy_nonoverlapping(old, base.as_ptr(), layout.size());
+            alloc::dealloc(old, layout);
+            base
+        };
+        assert!(base.addr().get() & !ADDRESS_MASK == 0, "heap addresses fit in 48 bits");
+        let tags = self.0.addr().get() & !ADDRESS_MASK;
+        self.0 = base.map_addr(|address| address | tags);
+    }
+}
+
+/// The parts of its value.
+impl Parts for Entry {
+    fn visit_part(&mut self, part: usize, visitor: &mut Visitor) -> Option<usize> {
+        match self.kind() {
+            Kind::String => {
+                visitor.visit(self.get_mut::<Buffer>()?);
+                None
+            }
+            Kind::List => self.get_mut::<List>()?.visit_part(part, visitor),
+            Kind::Set => self.get_mut::<Set>()?.visit_part(part, visitor),
+            Kind::SortedSet => self.get_mut::<SortedSet>()?.visit_part(part, visitor),
+            Kind::Hash => self.get_mut::<Hash>()?.visit_part(part, visitor),
+            // Its chunks come and go in order, which leaves few pages sparse.
+            Kind::Stream => None,
+        }
+    }
+}
+
 impl Drop for Entry {
     #[inline]
     fn drop(&mut self) {
@@ -409,12 +444,13 @@ mod tests {
             entry.set_generation(true);
             for expiry in [Some(7), Some(-9), None, Some(1)] {
                 entry.set_expiry(expiry);
+                entry.reallocate();
                 assert_eq!((entry.key(), entry.string()), (&key[..], Some(&value[..])));
                 assert_eq!(entry.expiry(), expiry);
                 assert_eq!((entry.fingerprint(), entry.access()), (0xBEEF, 0xAB_CDEF));
                 assert!(entry.generation());
                 if expiry.is_none() {
-                    entry.string_mut().unwrap().push(b'!');
+                    entry.string_mut().unwrap().whole_mut().push(b'!');
                     value.push(b'!');
                 }
             }
@@ -423,8 +459,10 @@ mod tests {
 
     #[test]
     fn dropping_an_entry_drops_its_payload() {
-        let buffer = Buffer::default();
+        let mut buffer = Buffer::from(vec![0]);
+        let address = buffer.as_ptr();
         drop(Entry::holding(b"key", buffer.clone(), Some(1)));
-        assert_eq!(Arc::strong_count(&buffer), 1);
+        // A string that is still shared would be copied.
+        assert_eq!(buffer.part_mut(0..1).as_ptr(), address);
     }
 }

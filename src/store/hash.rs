@@ -1,6 +1,7 @@
 //! The hash type. It keeps the fields' expiry times, and leaves acting on them to the commands.
 
 use super::deadlines::Deadlines;
+use super::defrag::{Parts, Visitor};
 use super::packed::{self, Offset};
 use super::{Compact, Dict, Form, Keyed, Packed, Text};
 use crate::config::Settings;
@@ -204,6 +205,18 @@ impl Hash {
             }
             large
         })
+    }
+}
+
+impl Parts for Hash {
+    fn visit_part(&mut self, part: usize, visitor: &mut Visitor) -> Option<usize> {
+        self.0.visit_part(part, visitor)
+    }
+}
+
+impl Parts for Large {
+    fn visit_part(&mut self, part: usize, visitor: &mut Visitor) -> Option<usize> {
+        self.records.visit_part(part, visitor)
     }
 }
 

@@ -55,6 +55,11 @@ impl Keyspace {
         DbIndex::all(self.databases.len()).map(|db| (db, self.table(db)))
     }
 
+    /// For moving entries in memory, which is no change as far as a snapshot is concerned.
+    pub(super) fn table_to_defragment(&mut self, db: DbIndex) -> Option<&mut Table> {
+        self.databases.get_mut(db.index()).map(|database| &mut database.table)
+    }
+
     /// Whether a field of any hash has an expiry.
     pub fn has_field_expiry(&self) -> bool {
         self.databases.iter().any(|database| !database.volatile_hashes.is_empty())
@@ -258,7 +263,9 @@ mod tests {
             (None, _) => _ = keyspace.insert(db, key.hash, entry),
             (Some(place), ..1000) => _ = keyspace.remove(db, place),
             (Some(place), ..2000) => _ = keyspace.replace(db, place, entry),
-            (Some(place), _) => keyspace.entry_mut(db, place).string_mut().unwrap().push(0),
+            (Some(place), _) => {
+                keyspace.entry_mut(db, place).string_mut().unwrap().whole_mut().push(0)
+            }
         }
     }
 

@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use chunks::Chunks;
 
+use super::defrag::{Parts, Visitor};
 use super::packed::Offset;
 use super::{Compact, Form, Packed};
 use crate::config::Settings;
@@ -28,6 +29,18 @@ struct Large {
     chunks: Chunks,
     /// Whether Redis would call it so. `list-max-listpack-size` decides the name, not the layout.
     quicklist: bool,
+}
+
+impl Parts for List {
+    fn visit_part(&mut self, part: usize, visitor: &mut Visitor) -> Option<usize> {
+        self.0.visit_part(part, visitor)
+    }
+}
+
+impl Parts for Large {
+    fn visit_part(&mut self, part: usize, visitor: &mut Visitor) -> Option<usize> {
+        self.chunks.visit_part(part, visitor)
+    }
 }
 
 impl List {

@@ -1,5 +1,6 @@
 //! A [`Dict`] from byte strings to values.
 
+use super::defrag::{Block, Extent, Parts, Visitor};
 use super::{Dict, Keyed, Packed};
 
 #[derive(Clone, Debug)]
@@ -12,6 +13,16 @@ impl<V: Clone> Keyed for Pair<V> {
     }
 }
 
+impl<V> Block for Pair<V> {
+    fn extent(&self) -> Option<Extent> {
+        self.0.extent()
+    }
+
+    fn reallocate(&mut self) {
+        self.0.reallocate();
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Map<V> {
     pairs: Dict<Pair<V>>,
@@ -21,6 +32,12 @@ pub struct Map<V> {
 impl<V> Default for Map<V> {
     fn default() -> Self {
         Self { pairs: Dict::default(), key_bytes: 0 }
+    }
+}
+
+impl<V> Parts for Map<V> {
+    fn visit_part(&mut self, part: usize, visitor: &mut Visitor) -> Option<usize> {
+        self.pairs.visit_part(part, visitor)
     }
 }
 

@@ -27,7 +27,7 @@ pub fn refuse_huge_pages() -> std::io::Result<()> {
     }
 }
 
-/// Gives the free pages of this thread's heap back to the system.
+/// Gives all free pages that no other thread keeps back to the system.
 pub fn purge() {
     // SAFETY: any thread may call it at any time.
     unsafe { libmimalloc_sys::mi_collect(true) }
@@ -52,11 +52,11 @@ pub fn allocator_report() -> Vec<u8> {
 /// As for [`GlobalAlloc::alloc`].
 #[cold]
 unsafe fn settle_and_alloc(layout: Layout) -> *mut u8 {
-    let is_peak = is_at_peak();
+    let is_growing = prefault::is_growing(used());
     settle();
     // SAFETY: the caller's contract is the same.
     let pointer = unsafe { MiMalloc.alloc(layout) };
-    if is_peak {
+    if is_growing {
         prefault::heap_grew_to(pointer.addr() + layout.size());
     }
     pointer

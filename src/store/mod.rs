@@ -2,11 +2,13 @@
 
 // Keys and where they live.
 pub mod background;
+pub mod defrag;
 mod entry;
 mod key;
 mod keyspace;
 pub mod memory;
 pub mod prefault;
+pub mod purge;
 pub mod reclaim;
 mod table;
 mod value;
@@ -16,6 +18,7 @@ pub mod deadlines;
 pub mod dict;
 pub mod map;
 pub mod packed;
+mod string;
 pub mod text;
 pub mod thin;
 
@@ -39,7 +42,8 @@ pub use packed::Packed;
 pub use set::Set;
 pub use sorted_set::SortedSet;
 pub use stream::Stream;
+pub use string::{Buffer, FrozenString};
 pub use table::{Cursor, Place, Table};
 pub use text::Text;
 pub use thin::{Compact, Form};
-pub use value::{Buffer, Kind, Payload, Value, ValueRef};
+pub use value::{Kind, Payload, Value, ValueRef};

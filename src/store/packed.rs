@@ -6,6 +6,7 @@
 use std::fmt;
 use std::ops::Range;
 
+use super::defrag::{Block, Extent};
 use super::thin::ThinBytes;
 
 /// A collection of more bytes than this takes its large form, whatever the settings say.
@@ -24,6 +25,16 @@ pub struct Offset(usize);
 
 impl Offset {
     pub const START: Self = Self(0);
+}
+
+impl Block for Packed {
+    fn extent(&self) -> Option<Extent> {
+        self.0.extent()
+    }
+
+    fn reallocate(&mut self) {
+        self.0.reallocate();
+    }
 }
 
 impl Packed {

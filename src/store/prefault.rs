@@ -7,7 +7,7 @@
 use std::cell::Cell;
 use std::io;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
@@ -27,6 +27,8 @@ const TIME_SLICE_NANOS: u64 = 100_000;
 /// The numbers of the pages last asked for. It is both the queue and the memory of what was asked,
 /// because the allocator can neither lock nor allocate. A request that is overwritten is only slower.
 static WANTED: [AtomicUsize; SLOTS] = [const { AtomicUsize::new(0) }; SLOTS];
+/// The most that has been in use since much was last given back.
+static HIGH_WATER: AtomicU64 = AtomicU64::new(0);
 static WORKER: OnceLock<Thread> = OnceLock::new();
 
 thread_local! {
@@ -39,7 +41,20 @@ pub fn start() -> io::Result<()> {
     Ok(())
 }
 
-/// The heap is larger than ever, and its latest allocation is at `address`.
+/// Whether a heap with `used` bytes is growing into pages that it does not have.
+#[inline]
+pub(super) fn is_growing(used: u64) -> bool {
+    used > HIGH_WATER.load(Relaxed) && used > HIGH_WATER.fetch_max(used, Relaxed)
+}
+
+/// Free pages have just been given back. A heap that has lost most of them grows as a new one does.
+pub(super) fn heap_is_at(used: u64) {
+    if used < HIGH_WATER.load(Relaxed) / 2 {
+        HIGH_WATER.store(used, Relaxed);
+    }
+}
+
+/// The heap is growing, and its latest allocation is at `address`.
 pub(super) fn heap_grew_to(address: usize) {
     let page = (address + LEAD) / HUGE_PAGE;
     let wanted = &WANTED[page % SLOTS];

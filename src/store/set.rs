@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 
+use super::defrag::{Parts, Visitor};
 use super::packed::{self, Offset};
 use super::{Compact, Form, Map, Packed, Text};
 use crate::config::Settings;
@@ -10,6 +11,12 @@ use crate::resp::parse_int;
 /// While small, a set is a sequence of members as [`Text`] encodes them, or else [`Integers`].
 #[derive(Clone, Debug, Default)]
 pub struct Set(Compact<Map<()>>);
+
+impl Parts for Set {
+    fn visit_part(&mut self, part: usize, visitor: &mut Visitor) -> Option<usize> {
+        self.0.visit_part(part, visitor)
+    }
+}
 
 impl Set {
     pub fn len(&self) -> usize {

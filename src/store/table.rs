@@ -7,6 +7,7 @@
 
 use std::ops::{Index, IndexMut};
 
+use super::defrag::{Block, Extent, Parts, Visitor};
 use super::entry::prefetch;
 use super::{Entry, Key, KeyHash};
 
@@ -338,6 +339,25 @@ impl IndexMut<Place> for Table {
     fn index_mut(&mut self, place: Place) -> &mut Entry {
         let slot = &mut self.segments[place.segment as usize].slots[place.slot as usize];
         slot.as_mut().expect("a place is used before the table changes")
+    }
+}
+
+/// Its segments' slots, without the entries.
+impl Parts for Table {
+    fn visit_part(&mut self, part: usize, visitor: &mut Visitor) -> Option<usize> {
+        visitor.visit(self.segments.get_mut(part)?);
+        Some(part + 1)
+    }
+}
+
+impl Block for Segment {
+    fn extent(&self) -> Option<Extent> {
+        Extent::of(self.slots.as_ptr(), size_of_val(&*self.slots))
+    }
+
+    fn reallocate(&mut self) {
+        let fitting = (2 * self.len as usize).next_power_of_two();
+        self.resize(fitting.clamp(MIN_SLOTS, self.slots.len()));
     }
 }
 

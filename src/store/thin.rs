@@ -5,13 +5,24 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::ops::Range;
 use std::ptr::{self, NonNull};
+use std::sync::atomic::AtomicU16;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
+use super::defrag::{Block, Extent, Parts, Visitor};
 use super::{Packed, memory};
 
-/// The header is `tag, len, count` in three bytes, or `tag, LONG, len: u32, count: u32`.
+/// The header is `tag, len, count` in three bytes, or `tag, LONG, len: u32, count: u32, owners: u16`.
 const LONG: u8 = u8::MAX;
 const SHORT_HEADER: usize = 3;
-const LONG_HEADER: usize = 10;
+const LONG_HEADER: usize = 12;
+const OWNERS_AT: usize = 10;
+
+/// From this length on, clones share their bytes until one is changed. So copying a part of a
+/// collection for a snapshot takes little, however long its elements are.
+const SHARED_FROM: usize = 512;
+
+/// Longer vectors are not defragmented, since a part of a collection may have hundreds of them.
+const MAX_MOVED: usize = 16 << 10;
 
 /// Set in the address of a [`Compact`] value that is large.
 const LARGE_BIT: usize = 1;
@@ -24,9 +35,9 @@ static EMPTY: u32 = 0;
 #[repr(transparent)]
 pub(super) struct ThinBytes(NonNull<u8>);
 
-// SAFETY: it owns its allocation like a `Box<[u8]>`.
+// SAFETY: it owns its allocation like a `Box<[u8]>`, or shares it like an `Arc<[u8]>`.
 unsafe impl Send for ThinBytes {}
-// SAFETY: nothing is changed through a shared reference.
+// SAFETY: only the atomic count of owners is changed through a shared reference.
 unsafe impl Sync for ThinBytes {}
 
 impl ThinBytes {
@@ -48,6 +59,9 @@ impl ThinBytes {
 
     pub fn set_tag(&mut self, tag: u8) {
         assert!(self.len() > 0, "an empty vector has no room for a tag");
+        if self.is_shared() {
+            *self = self.copy();
+        }
         // SAFETY: the header is this vector's own, and `&mut self` is exclusive.
         unsafe { self.0.write(tag) }
     }
@@ -74,7 +88,8 @@ impl ThinBytes {
             return &mut [];
         }
         let (header, tag, old) = (header_size(len), self.tag(), self.0);
-        let moves = layout(len) != layout(old_len) || header != header_size(old_len);
+        let moves =
+            layout(len) != layout(old_len) || header != header_size(old_len) || self.is_shared();
         // SAFETY: `base` is this vector's own, with room for the header and `len` bytes. The part
         // before the range, the gap and the part after it add up to `len`, and all get initialised.
         // The old allocation is dropped, header intact, only after it has been read.
@@ -88,6 +103,7 @@ impl ThinBytes {
             } else {
                 base.cast().write([tag, LONG]);
                 base.add(2).cast().write_unaligned([len as u32, count as u32]);
+                base.add(OWNERS_AT).cast().write(AtomicU16::new(1));
             }
             if moves {
                 to.copy_from_nonoverlapping(from, range.start);
@@ -95,6 +111,28 @@ impl ThinBytes {
             }
             std::slice::from_raw_parts_mut(to.add(range.start).as_ptr(), gap)
         }
+    }
+
+    /// Whether a clone has the same allocation.
+    #[inline]
+    fn is_shared(&self) -> bool {
+        self.owners().is_some_and(|owners| owners.load(Acquire) > 1)
+    }
+
+    /// A clone with an allocation of its own.
+    fn copy(&self) -> Self {
+        let mut copy = Self::default();
+        if self.len() > 0 {
+            copy.splice(0..0, self.len(), self.count()).copy_from_slice(self.as_slice());
+            copy.set_tag(self.tag());
+        }
+        copy
+    }
+
+    #[inline]
+    fn owners(&self) -> Option<&AtomicU16> {
+        // SAFETY: a vector of that length has the long header, and an even address.
+        (self.len() >= SHARED_FROM).then(|| unsafe { self.0.add(OWNERS_AT).cast().as_ref() })
     }
 
     #[inline]
@@ -109,6 +147,18 @@ impl ThinBytes {
     }
 }
 
+impl Block for ThinBytes {
+    fn extent(&self) -> Option<Extent> {
+        Extent::of(self.0.as_ptr(), self.heap_bytes()).filter(|_| self.len() <= MAX_MOVED)
+    }
+
+    fn reallocate(&mut self) {
+        if !self.is_shared() {
+            *self = self.copy();
+        }
+    }
+}
+
 impl Default for ThinBytes {
     fn default() -> Self {
         Self(NonNull::from(&EMPTY).cast())
@@ -117,14 +167,12 @@ impl Default for ThinBytes {
 
 impl Clone for ThinBytes {
     fn clone(&self) -> Self {
-        let len = self.len();
-        if len == 0 {
-            return Self::default();
+        let join = |owners: &AtomicU16| owners.try_update(Relaxed, Relaxed, |it| it.checked_add(1));
+        if self.owners().is_some_and(|owners| join(owners).is_ok()) {
+            Self(self.0)
+        } else {
+            self.copy()
         }
-        let base = allocate(layout(len));
-        // SAFETY: both allocations have the same layout, which holds the header and the bytes.
-        unsafe { base.copy_from_nonoverlapping(self.0, header_size(len) + len) };
-        Self(base)
     }
 }
 
@@ -132,8 +180,8 @@ impl Drop for ThinBytes {
     #[inline]
     fn drop(&mut self) {
         let len = self.len();
-        if len > 0 {
-            // SAFETY: `splice` keeps the allocation's layout that of the length.
+        if len > 0 && self.owners().is_none_or(|owners| owners.fetch_sub(1, AcqRel) == 1) {
+            // SAFETY: this was the last owner, and `splice` keeps the layout that of the length.
             unsafe { alloc::dealloc(self.0.as_ptr(), layout(len)) }
         }
     }
@@ -236,6 +284,20 @@ impl<T> Compact<T> {
     }
 }
 
+impl<T: Parts> Parts for Compact<T> {
+    fn visit_part(&mut self, part: usize, visitor: &mut Visitor) -> Option<usize> {
+        match self.form_mut() {
+            Form::Small(packed) => {
+                visitor.visit(packed);
+                None
+            }
+            // Part 0 is visited along with other keys, so it must be short.
+            Form::Large(_) if part == 0 => Some(1),
+            Form::Large(large) => large.visit_part(part - 1, visitor).map(|next| next + 1),
+        }
+    }
+}
+
 impl<T> Default for Compact<T> {
     fn default() -> Self {
         Self::small(Packed::default())
@@ -274,6 +336,21 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
+
+    #[test]
+    fn long_clones_share_their_bytes_until_one_changes() {
+        let mut original = ThinBytes::default();
+        original.splice(0..0, SHARED_FROM, 1).fill(7);
+        // More than the count of owners holds.
+        let mut clones = vec![original.clone(); 66_000];
+        assert_eq!(clones[0].as_slice().as_ptr(), original.as_slice().as_ptr());
+        clones[0].set_tag(1);
+        clones[1].splice(0..1, 1, 1);
+        assert_eq!((clones[0].tag(), clones[1].as_slice()[0]), (1, 0));
+        assert!(clones[2..].iter().all(|it| it.tag() == 0 && it.as_slice() == [7; SHARED_FROM]));
+        drop(clones);
+        assert!(!original.is_shared());
+    }
 
     #[test]
     fn a_compact_value_owns_either_form() {

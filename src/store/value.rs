@@ -1,12 +1,6 @@
 //! The kinds of value that a key can hold.
 
-use std::sync::Arc;
-
-use super::{Hash, List, Set, SortedSet, Stream};
-
-/// A string with an allocation of its own: one that is long, or is edited in place.
-/// It is copied on write, so a snapshot can share it.
-pub type Buffer = Arc<Vec<u8>>;
+use super::{Buffer, Hash, List, Set, SortedSet, Stream};
 
 /// Runs `$body` with `$T` standing for the type that holds a value of kind `$kind`.
 macro_rules! with_type {
@@ -104,7 +98,7 @@ payloads!(String: Buffer, List: List, Set: Set, SortedSet: SortedSet, Hash: Hash
 
 impl From<Vec<u8>> for Value {
     fn from(bytes: Vec<u8>) -> Self {
-        Self::String(Arc::new(bytes))
+        Self::String(bytes.into())
     }
 }
 

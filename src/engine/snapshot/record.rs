@@ -8,7 +8,7 @@ use crossbeam::channel::Sender;
 
 use super::save::{CHUNK, Piece, Pipe};
 use crate::rdb::Writer;
-use crate::store::{DbIndex, Entry, Keyspace, Recorder, ValueRef};
+use crate::store::{DbIndex, Entry, FrozenString, Keyspace, Recorder, ValueRef};
 
 /// Slots walked between looks at the clock.
 const STEP: usize = 64;
@@ -99,6 +99,10 @@ impl Recorder for Encoder {
         let (value, usage) = (entry.value(), self.pipe.style.usage(entry));
         let weight = weight(value);
         if weight > HUGE_BYTES {
+            if let Some(string) = entry.get().map(FrozenString::new) {
+                let (key, expiry) = (entry.key().into(), entry.expiry());
+                return self.send(Piece::LongString { db, key, string, expiry, usage });
+            }
             let entry = Entry::new(entry.key(), entry.to_value(), entry.expiry());
             return self.send(Piece::Huge { db, entry, usage, weight });
         }

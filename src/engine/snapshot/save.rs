@@ -13,7 +13,7 @@ use super::{Plan, Progress, Refusal, Saved};
 use crate::command::Shards;
 use crate::config::Settings;
 use crate::rdb::Usage;
-use crate::store::{DbIndex, Entry, background};
+use crate::store::{DbIndex, Entry, FrozenString, background};
 
 /// A shard hands its records over in pieces of this size, which stay within a core's cache.
 pub(super) const CHUNK: usize = 128 << 10;
@@ -33,6 +33,14 @@ pub(super) enum Piece {
         usage: Usage,
         weight: usize,
     },
+    /// A view of a live string, still to be encoded.
+    LongString {
+        db: DbIndex,
+        key: Box<[u8]>,
+        string: FrozenString,
+        expiry: Option<i64>,
+        usage: Usage,
+    },
     ShardDone,
 }
 
@@ -41,6 +49,7 @@ impl Piece {
         match self {
             Self::Records { bytes, .. } => bytes.len(),
             Self::Huge { weight, .. } => *weight,
+            Self::LongString { string, .. } => string.size(),
             Self::ShardDone => 0,
         }
     }
@@ -163,6 +172,13 @@ fn write_pieces(
                 output.write(&bytes);
                 pipe.progress.advance(0, keys);
                 _ = pipe.spare_chunks.push(bytes);
+            }
+            Piece::LongString { db, key, string, expiry, usage } => {
+                output.stream(|writer| {
+                    writer.select(db);
+                    writer.frozen_record(&key, string, expiry, usage);
+                });
+                pipe.progress.advance(0, 1);
             }
             Piece::Huge { db, entry, usage, .. } => {
                 output.stream(|writer| {

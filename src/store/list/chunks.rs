@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::{End, discard_packed, pop_packed, push_packed, visit_packed, without};
 use crate::store::Packed;
+use crate::store::defrag::{Parts, Visitor};
 
 /// A push or a pop moves or walks at most this much. A longer item has a chunk to itself.
 const CHUNK_ITEMS: usize = 64;
@@ -42,6 +43,15 @@ pub(super) struct Chunks {
     deque: VecDeque<Chunk>,
     len: usize,
     bytes: usize,
+}
+
+impl Parts for Chunks {
+    fn visit_part(&mut self, part: usize, visitor: &mut Visitor) -> Option<usize> {
+        if let Some(items) = Arc::get_mut(&mut self.deque.get_mut(part)?.items) {
+            visitor.visit(items);
+        }
+        Some(part + 1)
+    }
 }
 
 impl From<Packed> for Chunks {

@@ -15,6 +15,7 @@ use smallvec::SmallVec;
 
 use self::run::Stored;
 use self::tree::Tree;
+use super::defrag::{Parts, Visitor};
 use super::packed::{Items, MAX_SMALL_BYTES};
 use super::{Compact, Form, Map, Packed, Text};
 use crate::config::Settings;
@@ -45,6 +46,23 @@ pub struct SortedSet(Compact<Indexed>);
 struct Indexed {
     scores: Map<f64>,
     order: Tree,
+}
+
+impl Parts for SortedSet {
+    fn visit_part(&mut self, part: usize, visitor: &mut Visitor) -> Option<usize> {
+        self.0.visit_part(part, visitor)
+    }
+}
+
+/// The segments of the scores, and from the number of elements on, the leaves of the order.
+impl Parts for Indexed {
+    fn visit_part(&mut self, part: usize, visitor: &mut Visitor) -> Option<usize> {
+        let len = self.scores.len();
+        match part.checked_sub(len) {
+            None => self.scores.visit_part(part, visitor).or(Some(len)),
+            Some(rank) => self.order.visit_part(rank, visitor).map(|rank| len + rank),
+        }
+    }
 }
 
 impl Indexed {

@@ -7,6 +7,7 @@ use std::mem;
 use std::sync::Arc;
 
 use super::run::{self, Stored};
+use crate::store::defrag::{Parts, Visitor};
 use crate::store::{Packed, Text};
 
 const MAX_LEAF_BYTES: usize = 512;
@@ -64,6 +65,31 @@ enum Target<'a> {
 pub struct Tree {
     root: Child,
     leaf_bytes: usize,
+}
+
+/// Its leaves, each by the rank of its first element.
+impl Parts for Tree {
+    fn visit_part(&mut self, part: usize, visitor: &mut Visitor) -> Option<usize> {
+        let (mut child, mut start) = (&mut self.root, 0);
+        while part < start + child.len {
+            let end = start + child.len;
+            let children = match &mut child.node {
+                Node::Leaf(leaf) => {
+                    visitor.visit(leaf);
+                    return Some(end);
+                }
+                Node::Branch(children) => children,
+            };
+            let Some(children) = Arc::get_mut(children) else { return Some(end) };
+            let mut children = children.iter_mut();
+            child = children.next()?;
+            while part >= start + child.len {
+                start += child.len;
+                child = children.next()?;
+            }
+        }
+        None
+    }
 }
 
 impl Default for Tree {

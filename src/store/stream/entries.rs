@@ -88,13 +88,16 @@ impl Entries {
         debug_assert!(id > self.last_id && fields.len() >= 2);
         (self.last_id, self.len, self.added) = (id, self.len + 1, self.added.wrapping_add(1));
         let (names, values) = (fields.iter().copied().step_by(2), fields[1..].iter().step_by(2));
-        if let Some(chunk) = self.chunks.last_mut().map(Arc::make_mut) {
+        if let Some(chunk) = self.chunks.last_mut() {
             if !has_room(chunk, fields, settings) {
-                chunk.seal();
+                // A full chunk may hold a huge entry, so a shared one is not copied for this.
+                if let Some(chunk) = Arc::get_mut(chunk) {
+                    chunk.seal();
+                }
             } else if chunk.names().eq(names.clone()) {
-                return chunk.push_values(id, values);
+                return Arc::make_mut(chunk).push_values(id, values);
             } else {
-                return chunk.push_fields(id, fields.iter());
+                return Arc::make_mut(chunk).push_fields(id, fields.iter());
             }
         }
         let mut chunk = Chunk::new(id, names);
@@ -114,13 +117,15 @@ impl Entries {
 
     /// Returns whether the entry was there.
     pub fn remove(&mut self, id: Id) -> bool {
-        let Some((base, _)) = self.chunks.descending_from(id).next() else { return false };
-        let Some(chunk) = self.chunks.get_mut(base).map(Arc::make_mut) else { return false };
-        if !chunk.remove(id) {
+        let Some((base, chunk)) = self.chunks.descending_from(id).next() else { return false };
+        if !chunk.iter().any(|entry| entry.id == id) {
             return false;
         }
-        if chunk.is_empty() {
+        // A huge entry has a chunk to itself, which is then never copied.
+        if chunk.len() == 1 {
             self.chunks.remove(base);
+        } else if let Some(chunk) = self.chunks.get_mut(base) {
+            Arc::make_mut(chunk).remove(id);
         }
         self.len -= 1;
         self.max_deleted_id = self.max_deleted_id.max(id);

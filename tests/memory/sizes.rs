@@ -1,21 +1,9 @@
 //! What values cost in memory, next to Valkey, and how that memory is freed.
 
-mod support;
-
-use support::{Client, Server, wait_until};
+use crate::support::{Server, wait_until};
+use crate::{run_each, used};
 
 const KEYS: usize = 100_000;
-
-fn used(client: &mut Client) -> i64 {
-    client.info_section("memory").int("used_memory")
-}
-
-fn run_each(client: &mut Client, count: usize, line: impl Fn(usize) -> String) {
-    for start in (0..count).step_by(500) {
-        let replies = client.pipeline((start..count.min(start + 500)).map(&line));
-        assert_eq!(replies.iter().find(|reply| reply.is_error("")), None);
-    }
-}
 
 fn assert_no_bigger_than_in_valkey(line: impl Fn(usize) -> String) {
     let servers = [Server::headrace(2), Server::valkey()].map(|server| server.start());
