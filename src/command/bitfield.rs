@@ -5,24 +5,44 @@ use std::ops::RangeInclusive;
 use smallvec::SmallVec;
 
 use super::bitmap::{checked_offset, padded};
-use super::{Context, Error, Flags as F, READS_KEY, Result, Spec, UPDATES_KEY, arg};
+use super::{
+    Access, Context, Error, ErrorKind, Flags as F, READS_KEY, Result, Spec, UPDATES_KEY, arg,
+};
 use crate::config::EventClasses;
 use crate::resp::{Reply, parse_int};
 use crate::store::Buffer;
 
 pub const COMMANDS: &[Spec] = &[
-    Spec::new("bitfield", -2, bitfield).flags(&[F::WRITE, F::DENYOOM]).keys(UPDATES_KEY).doc(
-        "3.2.0",
-        "key [GET encoding offset|[OVERFLOW <WRAP|SAT|FAIL>] \
+    Spec::new("bitfield", -2, bitfield)
+        .flags(&[F::WRITE, F::DENYOOM])
+        .keys(UPDATES_KEY)
+        .access_by(access)
+        .rehearsed()
+        .doc(
+            "3.2.0",
+            "key [GET encoding offset|[OVERFLOW <WRAP|SAT|FAIL>] \
          <SET encoding offset value|INCRBY encoding offset increment> ...]",
-        "Reads and changes integers of any width inside a string.",
-    ),
+            "Reads and changes integers of any width inside a string.",
+        ),
     Spec::new("bitfield_ro", -2, bitfield_ro).flags(&[F::READONLY, F::FAST]).keys(READS_KEY).doc(
         "6.0.0",
         "key [GET encoding offset [GET encoding offset ...]]",
         "Reads integers of any width inside a string.",
     ),
 ];
+
+/// `BITFIELD` needs no permission to write if it only gets fields.
+fn access(args: &[&[u8]]) -> Access {
+    let mut operations = &args[2..];
+    loop {
+        operations = match operations {
+            [name, _, _, rest @ ..] if arg::is(name, "GET") => rest,
+            [name, _, rest @ ..] if arg::is(name, "OVERFLOW") => rest,
+            [] => return Access::READ,
+            _ => return Access::READ_WRITE,
+        };
+    }
+}
 
 #[derive(Clone, Copy)]
 enum Overflow {
@@ -54,7 +74,8 @@ impl Field {
                 return Err(Error::new(
                     "ERR Invalid bitfield type. Use something like i16 u8. \
                      Note that u64 is not supported but i64 is.",
-                ));
+                )
+                .of_kind(ErrorKind::Syntax));
             }
         };
         let offset = match offset.strip_prefix(b"#") {
@@ -139,7 +160,10 @@ fn parse(cx: &Context, mut args: &[&[u8]]) -> Result<Steps> {
                     "WRAP" => Overflow::Wrap,
                     "SAT" => Overflow::Saturate,
                     "FAIL" => Overflow::Fail,
-                    _ => return Err(Error::new("ERR Invalid OVERFLOW type specified")),
+                    _ => {
+                        return Err(Error::new("ERR Invalid OVERFLOW type specified")
+                            .of_kind(ErrorKind::Syntax));
+                    }
                 };
                 rest
             }

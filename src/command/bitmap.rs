@@ -31,6 +31,7 @@ pub const COMMANDS: &[Spec] = &[
     Spec::new("bitop", -4, bitop)
         .flags(&[F::WRITE, F::DENYOOM])
         .keys(&[Keys::at(2, Access::WRITE), Keys::range(3, -1, 1, Access::READ)])
+        .rehearsed()
         .doc(
             "2.6.0",
             "<AND|OR|XOR|NOT> destkey key [key ...]",
