@@ -56,7 +56,7 @@ pub fn bench(criterion: &mut Criterion) {
                 let Some(Mail::Retired(mut round)) = workers[0].next_mail() else {
                     panic!("the round has not ended")
                 };
-                reply.bytes.clear();
+                reply.clear();
                 round.answer(round.end_of_steps(), &mut reply);
                 workers[0].recycle(round);
             });

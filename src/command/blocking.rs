@@ -8,8 +8,8 @@ use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
-use super::{Caller, Command, Context, Delivery, Parcel};
-use crate::resp::{Args, Protocol, Reply};
+use super::{Caller, Command, Context, Parcel};
+use crate::resp::{Allowance, Args, Protocol, Reply};
 use crate::store::{DbIndex, Entry, Key, Kind, ShardSet};
 
 /// What a command waits for.
@@ -223,7 +223,7 @@ impl Context<'_> {
             let is_in_reach = self.shards.held().covers(waiter.shards);
             if wanted && !is_in_reach {
                 let parcel = Parcel::OutOfReach(self.db, key.into());
-                self.effects.deliveries.push_back(Delivery { to: waiter.caller.id, parcel });
+                self.effects.deliveries.push(waiter.caller.id, parcel, self.settings);
             }
             if !(wanted && is_in_reach && self.serve(&waiter)) {
                 index += 1;
@@ -238,11 +238,18 @@ impl Context<'_> {
         }
         let args: Args<'_> = waiter.args.iter().map(Vec::as_slice).collect();
         let mut reply = Reply::new(waiter.protocol);
+        if let limit @ 1.. = self.settings.client_output_buffer_limit.normal.hard {
+            reply.limit_to(Allowance::new(limit as usize));
+        }
         let served = self.retry(waiter.command, &args, &mut reply);
         waiter.state.store(if served { GONE } else { WAITING }, SeqCst);
         if served {
-            let parcel = Parcel::Unblocked(reply.bytes);
-            self.effects.deliveries.push_back(Delivery { to: waiter.caller.id, parcel });
+            let parcel = if reply.is_truncated() {
+                Parcel::Overflow
+            } else {
+                Parcel::Unblocked(Box::new(reply))
+            };
+            self.effects.deliveries.push(waiter.caller.id, parcel, self.settings);
         }
         served
     }

@@ -29,7 +29,7 @@ pub const SERVER_COMMANDS: &[Spec] = &[Spec::new("time", 1, time).flags(ANY_TIME
 
 fn ping(_: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     match args {
-        [_] => reply.raw(b"+PONG\r\n"),
+        [_] => reply.formality("PONG"),
         [_, message] => reply.bulk(message),
         _ => return Err(Error::arity("ping")),
     }

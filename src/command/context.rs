@@ -213,7 +213,7 @@ impl<'a> Context<'a> {
         self.begin_timing(command);
         let result = handler(self, args, reply);
         self.hashed = Hashed::default();
-        self.end_timing(command, args, reply.since(mark).len(), is_new);
+        self.end_timing(command, args, reply.len_since(mark), is_new);
         if self.caller.tracks {
             self.track_reads(command, args);
         }
@@ -338,7 +338,13 @@ impl<'a> Context<'a> {
         ] {
             if self.settings.notify_keyspace_events.contains(class) {
                 let channel = [format!("__{space}@{}__:", self.db).as_bytes(), subject].concat();
-                self.env.pubsub.publish(Audience::Channel, &channel, message, self.effects);
+                self.env.pubsub.publish(
+                    Audience::Channel,
+                    &channel,
+                    message,
+                    self.effects,
+                    self.settings,
+                );
             }
         }
     }

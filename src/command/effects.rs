@@ -1,12 +1,12 @@
 //! What commands cause beyond their replies: bytes for the replication stream, and deliveries to
 //! other clients. Both take effect in ticket order.
 
-use std::collections::VecDeque;
+mod delivery;
 
-use bytes::Bytes;
+pub use delivery::{Deliveries, Delivery, Parcel};
 
-use super::ClientId;
-use crate::resp::encode_request;
+use crate::memory::TransitVec;
+use crate::resp::append_request;
 use crate::store::DbIndex;
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
@@ -14,28 +14,6 @@ const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
 
 /// A buffer that one huge command has grown past this is not kept.
 const KEPT_CAPACITY: usize = 1 << 20;
-
-#[derive(Debug)]
-pub struct Delivery {
-    pub to: ClientId,
-    pub parcel: Parcel,
-}
-
-#[derive(Debug)]
-pub enum Parcel {
-    /// A Pub/Sub message, without the first byte, which depends on the receiver's protocol.
-    Message(Bytes),
-    /// The reply that a blocked client has been waiting for.
-    Unblocked(Vec<u8>),
-    /// A key that a blocked client waits for has changed, but serving it takes more shards.
-    OutOfReach(DbIndex, Box<[u8]>),
-    /// A line for `MONITOR`.
-    Shown(Bytes),
-    /// A tracked key has changed, or all have. `redirected` if another client had it tracked.
-    Invalidation { key: Option<Bytes>, redirected: bool },
-    /// An invalidation was lost, because the client that should get it has closed.
-    RedirectGone(ClientId),
-}
 
 /// The databases that a run of commands needs selected first, and leaves selected. Who joins two
 /// runs adds a `SELECT` only where they differ.
@@ -47,14 +25,14 @@ pub struct Selection {
 
 #[derive(Debug, Default)]
 pub struct Effects {
-    stream: Vec<u8>,
+    stream: TransitVec,
     selection: Option<Selection>,
     commands: u32,
     /// How many deliveries belong to pieces that have been cut.
     deliveries_cut: usize,
     /// Where [`Effects::absorb`] goes on reading.
     absorbed: usize,
-    pub deliveries: VecDeque<Delivery>,
+    pub deliveries: Deliveries,
     /// A command has given fields an expiry although its name does not say so.
     pub hides_field_expiry: bool,
     /// While these effects are muted: the ones that count.
@@ -94,7 +72,7 @@ impl Effects {
     pub fn log(&mut self, db: DbIndex, args: &[impl AsRef<[u8]>]) {
         self.select(db);
         self.commands += 1;
-        encode_request(&mut self.stream, args);
+        append_request(&mut self.stream, args);
     }
 
     /// Logs a request that is already encoded.
@@ -115,13 +93,15 @@ impl Effects {
 
     /// Keeps writes out of the stream until [`Effects::unmute`].
     pub fn mute(&mut self) {
-        self.audible = Some(Box::new(std::mem::take(self)));
+        let mut audible = Box::new(std::mem::take(self));
+        self.deliveries = std::mem::take(&mut audible.deliveries);
+        self.audible = Some(audible);
     }
 
     pub fn unmute(&mut self) {
         if let Some(audible) = self.audible.take() {
             let muted = std::mem::replace(self, *audible);
-            self.deliveries.extend(muted.deliveries);
+            self.deliveries = muted.deliveries;
         }
     }
 
@@ -139,7 +119,7 @@ impl Effects {
     #[inline]
     pub fn end_atomic(&mut self, start: Atomic) {
         if self.commands > start.commands + 1 {
-            self.stream.splice(start.at..start.at, MULTI.iter().copied());
+            self.stream.insert_slice(start.at, MULTI);
             self.stream.extend_from_slice(EXEC);
         }
     }
@@ -168,7 +148,7 @@ impl Effects {
             source.absorbed = piece.end;
         }
         if piece.deliveries > 0 {
-            self.deliveries.extend(source.deliveries.drain(..piece.deliveries as usize));
+            self.deliveries.absorb(&mut source.deliveries, piece.deliveries as usize);
         }
     }
 
@@ -193,8 +173,8 @@ impl Effects {
     }
 }
 
-pub fn encode_select(out: &mut Vec<u8>, db: DbIndex) {
-    encode_request(out, &["SELECT", itoa::Buffer::new().format(db.0)]);
+pub fn encode_select(out: &mut TransitVec, db: DbIndex) {
+    append_request(out, &["SELECT", itoa::Buffer::new().format(db.0)]);
 }
 
 #[cfg(test)]
@@ -217,7 +197,7 @@ mod tests {
 
         let mut expected = Vec::new();
         for args in [&["one"][..], &["MULTI"], &["two"], &["SELECT", "4"], &["three"], &["EXEC"]] {
-            encode_request(&mut expected, args);
+            crate::resp::encode_request(&mut expected, args);
         }
         assert_eq!(merged.stream(), expected);
         assert_eq!(merged.selection(), Some(Selection { first: DbIndex(3), last: DbIndex(4) }));

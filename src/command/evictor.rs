@@ -5,6 +5,7 @@
 
 use super::{Context, eviction, object};
 use crate::config::{EventClasses, MaxmemoryPolicy as Policy};
+use crate::memory;
 use crate::store::{DbIndex, Entry, Key, Place, ShardId, Table, reclaim};
 
 const POOL_SIZE: usize = 16;
@@ -53,12 +54,13 @@ impl Evictor {
         }
     }
 
-    /// Evicts one key and returns the bytes that it took, unless the policy leaves none to evict.
+    /// Evicts one key and returns the bytes that this frees, unless the policy leaves none to evict.
     pub fn evict(&mut self, cx: &mut Context) -> Option<usize> {
         let (shard_id, db, place) = match cx.settings.maxmemory_policy {
             Policy::AllKeysRandom | Policy::VolatileRandom => self.sample(cx)?,
             _ => self.best(cx)?,
         };
+        let before = memory::counted_by_this_thread();
         let shard = cx.shards.get_mut(shard_id);
         let entry = shard.keyspace.remove(db, place);
         shard.stats.evicted_keys += 1;
@@ -66,9 +68,9 @@ impl Evictor {
         cx.log_aside(&[b"DEL", entry.key()]);
         cx.signal(entry.key());
         cx.notify(entry.key(), EventClasses::EVICTED, "evicted");
-        let bytes = object::footprint(&entry);
+        let coming = if reclaim::is_big(&entry) { object::footprint(&entry) } else { 0 };
         reclaim::entry(entry);
-        Some(bytes)
+        Some(coming.saturating_add_signed(before - memory::counted_by_this_thread()))
     }
 
     fn best(&mut self, cx: &Context) -> Option<(ShardId, DbIndex, Place)> {

@@ -10,10 +10,8 @@ use bytes::Bytes;
 use crossbeam::sync::{ShardedLock, ShardedLockReadGuard};
 use hashbrown::HashMap;
 
-use super::{
-    Channels, ClientId, Context, Delivery, Effects, Error, Flags as F, Parcel, Result, Spec,
-};
-use crate::config::glob;
+use super::{Channels, ClientId, Context, Effects, Error, Flags as F, Parcel, Result, Spec};
+use crate::config::{Settings, glob};
 use crate::resp::Reply;
 
 const ASKS: &[F] = &[F::PUBSUB, F::LOADING, F::STALE];
@@ -102,14 +100,18 @@ impl PubSub {
         channel: &[u8],
         message: &[u8],
         effects: &mut Effects,
+        settings: &Settings,
     ) -> usize {
-        let (all, before) = (self.read(), effects.deliveries.len());
+        let all = self.read();
+        let mut count = 0;
         let mut deliver = |clients: &BTreeSet<ClientId>, parts: &[&[u8]]| {
             let mut encoded = Reply::default();
             encoded.bulks(parts);
-            let body = Bytes::from(encoded.bytes).slice(1..);
-            let delivery = |&to| Delivery { to, parcel: Parcel::Message(body.clone()) };
-            effects.deliveries.extend(clients.iter().map(delivery));
+            let body = Bytes::from(encoded.into_bytes()).slice(1..);
+            for &to in clients {
+                effects.deliveries.push(to, Parcel::Message(body.clone()), settings);
+            }
+            count += clients.len();
         };
         if let Some(clients) = all[audience as usize].get(channel) {
             let kind = if audience == Audience::Channel { "message" } else { "smessage" };
@@ -122,7 +124,7 @@ impl PubSub {
                 }
             }
         }
-        effects.deliveries.len() - before
+        count
     }
 
     fn read(&self) -> ShardedLockReadGuard<'_, [Subscribers; 3]> {
@@ -131,7 +133,7 @@ impl PubSub {
 }
 
 fn publish(cx: &mut Context, audience: Audience, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    reply.count(cx.env.pubsub.publish(audience, args[1], args[2], cx.effects));
+    reply.count(cx.env.pubsub.publish(audience, args[1], args[2], cx.effects, cx.settings));
     cx.log_verbatim();
     Ok(())
 }

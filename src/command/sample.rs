@@ -68,8 +68,11 @@ pub fn reply_with<P: Population>(
         None => population.draw(),
     };
     for element in std::iter::from_fn(draw).take(wanted) {
-        if reply.since(start).len() > MAX_REPLY_BYTES {
+        if reply.len_since(start) > MAX_REPLY_BYTES {
             return Err(TOO_LARGE);
+        }
+        if reply.is_truncated() {
+            break;
         }
         write(reply, &element);
     }

@@ -3,6 +3,8 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
+use hashbrown::HashMap;
+
 use super::{Access, Categories, Context, Error, Flags as F, Keys, READS_KEY, Result, Spec, arg};
 use crate::config::EventClasses;
 use crate::resp::{Reply, parse_float};
@@ -161,6 +163,9 @@ impl<'a> Options<'a> {
     }
 }
 
+/// A value of this length is worth looking for among those already copied.
+const LONG_VALUE: usize = 1024;
+
 /// Where a string is in [`Sorter::text`].
 type Span = Range<usize>;
 
@@ -169,6 +174,8 @@ type Span = Range<usize>;
 struct Sorter {
     text: Vec<u8>,
     key: Vec<u8>,
+    /// The long values among `text`, by key and field. Elements may name one any number of times.
+    long_values: HashMap<(Vec<u8>, Option<Vec<u8>>), Span>,
     /// Whether a replica that ran the same command could get another result.
     is_unrepeatable: bool,
 }
@@ -177,6 +184,20 @@ impl Sorter {
     fn keep(&mut self, bytes: &[u8]) -> Span {
         self.text.extend_from_slice(bytes);
         self.text.len() - bytes.len()..self.text.len()
+    }
+
+    /// Keeps the value of `self.key`, or of one of its fields.
+    fn keep_value(&mut self, field: Option<&[u8]>, value: &[u8]) -> Span {
+        if value.len() < LONG_VALUE {
+            return self.keep(value);
+        }
+        let name = (self.key.clone(), field.map(Vec::from));
+        if let Some(span) = self.long_values.get(&name) {
+            return span.clone();
+        }
+        let span = self.keep(value);
+        self.long_values.insert(name, span.clone());
+        span
     }
 
     fn bytes(&self, span: &Span) -> &[u8] {
@@ -195,13 +216,15 @@ impl Sorter {
         }
         let (now, replays) = (cx.now, cx.caller.replays);
         let entry = cx.lookup(&self.key)?;
-        let Some(name) = field else { return entry.string().map(|value| self.keep(value)) };
+        let Some(name) = field else {
+            return entry.string().map(|value| self.keep_value(None, value));
+        };
         let field = entry.get::<Hash>()?.get(name)?;
         if field.is_expired(now) && !replays {
             self.is_unrepeatable = true;
             return None;
         }
-        Some(self.keep(&field.value))
+        Some(self.keep_value(Some(name), &field.value))
     }
 
     /// The elements of the result, in order.

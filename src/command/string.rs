@@ -6,8 +6,8 @@ use super::{
     Result, Spec, UPDATES_KEY, WRITES_KEY, arg,
 };
 use crate::config::{EventClasses, Settings};
-use crate::resp::{Reply, parse_int};
-use crate::store::Entry;
+use crate::resp::{Reply, SHARED_FROM, parse_int};
+use crate::store::{Entry, Kind};
 
 const WRITES_PAIRS: &[Keys] = &[Keys::range(1, -1, 2, Access::WRITE)];
 
@@ -199,8 +199,21 @@ pub(super) fn log_as_set(cx: &mut Context, key: &[u8], value: &[u8], expiry: Exp
 }
 
 fn get(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    reply.bulk_or_null(cx.read_string(args[1])?);
+    let entry = cx.lookup(args[1]);
+    if entry.is_some_and(|entry| entry.kind() != Kind::String) {
+        return Err(Error::WRONG_TYPE);
+    }
+    reply_with_string(entry, reply);
     Ok(())
+}
+
+/// Null for anything but a string. A large one is referred to, not copied.
+#[inline]
+fn reply_with_string(entry: Option<&Entry>, reply: &mut Reply) {
+    match entry.and_then(Entry::share_string).filter(|value| value.len() >= SHARED_FROM) {
+        Some(value) => reply.bulk_shared(value),
+        None => reply.bulk_or_null(entry.and_then(Entry::string)),
+    }
 }
 
 fn getex(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
@@ -284,7 +297,7 @@ fn getset(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 fn mget(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     reply.array(args.len() - 1);
     for key in &args[1..] {
-        reply.bulk_or_null(cx.lookup(key).and_then(Entry::string));
+        reply_with_string(cx.lookup(key), reply);
     }
     Ok(())
 }

@@ -42,7 +42,7 @@ impl Bench {
             Ok(command) => _ = self.context().run(command, &args, None, &mut reply),
             Err(error) => reply.error(error),
         }
-        String::from_utf8_lossy(&reply.bytes).replace("\r\n", " ").trim_end().into()
+        String::from_utf8_lossy(&reply.into_bytes()).replace("\r\n", " ").trim_end().into()
     }
 
     /// The words that the last command logged.

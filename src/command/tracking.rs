@@ -11,7 +11,10 @@ use crossbeam::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteGuard};
 use hashbrown::{HashMap, HashTable};
 use smallvec::SmallVec;
 
-use super::{ClientId, Command, Context, Delivery, Effects, Flags, Parcel};
+use super::effects::Deliveries;
+use super::{ClientId, Command, Context, Flags, Parcel};
+use crate::config::Settings;
+use crate::memory::TransitVec;
 use crate::store::{Key, KeyHash, ShardId};
 
 /// A list of readers is searched for clients that have left whenever it doubles past this.
@@ -78,27 +81,33 @@ impl Trackers {
         id: ClientId,
         key: Option<&Bytes>,
         writer: Option<ClientId>,
-        effects: &mut Effects,
+        deliveries: &mut Deliveries,
+        settings: &Settings,
     ) {
         let Some(tracker) = self.get(id).filter(|it| !it.no_loop || writer != Some(id)) else {
             return;
         };
         let stale = |redirected| Parcel::Invalidation { key: key.cloned(), redirected };
-        effects.deliveries.push_back(match tracker.redirect {
-            Some(gone) if tracker.redirect_is_gone => {
-                Delivery { to: id, parcel: Parcel::RedirectGone(gone) }
-            }
-            Some(to) => Delivery { to, parcel: stale(true) },
-            None => Delivery { to: id, parcel: stale(false) },
-        });
+        let (to, parcel) = match tracker.redirect {
+            Some(gone) if tracker.redirect_is_gone => (id, Parcel::RedirectGone(gone)),
+            Some(to) => (to, stale(true)),
+            None => (id, stale(false)),
+        };
+        deliveries.push(to, parcel, settings);
     }
 
     /// Tells those that have read a key, unless they have since turned to `BCAST`.
-    fn tell_readers(&self, read: Read, writer: Option<ClientId>, effects: &mut Effects) {
-        let key = Bytes::from(read.key);
+    fn tell_readers(
+        &self,
+        read: Read,
+        writer: Option<ClientId>,
+        deliveries: &mut Deliveries,
+        settings: &Settings,
+    ) {
+        let key = Bytes::from(TransitVec::from(read.key.into_vec()));
         for id in read.readers {
             if self.get(id).is_some_and(|tracker| tracker.prefixes.is_empty()) {
-                self.tell(id, Some(&key), writer, effects);
+                self.tell(id, Some(&key), writer, deliveries, settings);
             }
         }
     }
@@ -209,7 +218,12 @@ impl Context<'_> {
         let tracked = &mut self.shards.get_mut(shard).tracked;
         let excess = if limit == 0 { 0 } else { tracked.key_count().saturating_sub(limit) };
         for read in (0..excess.min(most)).filter_map(|_| tracked.take_any()) {
-            self.env.trackers.read().tell_readers(read, None, self.effects);
+            self.env.trackers.read().tell_readers(
+                read,
+                None,
+                &mut self.effects.deliveries,
+                self.settings,
+            );
         }
     }
 
@@ -218,12 +232,14 @@ impl Context<'_> {
     pub(super) fn invalidate(&mut self, key: Key<'_>, writer: Option<ClientId>) {
         let trackers = self.env.trackers.read();
         if let Some(read) = self.shards.of_mut(key).tracked.take(key) {
-            trackers.tell_readers(read, writer, self.effects);
+            trackers.tell_readers(read, writer, &mut self.effects.deliveries, self.settings);
         }
         for (_, ids) in trackers.prefixes.iter().filter(|(prefix, _)| key.bytes.starts_with(prefix))
         {
-            let key = Bytes::copy_from_slice(key.bytes);
-            ids.iter().for_each(|&id| trackers.tell(id, Some(&key), writer, self.effects));
+            let key = Bytes::from(TransitVec::from(key.bytes));
+            ids.iter().for_each(|&id| {
+                trackers.tell(id, Some(&key), writer, &mut self.effects.deliveries, self.settings)
+            });
         }
     }
 
@@ -234,7 +250,9 @@ impl Context<'_> {
         let last = self.effects.deliveries.back().map(|delivery| &delivery.parcel);
         if !matches!(last, Some(Parcel::Invalidation { key: None, .. })) {
             let trackers = self.env.trackers.read();
-            trackers.clients.keys().for_each(|&id| trackers.tell(id, None, None, self.effects));
+            trackers.clients.keys().for_each(|&id| {
+                trackers.tell(id, None, None, &mut self.effects.deliveries, self.settings)
+            });
         }
     }
 }

@@ -125,11 +125,6 @@ pub(super) const REFUSED: &[(&str, &str, &str)] = &[
     ("cluster-enabled", "no", "cluster mode is not supported"),
     ("loadmodule", "", "modules are not supported"),
     ("rename-command", "", "commands cannot be renamed; restrict them with ACL rules"),
-    (
-        "maxmemory-clients",
-        "0",
-        "clients are not evicted; use client-output-buffer-limit and client-query-buffer-limit",
-    ),
     ("bind-source-addr", "", "outgoing connections take the address that the kernel chooses"),
     ("socket-mark-id", "0", "sockets cannot be marked"),
     (

@@ -139,12 +139,14 @@ settings! {
         tracking_table_max_keys: usize = "1000000", Int(0, LONG);
     }
     "Memory" {
-        /// Memory past which keys are evicted or writes refused. The log does not count. 0 is no limit.
+        /// Memory past which keys are evicted or writes refused. Buffers and the log do not count. 0 is no limit.
         maxmemory: usize = "0", Size(0);
         /// Which keys are evicted.
         maxmemory_policy: MaxmemoryPolicy = "noeviction", Choice;
         /// Keys compared to choose one to evict.
         maxmemory_samples: usize = "5", Int(1, 64);
+        /// Memory of all clients past which the largest are closed. 0 is no limit.
+        maxmemory_clients: ClientMemory = "0", Words;
         /// A replica leaves eviction to its primary.
         replica_ignore_maxmemory: bool = "yes", YesNo => "slave-ignore-maxmemory";
         /// How slowly a key's access frequency rises.

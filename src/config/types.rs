@@ -1,5 +1,7 @@
 //! The values of settings that are more than a number or a text.
 
+use std::num::NonZeroUsize;
+
 pub use super::syntax::Named;
 use super::syntax::{Complaint, Phrase, parse_size};
 
@@ -130,6 +132,56 @@ impl Phrase for ShutdownOptions {
     fn to_words(&self) -> Vec<String> {
         let names = self.iter_names().map(|(name, _)| name.to_lowercase());
         names.chain(self.is_empty().then(|| "default".into())).collect()
+    }
+}
+
+/// A number of bytes, or a share of `maxmemory`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ClientMemory {
+    Bytes(usize),
+    Percent(u8),
+}
+
+impl ClientMemory {
+    /// As in Redis, so that a mistyped limit can still be put right.
+    const LEAST: usize = 128 << 10;
+
+    /// The limit in bytes, if there is one.
+    pub fn of(self, maxmemory: usize) -> Option<NonZeroUsize> {
+        let bytes = match self {
+            Self::Bytes(bytes) => bytes,
+            Self::Percent(percent) => (maxmemory as u128 * u128::from(percent) / 100) as usize,
+        };
+        NonZeroUsize::new(bytes).and(NonZeroUsize::new(bytes.max(Self::LEAST)))
+    }
+}
+
+impl Default for ClientMemory {
+    fn default() -> Self {
+        Self::Bytes(0)
+    }
+}
+
+impl Phrase for ClientMemory {
+    const GRAMMAR: &str = "size | percent%";
+
+    fn from_words(words: &[&str], _: &Self) -> Result<Self, Complaint> {
+        const MALFORMED: &str = "argument must be a memory or percent value";
+        let [word] = words else { return Err(MALFORMED.into()) };
+        match word.strip_suffix('%').map(str::parse::<u64>) {
+            None => Ok(Self::Bytes(parse_size(word).ok_or(MALFORMED)? as usize)),
+            Some(Ok(0)) => Ok(Self::Bytes(0)),
+            Some(Ok(percent @ 1..=100)) => Ok(Self::Percent(percent as u8)),
+            Some(Ok(_)) => Err("percentage argument must be less or equal to 100".into()),
+            Some(Err(_)) => Err(MALFORMED.into()),
+        }
+    }
+
+    fn to_words(&self) -> Vec<String> {
+        match self {
+            Self::Bytes(bytes) => vec![bytes.to_string()],
+            Self::Percent(percent) => vec![format!("{percent}%")],
+        }
     }
 }
 

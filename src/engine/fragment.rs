@@ -7,9 +7,10 @@ use std::sync::Arc;
 use super::Epoch;
 use crate::command::blocking::Waiter;
 use crate::command::{
-    Caller, Command, Context, Effects, Environment, Outcome, Piece, Shard, Shards,
+    Caller, ClientId, Command, Context, Effects, Environment, Outcome, Piece, Shard, Shards,
 };
-use crate::resp::{Args, Protocol, Reply, Request, Span};
+use crate::memory::TransitVec;
+use crate::resp::{Allowance, Args, Mark, Protocol, Reply, ReplyLimit, Request, Span};
 use crate::store::{DbIndex, Key, KeyHash};
 
 /// How many commands' keys are prefetched at once.
@@ -53,7 +54,7 @@ struct Op {
 
 #[derive(Debug)]
 pub(super) struct OpResult {
-    reply_end: usize,
+    reply_end: Mark,
     pub piece: Piece,
     /// For a part: whether it changed something that must be logged.
     pub changed: bool,
@@ -69,12 +70,14 @@ pub(super) struct Fragment {
     pub bounced: bool,
     /// The first op of an upstream's that failed. Other clients' errors are their own affair.
     pub failed_replay: Option<usize>,
-    wire: Vec<u8>,
-    spans: Vec<Span>,
-    ops: Vec<Op>,
-    replies: Reply,
+    wire: TransitVec,
+    spans: TransitVec<Span>,
+    ops: TransitVec<Op>,
+    pub replies: Reply,
+    /// For the clients whose output has a limit.
+    pub allowances: Vec<(ClientId, Allowance)>,
     pub effects: Effects,
-    pub results: Vec<OpResult>,
+    pub results: TransitVec<OpResult>,
     /// The effects of serving waiters, each with the number of ops that ran before.
     pub served: VecDeque<(usize, Piece)>,
     /// The next result that a pass over the round's steps will read.
@@ -135,7 +138,15 @@ impl Fragment {
             let request =
                 Request { wire: &self.wire[op.wire.clone()], spans: &self.spans[op.spans.clone()] };
             request.args_into(&mut args);
-            (cx.caller, cx.db, self.replies.protocol) = (caller, db, protocol);
+            if !self.allowances.is_empty() && (index == 0 || cx.caller.id != caller.id) {
+                match self.allowances.iter().find(|(id, _)| *id == caller.id) {
+                    Some((_, allowance)) => self.replies.limit_to(allowance.clone()),
+                    None => self.replies.set_limit(ReplyLimit::default()),
+                };
+            }
+            cx.caller = caller;
+            cx.db = db;
+            self.replies.protocol = protocol;
             if let (Some(first), Some(hash)) = (command.first_key, op.hash) {
                 cx.remember_hash(Key { bytes: args[first], hash });
             }
@@ -151,7 +162,7 @@ impl Fragment {
                 self.failed_replay.get_or_insert(index);
             }
             self.results.push(OpResult {
-                reply_end: self.replies.bytes.len(),
+                reply_end: self.replies.mark(),
                 piece: cx.effects.cut(),
                 changed,
                 waiter: if let Outcome::Blocked(waiter) = outcome { Some(waiter) } else { None },
@@ -164,21 +175,25 @@ impl Fragment {
         cx.stop_timing();
     }
 
-    /// The reply and result at the cursor, which moves on.
+    /// Where the reply at the cursor is, and its result. The cursor moves on.
     #[inline]
-    pub fn next_reply(&mut self) -> (&[u8], &mut OpResult) {
-        let start =
-            self.cursor.checked_sub(1).map_or(0, |previous| self.results[previous].reply_end);
+    pub fn next_reply(&mut self) -> (Range<Mark>, &mut OpResult) {
+        let start = self
+            .cursor
+            .checked_sub(1)
+            .map_or(Mark::default(), |previous| self.results[previous].reply_end);
         let result = &mut self.results[self.cursor];
         self.cursor += 1;
-        (&self.replies.bytes[start..result.reply_end], result)
+        (start..result.reply_end, result)
     }
 
     pub fn clear(&mut self) {
-        for buffer in [&mut self.wire, &mut self.replies.bytes] {
-            buffer.clear();
-            buffer.shrink_to(KEPT_CAPACITY);
-        }
+        self.wire.clear();
+        self.wire.shrink_to(KEPT_CAPACITY);
+        self.replies.clear();
+        self.replies.shrink_to(KEPT_CAPACITY);
+        self.replies.set_limit(ReplyLimit::default());
+        self.allowances.clear();
         self.spans.clear();
         self.ops.clear();
         self.effects.clear();

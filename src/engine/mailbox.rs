@@ -43,6 +43,10 @@ impl<T> Mailbox<T> {
         slept
     }
 
+    pub fn len(&self) -> usize {
+        self.queue.len()
+    }
+
     pub fn take(&self) -> Option<T> {
         self.queue.pop()
     }

@@ -28,8 +28,8 @@ mod sync {
     pub use crossbeam::queue::SegQueue;
 }
 
-use std::sync::atomic::Ordering::{Release, SeqCst};
-use std::sync::atomic::{AtomicU64, fence};
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize, fence};
 use std::sync::{Mutex, PoisonError};
 use std::time::SystemTime;
 
@@ -50,10 +50,14 @@ pub use worker::Worker;
 
 use crate::command::{Delivery, Effects, Shard};
 use crate::log::Offset;
+use crate::memory::TransitVec;
 use crate::store::ShardId;
 
 /// How many rounds one core may have in flight.
 pub const SEATS_PER_CORE: usize = 4;
+
+/// While this much waits in the mail for other clients, no core starts anything new.
+const MAX_UNDELIVERED: usize = 16 << 20;
 
 /// An edition of the rules.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,7 +68,7 @@ pub enum Mail<M> {
     /// One of its rounds has run, and its effects are in the log.
     Retired(Box<Round>),
     /// For its clients, from a round whose effects end at this offset.
-    Deliveries(Vec<Delivery>, Offset),
+    Deliveries(TransitVec<Delivery>, Offset),
     Other(M),
 }
 
@@ -72,6 +76,11 @@ enum Letter<M> {
     /// All shards of its hold have lent themselves.
     Granted(Box<Round>),
     Returned(Box<Shard>),
+    Deliveries {
+        deliveries: TransitVec<Delivery>,
+        end: Offset,
+        weight: usize,
+    },
     Mail(Mail<M>),
 }
 
@@ -84,6 +93,8 @@ pub struct Engine<R, M> {
     retiring: Line<Round, ()>,
     mailboxes: Box<[CachePadded<Mailbox<Letter<M>>>]>,
     berths: Box<[CachePadded<Berth<Shard>>]>,
+    /// The bytes of the deliveries in all mailboxes.
+    undelivered: CachePadded<AtomicUsize>,
     rules: Mutex<(Epoch, R)>,
     /// The epoch in `rules`, to check without the lock.
     epoch: CachePadded<AtomicU64>,
@@ -104,6 +115,7 @@ impl<R: Clone, M> Engine<R, M> {
             retiring: Line::new(shards * SEATS_PER_CORE, ()),
             mailboxes: wakers.into_iter().map(Mailbox::new).map(CachePadded::new).collect(),
             berths: (0..shards).map(|_| CachePadded::default()).collect(),
+            undelivered: CachePadded::default(),
             rules: Mutex::new((Epoch(0), rules)),
             epoch: CachePadded::default(),
             followers: Default::default(),
@@ -169,20 +181,37 @@ impl<R: Clone, M> Engine<R, M> {
     }
 
     /// Sorts deliveries by the core of their client.
-    fn dispatch(&self, effects: &mut Effects, mut each: impl FnMut(ShardId, Vec<Delivery>)) {
+    fn dispatch(&self, effects: &mut Effects, mut each: impl FnMut(ShardId, TransitVec<Delivery>)) {
         if effects.deliveries.is_empty() {
             return;
         }
         let mut by_core: Vec<_> =
-            ShardId::all(self.shard_count()).map(|id| (id, Vec::new())).collect();
-        for delivery in effects.deliveries.drain(..) {
+            ShardId::all(self.shard_count()).map(|id| (id, TransitVec::default())).collect();
+        for delivery in effects.deliveries.drain() {
             by_core[delivery.to.core(self.shard_count()).index()].1.push(delivery);
         }
         by_core.into_iter().filter(|(_, all)| !all.is_empty()).for_each(|(id, all)| each(id, all));
     }
 
-    fn deliver(&self, core: ShardId, deliveries: Vec<Delivery>, end: Offset) {
-        self.mailboxes[core.index()].post(Letter::Mail(Mail::Deliveries(deliveries, end)));
+    fn deliver(&self, core: ShardId, deliveries: TransitVec<Delivery>, end: Offset) {
+        let weight = deliveries.iter().map(|it| size_of::<Delivery>() + it.parcel.len()).sum();
+        self.undelivered.fetch_add(weight, Relaxed);
+        self.mailboxes[core.index()].post(Letter::Deliveries { deliveries, end, weight });
+    }
+
+    fn note_delivered(&self, weight: usize) {
+        let before = self.undelivered.fetch_sub(weight, Relaxed);
+        if before > MAX_UNDELIVERED && before - weight <= MAX_UNDELIVERED {
+            for mailbox in &self.mailboxes {
+                mailbox.nudge();
+            }
+        }
+    }
+
+    /// Whether messages are made faster than their clients' cores take them.
+    #[inline]
+    fn is_congested(&self) -> bool {
+        self.undelivered.load(Relaxed) > MAX_UNDELIVERED
     }
 
     fn nudge_followers(&self, end: Offset) {

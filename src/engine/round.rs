@@ -10,9 +10,10 @@ use super::Survey;
 use super::fragment::{Call, Fragment, KEPT_CAPACITY};
 use super::order::{SeatId, Ticket};
 use crate::command::blocking::Waiter;
-use crate::command::{Command, Effects, Gather, Positions};
+use crate::command::{ClientId, Command, Effects, Gather, Positions};
 use crate::log::{Offset, Reservation};
-use crate::resp::{Reply, Request, parse_int};
+use crate::memory::TransitVec;
+use crate::resp::{Allowance, Reply, Request, parse_int};
 use crate::store::{DbIndex, Key, KeyHash, ShardId, ShardSet};
 
 /// So many quick commands take about as long as a sleeping core does to wake.
@@ -64,14 +65,15 @@ pub struct Round {
     pub(super) holds: bool,
     pub(super) effects: Effects,
     /// The upstream bytes that this round applies, and the database that they leave selected.
-    pub(super) relayed: Vec<u8>,
+    pub(super) relayed: TransitVec,
     pub(super) relayed_db: DbIndex,
     pub(super) survey: Survey,
     /// Its place in the log, until that is published.
     pub(super) reservation: Option<Reservation>,
-    steps: Vec<Step>,
-    scattered: Vec<Scattered>,
-    scattered_wire: Vec<u8>,
+    steps: TransitVec<Step>,
+    scattered: TransitVec<Scattered>,
+    scattered_wire: TransitVec,
+    pub(super) allowances: Vec<(ClientId, Allowance)>,
     unit: u32,
     in_transaction: bool,
     answered: usize,
@@ -90,13 +92,14 @@ impl Round {
             fragments: (0..shards).map(|_| None).collect(),
             holds: false,
             effects: Effects::default(),
-            relayed: Vec::new(),
+            relayed: TransitVec::default(),
             relayed_db: DbIndex::default(),
             survey: Survey::default(),
             reservation: None,
-            steps: Vec::new(),
-            scattered: Vec::new(),
-            scattered_wire: Vec::new(),
+            steps: TransitVec::default(),
+            scattered: TransitVec::default(),
+            scattered_wire: TransitVec::default(),
+            allowances: Vec::new(),
             unit: 0,
             in_transaction: false,
             answered: 0,
@@ -183,6 +186,11 @@ impl Round {
         self.steps.push(Step::End);
     }
 
+    /// Bounds one client's replies, on all shards together.
+    pub fn limit_replies(&mut self, client: ClientId, allowance: Allowance) {
+        self.allowances.push((client, allowance));
+    }
+
     /// Has these upstream bytes logged once the round has run.
     pub fn relay(&mut self, bytes: &[u8], db: DbIndex) {
         self.relayed.extend_from_slice(bytes);
@@ -199,13 +207,16 @@ impl Round {
         while self.answered < until.0 {
             match self.next_answer() {
                 Step::Op(shard) => {
-                    let (bytes, result) = self.returned(shard).next_reply();
-                    reply.raw(bytes);
+                    let fragment = self.returned(shard);
+                    let (place, result) = fragment.next_reply();
                     waiter = result.waiter.take();
+                    reply.copy_from(&fragment.replies, place);
                 }
                 Step::Begin(commands) => {
-                    reply.ok();
-                    (0..commands).for_each(|_| reply.raw(b"+QUEUED\r\n"));
+                    reply.formality("OK");
+                    for _ in 0..commands {
+                        reply.formality("QUEUED");
+                    }
                     reply.array(commands);
                 }
                 Step::End => {}
@@ -221,7 +232,8 @@ impl Round {
     pub fn first_error(&mut self) -> Option<String> {
         self.fragments.iter_mut().flatten().find_map(|fragment| {
             fragment.cursor = fragment.failed_replay?;
-            Some(String::from_utf8_lossy(&fragment.next_reply().0[1..]).trim_end().into())
+            let (place, _) = fragment.next_reply();
+            Some(String::from_utf8_lossy(&fragment.replies.own_bytes(place)[1..]).trim_end().into())
         })
     }
 
@@ -234,10 +246,16 @@ impl Round {
             let Step::Op(shard) = self.next_answer() else {
                 unreachable!("parts follow a scatter")
             };
-            let (part, _) = self.returned(shard).next_reply();
+            let fragment = self.returned(shard);
+            let (part, _) = fragment.next_reply();
+            let replies = &fragment.replies;
             match gather {
-                Gather::Array => reply.raw(&part[b"*1\r\n".len()..]),
-                Gather::Sum => sum += parse_int(part[1..].trim_ascii_end()).unwrap_or(0),
+                Gather::Array => {
+                    reply.copy_from(replies, part.start.skip(b"*1\r\n".len())..part.end)
+                }
+                Gather::Sum => {
+                    sum += parse_int(replies.own_bytes(part)[1..].trim_ascii_end()).unwrap_or(0);
+                }
                 Gather::Ok => {}
             }
         }
@@ -325,6 +343,7 @@ impl Round {
         }
         self.effects.clear();
         self.steps.clear();
+        self.allowances.clear();
         self.scattered.clear();
         (self.holds, self.unit, self.answered, self.verdict) = (false, 0, 0, Verdict::Ran);
     }

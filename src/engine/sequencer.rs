@@ -6,6 +6,7 @@ use std::sync::{Arc, LazyLock};
 
 use crate::command::{Effects, Flags, Table, encode_select};
 use crate::log::{Offset, Reservation, Writer};
+use crate::memory::TransitVec;
 use crate::resp::{Limits, Parsed, Parser, Request};
 use crate::store::DbIndex;
 
@@ -77,7 +78,7 @@ impl Sequencer {
     /// Appends this server's own writes.
     pub fn append(&mut self, effects: &Effects) {
         let select = self.introduce(effects, Survey::of(effects));
-        for bytes in [&select, effects.stream()].into_iter().filter(|it| !it.is_empty()) {
+        for bytes in [&select[..], effects.stream()].into_iter().filter(|it| !it.is_empty()) {
             self.writer.append(bytes);
         }
     }
@@ -101,8 +102,8 @@ impl Sequencer {
     }
 
     /// Takes note of effects that come next. Returns the `SELECT` that must precede them, if any.
-    fn introduce(&mut self, effects: &Effects, survey: Survey) -> Vec<u8> {
-        let mut select = Vec::new();
+    fn introduce(&mut self, effects: &Effects, survey: Survey) -> TransitVec {
+        let mut select = TransitVec::default();
         if let Some(selection) = effects.selection()
             && (self.db.replace(selection.last) != Some(selection.first))
                 | std::mem::take(&mut self.selects_again)

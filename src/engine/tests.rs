@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use super::order::Ticket;
 use super::{Engine, Job, Mail, Round, Sequencer, Verdict, Wake, Worker};
-use crate::command::{Environment, encode_select};
+use crate::command::Environment;
 use crate::log::{self, Log, Offset};
 use crate::resp::encode_request;
 use crate::store::{DbIndex, ShardId, ShardSet};
@@ -86,7 +86,7 @@ fn rounds_that_are_copied_in_any_order_are_logged_and_retired_in_ticket_order() 
         round.ticket = Ticket(ticket as u64);
         if let Some((db, name)) = write {
             round.effects.log(DbIndex(db), &[name]);
-            encode_select(&mut expected, DbIndex(db));
+            encode_request(&mut expected, &["SELECT", &db.to_string()]);
             encode_request(&mut expected, &[name]);
         }
         ends.push(Offset(expected.len() as u64));

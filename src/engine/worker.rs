@@ -10,6 +10,7 @@ use super::order::{Next, SeatId, Ticket};
 use super::{Engine, Epoch, Hold, Job, Letter, Mail, Round, SEATS_PER_CORE, unix_millis};
 use crate::command::{Delivery, Environment, Shard, Shards};
 use crate::log::Offset;
+use crate::memory::TransitVec;
 use crate::store::{ShardId, ShardSet};
 
 pub struct Worker<R, M> {
@@ -91,7 +92,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
 
     /// Whether a seat is free for a round. One is kept back for a hold.
     pub fn can_open(&self) -> bool {
-        self.idle_rounds.len() > usize::from(!self.hold_requested)
+        self.idle_rounds.len() > usize::from(!self.hold_requested) && !self.engine.is_congested()
     }
 
     pub fn open(&mut self) -> Option<Box<Round>> {
@@ -109,6 +110,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
         for shard in involved.iter() {
             let mut fragment = round.fragments[shard.index()].take().unwrap_or_default();
             fragment.epoch = epoch;
+            fragment.allowances.clone_from(&round.allowances);
             parts.push((shard.index(), fragment));
         }
         let seat = round.seat;
@@ -153,8 +155,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
         self.idle_rounds.push(round);
     }
 
-    /// Frees the buffers that idle rounds have grown. They count towards `maxmemory`, and there is
-    /// one for each seat and shard.
+    /// Frees the buffers that idle rounds have grown. There is one for each seat and shard.
     pub fn trim_idle_rounds(&mut self) {
         for round in &mut self.idle_rounds {
             *round = Round::new(self.id, round.seat, self.home.count());
@@ -217,12 +218,12 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
     }
 
     pub fn can_request_hold(&self) -> bool {
-        !self.hold_requested && !self.idle_rounds.is_empty()
+        !self.hold_requested && !self.idle_rounds.is_empty() && !self.engine.is_congested()
     }
 
     /// Asks these shards to lend themselves. [`Worker::take_hold`] says when they have.
     pub fn request_hold(&mut self, shards: ShardSet) {
-        debug_assert!(self.can_request_hold());
+        debug_assert!(!self.hold_requested);
         self.hold_requested = true;
         if !self.is_alone()
             && let Some(mut round) = self.idle_rounds.pop()
@@ -266,11 +267,11 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
 
     /// Puts the effects of a full hold in the log now. Returns the log's end, and the deliveries
     /// for this core's own clients.
-    pub fn commit(&mut self, hold: &mut Hold) -> (Offset, Vec<Delivery>) {
+    pub fn commit(&mut self, hold: &mut Hold) -> (Offset, TransitVec<Delivery>) {
         let sequencer = &mut hold.baton.as_mut().expect("only a full hold can commit").state;
         sequencer.append(&hold.effects);
         let end = sequencer.end();
-        let mut own = Vec::new();
+        let mut own = TransitVec::default();
         self.engine.dispatch(&mut hold.effects, |core, deliveries| match core == self.id {
             true => own = deliveries,
             false => self.engine.deliver(core, deliveries, end),
@@ -311,11 +312,20 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
         Some(seat)
     }
 
+    /// No more than so many calls of [`Worker::next_mail`] get all that has been sent so far.
+    pub fn mail_count(&self) -> usize {
+        self.engine.mailboxes[self.id.index()].len()
+    }
+
     pub fn next_mail(&mut self) -> Option<Mail<M>> {
         loop {
             match self.engine.mailboxes[self.id.index()].take()? {
                 Letter::Granted(round) => self.granted = Some(round),
                 Letter::Returned(shard) => self.welcome(shard),
+                Letter::Deliveries { deliveries, end, weight } => {
+                    self.engine.note_delivered(weight);
+                    return Some(Mail::Deliveries(deliveries, end));
+                }
                 Letter::Mail(mail) => return Some(mail),
             }
         }

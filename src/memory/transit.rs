@@ -174,6 +174,17 @@ impl From<TransitVec> for Bytes {
     }
 }
 
+impl std::io::Write for TransitVec {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        self.extend_from_slice(bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
 impl<T> Deref for TransitVec<T> {
     type Target = [T];
 

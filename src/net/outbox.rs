@@ -5,6 +5,8 @@ use std::mem;
 
 use bytes::Bytes;
 
+use crate::memory::TransitVec;
+
 /// A write up to this long joins the buffer before it, if that is still below `JOINED_LIMIT`.
 /// Otherwise a peer that does not read could tie up a whole buffer with each five-byte reply.
 const SMALL_WRITE: usize = 16 * 1024;
@@ -15,7 +17,7 @@ const SHORT_QUEUE: usize = 8;
 /// Emptied send buffers, shared by a ring's sockets. The last one in is still in the cache.
 #[derive(Default)]
 pub(super) struct Spares {
-    buffers: Vec<Vec<u8>>,
+    buffers: Vec<TransitVec>,
     capacity: usize,
 }
 
@@ -23,13 +25,13 @@ impl Spares {
     const LARGEST: usize = 1 << 20;
     const TOTAL: usize = 4 << 20;
 
-    pub fn take(&mut self) -> Vec<u8> {
+    pub fn take(&mut self) -> TransitVec {
         let buffer = self.buffers.pop().unwrap_or_default();
         self.capacity -= buffer.capacity();
         buffer
     }
 
-    pub fn give(&mut self, mut buffer: Vec<u8>) {
+    pub fn give(&mut self, mut buffer: TransitVec) {
         let capacity = buffer.capacity();
         if (1..=Self::LARGEST).contains(&capacity) && self.capacity + capacity <= Self::TOTAL {
             buffer.clear();
@@ -40,7 +42,7 @@ impl Spares {
 }
 
 enum Piece {
-    Owned(Vec<u8>),
+    Owned(TransitVec),
     Shared(Bytes),
 }
 
@@ -72,7 +74,7 @@ impl Outbox {
     }
 
     /// Takes the content of `data`, and leaves it empty.
-    pub fn push(&mut self, data: &mut Vec<u8>, spares: &mut Spares) {
+    pub fn push(&mut self, data: &mut TransitVec, spares: &mut Spares) {
         if data.is_empty() {
             return;
         }
@@ -80,10 +82,11 @@ impl Outbox {
         let backed_up = self.pieces.len() > SHORT_QUEUE;
         match self.pieces.back_mut() {
             Some(Piece::Owned(last)) if data.len() <= SMALL_WRITE && last.len() < JOINED_LIMIT => {
-                last.append(data);
+                last.extend_from_slice(data);
+                data.clear();
             }
             _ if backed_up && data.len() < data.capacity() / 2 => {
-                self.pieces.push_back(Piece::Owned(data.clone()));
+                self.pieces.push_back(Piece::Owned(data[..].into()));
                 data.clear();
             }
             _ => self.pieces.push_back(Piece::Owned(mem::replace(data, spares.take()))),
@@ -128,7 +131,7 @@ mod tests {
     fn small_writes_do_not_tie_up_large_buffers() {
         let (mut outbox, mut spares) = (Outbox::default(), Spares::default());
         for round in 0..1000 {
-            let mut reply = Vec::with_capacity(64 * 1024);
+            let mut reply = TransitVec::from(Vec::with_capacity(64 * 1024));
             reply.extend_from_slice(b"+OK\r\n");
             outbox.push(&mut reply, &mut spares);
             if round % 2 == 0 {

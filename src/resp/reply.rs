@@ -1,6 +1,11 @@
 //! Writing replies. Callers name the meaning (a map, a double); the protocol picks the bytes.
 
-use super::format_float;
+use bytes::Bytes;
+
+use super::{Reply, format_float};
+
+/// The most that a header and a line end add to a value.
+pub(super) const MAX_FRAMING: usize = 32;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
@@ -9,35 +14,9 @@ pub enum Protocol {
     Resp3,
 }
 
-/// A position in a [`Reply`], for a header whose count is known only afterwards.
-#[derive(Clone, Copy, Debug)]
-pub struct Mark(usize);
-
-impl Mark {
-    pub fn position(self) -> usize {
-        self.0
-    }
-}
-
-/// A buffer of encoded replies.
-#[derive(Debug, Default)]
-pub struct Reply {
-    pub bytes: Vec<u8>,
-    pub protocol: Protocol,
-}
-
 impl Reply {
-    pub fn new(protocol: Protocol) -> Self {
-        Self { bytes: Vec::new(), protocol }
-    }
-
     pub fn is_resp3(&self) -> bool {
         self.protocol == Protocol::Resp3
-    }
-
-    #[inline]
-    pub fn raw(&mut self, encoded: &[u8]) {
-        self.bytes.extend_from_slice(encoded);
     }
 
     #[inline]
@@ -65,12 +44,24 @@ impl Reply {
     /// An integer reply that is a length or a count.
     #[inline]
     pub fn count(&mut self, value: usize) {
-        header(&mut self.bytes, b':', value);
+        self.header(b':', value);
     }
 
     #[inline]
     pub fn bulk(&mut self, value: impl AsRef<[u8]>) {
-        bulk(&mut self.bytes, value.as_ref());
+        let value = value.as_ref();
+        if self.limit.admits(self.len() + value.len()) {
+            self.bytes.append_with(value.len() + MAX_FRAMING, |out| bulk(out, value));
+        }
+    }
+
+    /// A bulk string that is referred to until it has been sent, and never copied.
+    pub fn bulk_shared(&mut self, value: Bytes) {
+        if self.limit.admits(self.len() + value.len()) {
+            self.header(b'$', value.len());
+            self.refer_to(value);
+            self.raw(b"\r\n");
+        }
     }
 
     #[inline]
@@ -131,7 +122,10 @@ impl Reply {
         if !self.is_resp3() {
             return self.bulk(text);
         }
-        header(&mut self.bytes, b'=', text.len() + 4);
+        if !self.limit.admits(self.len() + text.len()) {
+            return;
+        }
+        self.header(b'=', text.len() + 4);
         for part in [&format, &b":"[..], text, b"\r\n"] {
             self.raw(part);
         }
@@ -147,50 +141,34 @@ impl Reply {
 
     #[inline]
     pub fn array(&mut self, len: usize) {
-        header(&mut self.bytes, b'*', len);
+        self.header(b'*', len);
     }
 
     pub fn map(&mut self, pairs: usize) {
-        if self.is_resp3() { header(&mut self.bytes, b'%', pairs) } else { self.array(pairs * 2) }
+        if self.is_resp3() { self.header(b'%', pairs) } else { self.array(pairs * 2) }
     }
 
     pub fn set(&mut self, len: usize) {
-        if self.is_resp3() { header(&mut self.bytes, b'~', len) } else { self.array(len) }
+        if self.is_resp3() { self.header(b'~', len) } else { self.array(len) }
     }
 
     pub fn push(&mut self, len: usize) {
-        if self.is_resp3() { header(&mut self.bytes, b'>', len) } else { self.array(len) }
+        if self.is_resp3() { self.header(b'>', len) } else { self.array(len) }
     }
 
     #[inline]
-    pub fn mark(&self) -> Mark {
-        Mark(self.bytes.len())
-    }
-
-    /// What was written since `mark`.
-    pub fn since(&self, mark: Mark) -> &[u8] {
-        &self.bytes[mark.0..]
-    }
-
-    /// Takes back what was written since `mark`.
-    pub fn rewind(&mut self, mark: Mark) {
-        self.bytes.truncate(mark.0);
-    }
-
-    /// Puts what `write` writes, usually a header, in front of what was written since `mark`.
-    pub fn insert(&mut self, mark: Mark, write: impl FnOnce(&mut Self)) {
-        let end = self.bytes.len();
-        write(self);
-        let written = self.bytes.len() - end;
-        self.bytes[mark.0..].rotate_right(written);
+    fn header(&mut self, prefix: u8, value: usize) {
+        self.bytes.append_with(MAX_FRAMING, |out| header(out, prefix, value));
     }
 
     /// A line may quote a user's text, which must not be able to end it.
     fn line(&mut self, prefix: u8, text: &[u8]) {
-        self.bytes.push(prefix);
         let blank = |&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte };
-        self.bytes.extend(text.iter().map(blank));
-        self.raw(b"\r\n");
+        self.bytes.append_with(text.len() + 3, |out| {
+            out.push(prefix);
+            out.extend(text.iter().map(blank));
+            out.extend_from_slice(b"\r\n");
+        });
     }
 }
 
@@ -218,14 +196,16 @@ pub(super) fn bulk(out: &mut Vec<u8>, value: &[u8]) {
     out.extend_from_slice(b"\r\n");
 }
 
-/// The length of the reply that `bytes` begin with, if it is whole.
-pub fn reply_len(bytes: &[u8]) -> Option<usize> {
+/// The length of the reply that `bytes` begin with, if it is whole. `is_shared` says whether the
+/// value that belongs at a position is kept elsewhere.
+pub(super) fn reply_len(bytes: &[u8], is_shared: impl Fn(usize) -> bool) -> Option<usize> {
     let (mut at, mut values) = (0, 1);
     while values > 0 {
         let line = &bytes.get(at..)?[..memchr::memchr(b'\r', bytes.get(at..)?)?];
         let count = super::parse_int(line.get(1..)?).and_then(|count| usize::try_from(count).ok());
         (at, values) = (at + line.len() + 2, values - 1);
         match (line[0], count) {
+            (b'$', Some(_)) if is_shared(at) => at += 2,
             (b'$' | b'=' | b'!', Some(len)) => at += len + 2,
             (b'*' | b'~' | b'>', Some(len)) => values += len,
             (b'%', Some(pairs)) => values += 2 * pairs,
@@ -243,7 +223,7 @@ mod tests {
     fn a_quoted_line_break_cannot_forge_a_reply() {
         let mut reply = Reply::default();
         reply.error("ERR no 'a\r\n+OK'");
-        assert_eq!(reply.bytes, b"-ERR no 'a  +OK'\r\n");
+        assert_eq!(*reply.bytes, *b"-ERR no 'a  +OK'\r\n");
     }
 
     #[test]
@@ -254,6 +234,6 @@ mod tests {
         reply.int(-12);
         reply.count(345);
         reply.insert(mark, |reply| reply.map(1));
-        assert_eq!(reply.bytes, b"+OK\r\n%1\r\n:-12\r\n:345\r\n");
+        assert_eq!(*reply.bytes, *b"+OK\r\n%1\r\n:-12\r\n:345\r\n");
     }
 }

@@ -4,6 +4,7 @@ use smallvec::SmallVec;
 
 use super::{parse_int, reply};
 use crate::config::split_arguments;
+use crate::memory::TransitVec;
 
 /// The longest inline request or length line.
 const MAX_LINE: usize = 64 * 1024;
@@ -54,6 +55,12 @@ pub fn encode_request(out: &mut Vec<u8>, args: &[impl AsRef<[u8]>]) {
     for arg in args {
         reply::bulk(out, arg.as_ref());
     }
+}
+
+/// [`encode_request`] for a buffer that does not count as data.
+pub fn append_request(out: &mut TransitVec, args: &[impl AsRef<[u8]>]) {
+    let len: usize = args.iter().map(|arg| arg.as_ref().len() + reply::MAX_FRAMING).sum();
+    out.append_with(len + reply::MAX_FRAMING, |out| encode_request(out, args));
 }
 
 /// The fifth line of the input, which is the key in most requests. It is only a hint.

@@ -6,15 +6,16 @@ use std::sync::Arc;
 use super::admission::Demands;
 use super::commands::transaction::Transaction;
 use super::modes::Modes;
-use super::output::{Contents, HeldReply, Window};
+use super::output::{HeldReply, Window};
 use super::upstream::Skim;
 use crate::command::blocking::Waiter;
 use crate::command::watch::Watch;
 use crate::command::{Caller, ClientId, Command};
 use crate::config::Permission;
 use crate::log::Offset;
+use crate::memory::TransitVec;
 use crate::net::{Address, SocketId};
-use crate::resp::{Parser, Reply};
+use crate::resp::{Allowance, Parser, Reply};
 use crate::store::DbIndex;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -93,8 +94,15 @@ pub struct Client {
     pub unsettled: Unsettled,
     /// The part of the stream that `reply` reveals.
     pub reveals: Option<Offset>,
-    /// Of `reply`.
-    pub contents: Contents,
+    /// Whether `reply` has published messages, or lines for `MONITOR`.
+    pub has_messages: bool,
+    pub contents: super::output::Contents,
+    /// What its running commands may add to its output, if that has a limit.
+    pub allowance: Option<Allowance>,
+    /// More output was meant for it than its limit allows.
+    pub has_overflowed: bool,
+    /// Its share of `Shared::client_memory`.
+    pub accounted: usize,
     pub held: VecDeque<HeldReply>,
     pub held_bytes: usize,
     pub window: Window,
@@ -159,7 +167,11 @@ impl Client {
             last_write: Offset(0),
             unsettled: Unsettled::default(),
             reveals: None,
-            contents: Contents::default(),
+            has_messages: false,
+            contents: Default::default(),
+            allowance: None,
+            has_overflowed: false,
+            accounted: 0,
             held: VecDeque::new(),
             held_bytes: 0,
             window: Window::default(),
@@ -186,6 +198,17 @@ impl Client {
     #[inline]
     pub fn can_run(&self) -> bool {
         self.wait.is_none() && !self.closing
+    }
+
+    /// Whether `maxmemory-clients` may close it.
+    pub fn is_evictable(&self) -> bool {
+        self.peer == Peer::Normal && !self.modes.no_evict
+    }
+
+    /// Gives back the buffers that it is not using.
+    pub fn trim_buffers(&mut self) {
+        self.input.trim();
+        self.reply.shrink_to(0);
     }
 
     /// Whether a command of its own has not been answered yet.
@@ -230,7 +253,7 @@ impl Client {
 /// Received bytes. They stay here until their commands have run, so a round can be routed again.
 #[derive(Debug, Default)]
 pub struct Input {
-    bytes: Vec<u8>,
+    bytes: TransitVec,
     start: usize,
 }
 
@@ -270,7 +293,7 @@ impl Input {
     /// Gives back the memory of a connection that has gone quiet.
     pub fn trim(&mut self) {
         if self.bytes.is_empty() {
-            self.bytes = Vec::new();
+            self.bytes = TransitVec::default();
         }
     }
 }

@@ -1,5 +1,7 @@
 //! A core's clients: their arrival, their input, their place in the queues, and their end.
 
+pub mod memory;
+
 use std::sync::atomic::Ordering::Relaxed;
 
 use hashbrown::HashMap;
@@ -8,6 +10,7 @@ use super::client::{Client, Peer, Stage, Wait};
 use super::inline::Stop;
 use super::{Core, hooks};
 use crate::command::ClientId;
+use crate::memory::TransitVec;
 use crate::net::{Chunk, SocketId};
 
 /// With this much input that it has not got round to, a core stops reading from a client.
@@ -27,7 +30,7 @@ enum Slot {
 
 #[derive(Default)]
 struct Missed {
-    input: Vec<u8>,
+    input: TransitVec,
     ended: bool,
     killed: bool,
 }
@@ -54,6 +57,11 @@ impl Clients {
 
     pub fn socket_of(&self, id: ClientId) -> Option<SocketId> {
         self.sockets.get(&id).copied()
+    }
+
+    /// Those of all but the one that is running.
+    pub fn sockets(&self) -> Vec<SocketId> {
+        self.iter().map(|client| client.socket).collect()
     }
 
     /// All but the one that is running.
@@ -136,8 +144,9 @@ impl Core {
     pub(super) fn receive(&mut self, socket: SocketId, chunk: &Chunk) -> bool {
         let Some(client) = self.clients.get_mut(socket) else {
             let missed = self.clients.missed(socket);
-            let is_client =
-                missed.map(|missed| missed.input.extend(self.ring.bytes(chunk))).is_some();
+            let is_client = missed
+                .map(|missed| missed.input.extend_from_slice(self.ring.bytes(chunk)))
+                .is_some();
             if is_client {
                 // Its own script is running, for who knows how long.
                 self.ring.pause_receive(socket);
@@ -152,6 +161,9 @@ impl Core {
         }
         if client.input.unread().len() > UNAUTHENTICATED_BUFFER {
             self.limit_input(socket);
+        }
+        if self.rules.client_memory_limit.is_some() {
+            self.with_socket(socket, Self::account_for);
         }
         true
     }
@@ -235,7 +247,7 @@ impl Core {
             // Other clients run before it is closed, and it must not take what they push.
             self.stop_waiting(&mut client);
         }
-        if client.closing || !client.reply.bytes.is_empty() {
+        if client.closing || !client.reply.is_empty() {
             self.queue_flush(&mut client);
         }
         self.clients.put(client);
@@ -276,6 +288,7 @@ impl Core {
         self.clients.slots[client.socket.index()] = Slot::Empty;
         self.clients.sockets.remove(&client.id());
         self.shared.connected_clients.fetch_sub(1, Relaxed);
+        self.rules.client_memory.fetch_sub(client.accounted, Relaxed);
         self.stop_waiting(&mut client);
         self.unsubscribe_all(&mut client);
         if client.peer == Peer::Upstream {
@@ -298,8 +311,7 @@ impl Core {
             }
             let quiet = self.now - client.last_heard;
             if quiet > 2000 {
-                client.input.trim();
-                client.reply.bytes.shrink_to_fit();
+                client.trim_buffers();
             }
             let expects = client.wait.is_some()
                 || client.is_fed()

@@ -50,6 +50,9 @@ pub struct Core {
     /// The version of the users that its clients were last checked against.
     pub(super) reviewed_users: u64,
     pub(super) eviction: super::eviction::Eviction,
+    pub(super) client_eviction: super::connections::memory::ClientEviction,
+    /// The memory that more commands may take in the round being filled, if there is a limit.
+    pub(super) round_room: std::cell::Cell<Option<usize>>,
     pub(super) ready: VecDeque<SocketId>,
     /// By seat: the members of the rounds in flight.
     pub(super) flights: [Vec<Member>; SEATS_PER_CORE],
@@ -94,6 +97,8 @@ impl Core {
             listeners: Vec::new(),
             reviewed_users: 0,
             eviction: Default::default(),
+            client_eviction: Default::default(),
+            round_room: Default::default(),
             ready: VecDeque::new(),
             flights: Default::default(),
             holds: Holds::default(),
@@ -204,7 +209,9 @@ impl Core {
             self.rules = Rc::new(Rules::clone(rules));
         }
         // After the rules were read: every round from before their change is then in the mail.
-        while let Some(mail) = self.worker.next_mail() {
+        // What comes meanwhile waits, since other cores can send without a pause.
+        for _ in 0..self.worker.mail_count() {
+            let Some(mail) = self.worker.next_mail() else { break };
             match mail {
                 Mail::Retired(round) => self.retire(round),
                 Mail::Deliveries(deliveries, end) => self.deliver(deliveries, end, None),
@@ -244,6 +251,7 @@ impl Core {
         if self.is_first() {
             self.end_due_pauses();
         }
+        self.review_client_memory();
         hooks::tick(self);
         if self.ticks.is_multiple_of(TICKS_PER_SECOND) {
             self.tend_clients();

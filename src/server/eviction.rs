@@ -14,8 +14,9 @@ use super::rules::Role;
 use crate::command::evictor::Evictor;
 use crate::command::{Command, Error, Flags};
 use crate::config::MaxmemoryPolicy;
-use crate::engine::Hold;
-use crate::store::{memory, reclaim};
+use crate::engine::{Hold, SEATS_PER_CORE};
+use crate::memory;
+use crate::store::reclaim;
 
 pub const OUT_OF_MEMORY: Error =
     Error::new("OOM command not allowed when used memory > 'maxmemory'.");
@@ -29,6 +30,9 @@ const EVICTIONS_PER_CLOCK_READING: usize = 16;
 const SLACK_DIVISOR: usize = 128;
 const MAX_SLACK: usize = 256 * 1024;
 
+/// What the commands of one round may take even when memory is nearly full.
+const LEAST_ROUND_ROOM: usize = 256 * 1024;
+
 /// How an attempt to make room ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Room {
@@ -36,7 +40,7 @@ enum Room {
     Made,
     /// Memory is being freed in the background, and that may be enough.
     Coming,
-    /// The policy has nothing left to evict.
+    /// The policy has nothing left to evict, or evicting frees nothing.
     Lacking,
 }
 
@@ -59,7 +63,14 @@ impl Core {
 
     #[inline]
     fn is_over_limit(&self) -> bool {
-        self.rules.memory_limit.is_some_and(|limit| memory::used() > limit.get())
+        self.rules.memory_limit.is_some_and(|limit| memory::counted() > limit.get())
+    }
+
+    /// How much memory the commands of the next round may take, if there is a limit. All rounds that
+    /// can be in flight share what is left.
+    pub(super) fn room_for_round(&self) -> Option<usize> {
+        let left = self.rules.memory_limit?.get().saturating_sub(memory::counted()) as usize;
+        Some((left / (self.shared.core_count() * SEATS_PER_CORE)).max(LEAST_ROUND_ROOM))
     }
 
     /// Whether the client is postponed for the moment that freeing some values takes.
@@ -106,9 +117,8 @@ impl Core {
 
     fn make_room(&mut self, hold: &mut Hold) -> Room {
         let Some(limit) = self.rules.memory_limit else { return Room::Made };
-        // Counted down from here. The allocator's count also moves with the log entries and the
-        // notifications that evicting makes, which would have it evict without end.
-        let excess = memory::used().saturating_sub(limit.get()) as usize;
+        // Counted down from here, since other threads move the total too.
+        let excess = memory::counted().saturating_sub(limit.get()) as usize;
         if excess == 0 {
             return Room::Made;
         } else if reclaim::pending() > 0 {
@@ -120,6 +130,7 @@ impl Core {
         };
         let (evictor, mut cx) = (&mut self.eviction.evictor, hold.context(&self.rules.env));
         let (mut freed, mut room, mut deadline) = (0, Room::Made, None);
+        let mut freed_at_last_reading = 0;
         evictor.survey(&cx);
         for evictions in 1.. {
             match evictor.evict(&mut cx) {
@@ -129,12 +140,18 @@ impl Core {
                     break;
                 }
             }
-            let is_late = evictions % EVICTIONS_PER_CLOCK_READING == 0 && {
-                let now = Instant::now();
-                now >= *deadline.get_or_insert(now + SLICE)
-            };
-            if is_late || freed >= excess + slack {
+            if freed >= excess + slack {
                 break;
+            }
+            if evictions % EVICTIONS_PER_CLOCK_READING == 0 {
+                if std::mem::replace(&mut freed_at_last_reading, freed) == freed {
+                    room = Room::Lacking;
+                    break;
+                }
+                let now = Instant::now();
+                if now >= *deadline.get_or_insert(now + SLICE) {
+                    break;
+                }
             }
         }
         cx.serve_waiters();

@@ -100,6 +100,14 @@ impl Core {
         self.rules = Rc::new(rules);
     }
 
+    /// Keeps the rounds that wait behind this hold from running. Their clients are admitted again,
+    /// unless they have been closed meanwhile.
+    pub fn bounce_rounds(&mut self, hold: &Hold) {
+        if !self.worker.is_alone() {
+            self.change_rules(hold, |_| {});
+        }
+    }
+
     fn derive_rules(&mut self, hold: &mut Hold) {
         self.change_rules(hold, |_| {});
     }
@@ -233,6 +241,13 @@ impl Core {
     pub fn serve_while_busy(&mut self) {
         self.poll_sockets(None);
         self.catch_up();
+        self.run_ready_without_shards();
+        self.flush();
+        self.ring.turn(None);
+    }
+
+    /// Answers what the ready clients have sent, as far as that needs no shard.
+    pub(super) fn run_ready_without_shards(&mut self) {
         for _ in 0..self.ready.len() {
             let Some(mut client) = self.ready.pop_front().and_then(|it| self.clients.take(it))
             else {
@@ -245,7 +260,5 @@ impl Core {
             };
             self.reschedule(client, stop);
         }
-        self.flush();
-        self.ring.turn(None);
     }
 }

@@ -9,7 +9,7 @@ use super::replication::wait;
 use crate::command::observe::Ticks;
 use crate::command::{Command, Error, Outcome};
 use crate::engine::{Hold, unix_millis};
-use crate::resp::{Args, Limits, ProtocolError, Request};
+use crate::resp::{Args, Limits, ProtocolError, ReplyLimit, Request};
 use crate::store::{Key, KeyHash, ShardSet};
 
 /// How many commands of one client run before the others get their turn.
@@ -55,8 +55,12 @@ impl Core {
                 }
                 break Stop::Exhausted;
             }
+            if let Some(allowance) = self.renew_allowance(client) {
+                client.reply.limit_to(allowance);
+            }
             let (consumed, stop) =
                 self.run_batch(client, hold.as_deref_mut(), &batch, input.unread());
+            client.reply.set_limit(ReplyLimit::default());
             if let Some(hold) = hold.as_deref_mut() {
                 hold.context(&self.rules.env).stop_timing();
             }
@@ -109,10 +113,13 @@ impl Core {
                 }
                 Err(stop) => return (consumed, Some(stop)),
             }
+            if client.reply.is_truncated() {
+                client.overflow();
+            }
             if !client.can_run() {
                 return (consumed, Some(Stop::Exhausted));
             }
-            if client.reply.bytes.len() > super::output::STALL_BYTES {
+            if client.reply.len() > super::output::STALL_BYTES {
                 break;
             }
         }

@@ -20,6 +20,7 @@ pub struct Meter {
     pub rejected_connections: u64,
     pub closed_for_input: u64,
     pub closed_for_output: u64,
+    pub evicted_clients: u64,
     /// The bytes received and sent before the last reset.
     earlier_traffic: (u64, u64),
     /// Unix milliseconds, with the calls, bytes received and bytes sent until then.
@@ -50,7 +51,9 @@ impl Core {
     ) {
         let mut stats = self.own_stats();
         stats.of(command).add(1, nanos, self.rules.settings().latency_tracking);
-        if let Some([b'-', error @ ..]) = client.reply.bytes.get(mark.position()..) {
+        if let [b'-', error @ ..] =
+            client.reply.own_bytes(mark.min(client.reply.mark())..client.reply.mark())
+        {
             stats.count_failure(command, error);
         }
         drop(stats);

@@ -13,15 +13,15 @@ use super::shared::Shared;
 use crate::command::{Delivery, Parcel};
 use crate::config::Limit;
 use crate::log::Offset;
+use crate::memory::TransitVec;
 use crate::net::SocketId;
+use crate::resp::{Allowance, Reply, ReplyLimit};
 use crate::store::ShardId;
 
 /// With this much output unread or held, a client's commands wait until it has caught up.
 pub const STALL_BYTES: usize = 16 << 20;
 /// The same for a client whose writes are this far ahead of the append-only log.
 const DISK_LEAD: u64 = 32 << 20;
-/// As in Redis, no limit closes a client with so little. A mistyped one can then still be put right.
-const FREE_OUTPUT: u64 = 16 << 10;
 
 /// How many of a client's commands may join one round. Shards cannot stop half way through a round,
 /// so this is what keeps a pipeline with large replies near [`STALL_BYTES`].
@@ -78,20 +78,17 @@ impl Shared {
     }
 }
 
-/// What is among a client's output besides ordinary replies. It decides how that output can fail.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Contents {
-    /// Published messages, or lines for `MONITOR`.
-    pub messages: bool,
-    /// A script's result, which can look like any other reply.
     pub script_results: bool,
 }
 
 /// Replies that wait until the stream is safe up to `until`, and for those before them.
 #[derive(Debug)]
 pub struct HeldReply {
-    pub bytes: Vec<u8>,
-    pub contents: Contents,
+    pub reply: Reply,
+    /// Whether it has published messages, or lines for `MONITOR`.
+    pub has_messages: bool,
     pub until: Offset,
     /// Unix milliseconds.
     pub since: i64,
@@ -107,10 +104,25 @@ pub struct Gated {
 
 impl Client {
     pub(super) fn hold_reply(&mut self, until: Offset, since: i64) {
-        let (bytes, contents) =
-            (std::mem::take(&mut self.reply.bytes), std::mem::take(&mut self.contents));
-        self.held_bytes += bytes.len();
-        self.held.push_back(HeldReply { bytes, contents, until, since });
+        let mut reply = self.reply.take();
+        // It may wait for long, behind many others.
+        if reply.capacity() > 2 * reply.len() {
+            reply.shrink_to(0);
+        }
+        let has_messages = std::mem::take(&mut self.has_messages);
+        self.held_bytes += reply.len();
+        self.held.push_back(HeldReply { reply, has_messages, until, since });
+    }
+
+    /// Drops all its output, some of which is missing. The next flush closes it.
+    #[cold]
+    pub(super) fn overflow(&mut self) {
+        self.reply.take();
+        self.held.clear();
+        self.held_bytes = 0;
+        self.has_overflowed = true;
+        self.is_cut_off = true;
+        self.closing = true;
     }
 }
 
@@ -138,11 +150,11 @@ impl Core {
 
     pub(super) fn deliver(
         &mut self,
-        deliveries: Vec<Delivery>,
+        mut deliveries: TransitVec<Delivery>,
         end: Offset,
         mut running: Option<&mut Client>,
     ) {
-        for Delivery { to, parcel } in deliveries {
+        for Delivery { to, parcel } in deliveries.drain(..) {
             match running.as_deref_mut().filter(|client| client.id() == to) {
                 Some(client) => self.hand_over(client, parcel, end),
                 None => {
@@ -154,13 +166,19 @@ impl Core {
 
     fn hand_over(&mut self, client: &mut Client, parcel: Parcel, end: Offset) {
         match parcel {
+            Parcel::Message(_) | Parcel::Shown(_) | Parcel::Invalidation { .. }
+                if client.is_cut_off =>
+            {
+                return;
+            }
+            Parcel::Overflow => client.overflow(),
             Parcel::Message(body) => {
-                client.contents.messages = true;
+                client.has_messages = true;
                 client.reply.raw(if client.reply.is_resp3() { b">" } else { b"*" });
-                client.reply.raw(&body);
+                client.reply.raw_shared(&body);
             }
             Parcel::Shown(line) if client.modes.monitors => {
-                client.contents.messages = true;
+                client.has_messages = true;
                 client.reply.raw(&line);
             }
             Parcel::Shown(_) => return,
@@ -174,11 +192,15 @@ impl Core {
                 });
             }
             Parcel::Unblocked(reply) => {
-                client.answer(|answer| answer.raw(&reply));
+                client.answer(|answer| answer.append(&reply));
                 client.last_write = end;
                 self.clear_deadline(client);
                 self.wake(client);
             }
+        }
+        if client.reply.len() > ReplyLimit::FREE_BYTES && self.output_room(client) == Some(0) {
+            client.overflow();
+            self.stop_waiting(client);
         }
         if !client.is_sentinel() {
             client.reveals = client.reveals.max(Some(end));
@@ -241,7 +263,29 @@ impl Core {
 
     #[inline]
     pub fn output_size(&self, client: &Client) -> usize {
-        client.reply.bytes.len() + client.held_bytes + self.ring.unsent(client.socket)
+        client.reply.len() + client.held_bytes + self.ring.unsent(client.socket)
+    }
+
+    /// How much more output the client may have, if there is a limit.
+    #[inline]
+    fn output_room(&self, client: &Client) -> Option<usize> {
+        let hard = self.output_limit(client).hard as usize;
+        let shared = self.rules.client_memory_limit.filter(|_| client.is_evictable());
+        let limit = match (hard, shared) {
+            (0, shared) => shared?.get(),
+            (hard, None) => hard,
+            (hard, Some(shared)) => hard.min(shared.get()),
+        };
+        Some(limit.saturating_sub(self.output_size(client)))
+    }
+
+    /// The bound for the replies of the commands that the client runs next, if there is one.
+    #[inline]
+    pub(super) fn renew_allowance(&self, client: &mut Client) -> Option<Allowance> {
+        let room = self.output_room(client)?;
+        let allowance = client.allowance.get_or_insert_default();
+        allowance.renew(room);
+        Some(allowance.clone())
     }
 
     /// Sends what may be sent, and closes the clients that are done.
@@ -266,6 +310,7 @@ impl Core {
             } else if client.closing && client.stage != Stage::InRound && client.held.is_empty() {
                 self.ring.close_after_sending(socket);
             } else {
+                self.account_for(&mut client);
                 self.clients.put(client);
                 continue;
             }
@@ -281,16 +326,16 @@ impl Core {
     #[inline]
     fn send(&mut self, client: &mut Client, safe: Offset) {
         while let Some(mut held) = client.held.pop_front_if(|held| held.until <= safe) {
-            client.held_bytes -= held.bytes.len();
-            self.ring.send(client.socket, &mut held.bytes);
+            client.held_bytes -= held.reply.len();
+            self.ring.send_reply(client.socket, &mut held.reply);
         }
         if client.peer == Peer::Replica || client.is_cut_off {
             // A reply would be taken for part of the stream, or for one that was dropped.
-            return client.reply.bytes.clear();
+            return client.reply.clear();
         }
         // Until its commands have an offset, nobody knows what their replies must wait for.
         let undecided = client.unsettled != Unsettled::default() && !self.rules.gate.is_open();
-        if !undecided && !client.reply.bytes.is_empty() {
+        if !undecided && !client.reply.is_empty() {
             // Keep-alives and messages after the last write are nothing that a failover takes back.
             let written = || self.shared.replication.marks.data.get();
             let reveals = client.reveals.filter(|until| *until > safe);
@@ -298,8 +343,8 @@ impl Core {
             client.reveals = reveals.filter(|_| matches!(client.wait, Some(Wait::Keys(_))));
             match reveals.map(|until| until.min(written())).filter(|until| *until > safe) {
                 None if client.held.is_empty() => {
-                    client.contents = Contents::default();
-                    self.ring.send(client.socket, &mut client.reply.bytes);
+                    client.has_messages = false;
+                    self.ring.send_reply(client.socket, &mut client.reply);
                 }
                 None => client.hold_reply(Offset(0), self.now),
                 Some(until) => self.gate_reply(client, until),
@@ -327,22 +372,47 @@ impl Core {
     }
 
     #[inline]
-    fn is_over_output_limit(&mut self, client: &mut Client) -> bool {
+    fn output_limit(&self, client: &Client) -> &Limit {
         let limits = &self.rules.settings().client_output_buffer_limit;
-        let limit = match client.peer {
+        match client.peer {
             // A replica's output is the log, which has limits of its own.
-            Peer::Replica | Peer::Upstream => return false,
+            Peer::Replica | Peer::Upstream => &Limit { hard: 0, soft: 0, soft_seconds: 0 },
             Peer::Normal if self.needs_authentication(client) => {
                 &Limit { hard: UNAUTHENTICATED_BUFFER as u64, soft: 0, soft_seconds: 0 }
             }
             Peer::Normal if client.is_fed() => &limits.pubsub,
             Peer::Normal => &limits.normal,
-        };
+        }
+    }
+
+    /// Counts the closing of a client that [`Client::overflow`]ed against the lower of its limits.
+    #[cold]
+    fn note_overflow(&mut self, client: &Client) {
+        let hard = self.output_limit(client).hard as usize;
+        let shared = self.rules.client_memory_limit.filter(|_| client.is_evictable());
+        if shared.is_some_and(|shared| hard == 0 || shared.get() < hard) {
+            return self.note_eviction(client);
+        }
+        self.meter.closed_for_output += 1;
+        tracing::warn!(
+            "Closing client {} ({}): its output is over its limit of {hard} bytes",
+            client.id(),
+            client.address
+        );
+    }
+
+    #[inline]
+    fn is_over_output_limit(&mut self, client: &mut Client) -> bool {
+        if client.has_overflowed {
+            self.note_overflow(client);
+            return true;
+        }
+        let limit = self.output_limit(client);
         if limit.hard == 0 && limit.soft == 0 {
             return false;
         }
         let size = self.output_size(client) as u64;
-        if size <= FREE_OUTPUT {
+        if size <= ReplyLimit::FREE_BYTES as u64 {
             client.over_soft_limit_since = None;
             return false;
         }

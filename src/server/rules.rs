@@ -4,9 +4,9 @@
 //! rules than those at its ticket bounces. So a change of role, a pause or a new password takes
 //! effect at one exact place in the order, although every core admits commands by itself.
 
-use std::num::NonZeroU64;
+use std::num::{NonZeroU64, NonZeroUsize};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use crate::command::{ClientId, Environment, Error};
 use crate::config::Settings;
@@ -62,6 +62,10 @@ pub struct Rules {
     pub sweeps_expired: bool,
     /// `maxmemory`, while it is enforced.
     pub memory_limit: Option<NonZeroU64>,
+    /// `maxmemory-clients`, in bytes.
+    pub client_memory_limit: Option<NonZeroUsize>,
+    /// The bytes that all clients take, kept only while that has a limit.
+    pub client_memory: Arc<AtomicUsize>,
     /// The clients that are shown every command.
     pub monitors: Vec<ClientId>,
 }
@@ -145,6 +149,8 @@ impl Rules {
             spanned: None,
             sweeps_expired: true,
             memory_limit: None,
+            client_memory_limit: None,
+            client_memory: Arc::default(),
             monitors: Vec::new(),
         };
         rules.derive();
@@ -188,6 +194,7 @@ impl Rules {
         let follows = self.role == Role::Replica && self.settings().replica_ignore_maxmemory;
         let may_evict = !follows && may_delete && self.busy.is_none();
         self.memory_limit = NonZeroU64::new(self.settings().maxmemory as u64).filter(|_| may_evict);
+        self.client_memory_limit = self.settings().maxmemory_clients.of(self.settings().maxmemory);
         let settings = self.settings();
         let stops = settings.stop_writes_on_bgsave_error && !settings.save.is_empty();
         self.refusals[Refusal::SnapshotFailed as usize] =

@@ -12,7 +12,7 @@ use crate::command::{Caller, Command, Flags, Gather, arg};
 use crate::engine::order::SeatId;
 use crate::engine::{Call, Round, SEATS_PER_CORE, StepIndex, Verdict};
 use crate::net::SocketId;
-use crate::resp::{Args, Parser, Request};
+use crate::resp::{Allowance, Args, Parser, Request};
 use crate::store::{DbIndex, KeyHash, ShardId};
 
 /// A client's part in a round in flight.
@@ -33,6 +33,8 @@ pub struct Share {
     did: Unsettled,
     commands: usize,
     transactions: u64,
+    /// Whether its replies draw on the client's allowance.
+    is_limited: bool,
 }
 
 impl Share {
@@ -46,6 +48,7 @@ impl Share {
             did,
             commands: 0,
             transactions: 0,
+            is_limited: false,
         }
     }
 
@@ -69,7 +72,14 @@ impl Core {
         if self.ready.is_empty() {
             return;
         }
-        let Some(mut round) = self.worker.open() else { return };
+        let Some(mut round) = self.worker.open() else {
+            // The rounds in flight may wait for a script that only one of these clients can end.
+            if self.rules.busy.is_some() {
+                self.run_ready_without_shards();
+            }
+            return;
+        };
+        self.round_room.set(self.room_for_round());
         let (seat, epoch) = (round.seat(), self.epoch);
         for _ in 0..self.ready.len() {
             let Some(mut client) = self.ready.pop_front().and_then(|it| self.clients.take(it))
@@ -135,7 +145,14 @@ impl Core {
             }
         }
         (self.batch, client.parser) = (batch, parser);
-        (share.consumed > 0).then(|| share.ending_at(round))
+        if share.consumed == 0 {
+            return None;
+        }
+        if let Some(allowance) = self.renew_allowance(client) {
+            round.limit_replies(client.id(), allowance);
+            share.is_limited = true;
+        }
+        Some(share.ending_at(round))
     }
 
     /// Returns how much of `input` joined the round, and whether more may follow it.
@@ -168,7 +185,8 @@ impl Core {
                 (consumed, frames) = (rest[len].end, &rest[len + 1..]);
                 continue;
             }
-            let Some(route) = self.route_of(command, frame, &args) else {
+            let route = self.route_of(command, frame, &args);
+            let Some(route) = route.filter(|_| self.fits_in_round(command, request, &args)) else {
                 return (consumed, false);
             };
             self.add(round, share, client, client.caller, route, command, request);
@@ -217,9 +235,24 @@ impl Core {
                 share.last_command = Some(command);
                 return Some(routes.len());
             }
+            if !self.fits_in_round(command, batch.request(frame, input), &args) {
+                return None;
+            }
             routes.push((command, self.route_of(command, frame, &args)?));
         }
         None
+    }
+
+    /// Sets aside the memory that a command may take. Shards do not look at `maxmemory` in the middle
+    /// of a round, so a command that does not fit runs under a hold instead.
+    #[inline]
+    fn fits_in_round(&self, command: &Command, request: Request<'_>, args: &[&[u8]]) -> bool {
+        let Some(room) = self.round_room.get().filter(|_| command.is(Flags::DENYOOM)) else {
+            return true;
+        };
+        let left = room.checked_sub(request.wire.len() + args.len());
+        self.round_room.set(left.or(Some(room)));
+        left.is_some()
     }
 
     /// How a command can join a round, if it can.
@@ -320,7 +353,10 @@ impl Core {
         if share.transactions > 0 {
             self.count_transactions(share.transactions);
         }
-        client.window.adapt(share.commands, client.reply.since(mark).len());
+        client.window.adapt(share.commands, client.reply.len_since(mark));
+        if share.is_limited && client.allowance.as_ref().is_some_and(Allowance::is_exceeded) {
+            client.overflow();
+        }
         client.input.consume(share.consumed);
         (client.db, client.unsettled, client.last_command) =
             (share.db, share.did, share.last_command);

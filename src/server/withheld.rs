@@ -2,11 +2,10 @@
 
 use super::Core;
 use super::client::{Client, Peer};
-use super::output::{Contents, HeldReply};
+use super::output::HeldReply;
 use super::rules::Gate;
 use crate::log::Offset;
 use crate::net::SocketId;
-use crate::resp::reply_len;
 
 const TIMED_OUT: &str = "TIMEOUT Too few replicas acknowledged in time: the outcome is unknown";
 const DEMOTED: &str =
@@ -108,49 +107,22 @@ impl Core {
         let (is_fed, mut cut) = (client.is_fed(), None);
         let due = client.held.iter_mut().take_while(|held| held.since < cutoff);
         for (index, held) in due.enumerate().filter(|(_, held)| held.until > safe) {
-            if is_fed || held.contents.messages {
+            if is_fed || held.has_messages {
                 cut = Some(index);
                 break;
             }
-            client.held_bytes -= held.bytes.len();
-            held.bytes = refuse_each(&held.bytes, held.contents, error);
-            client.held_bytes += held.bytes.len();
+            client.held_bytes -= held.reply.len();
+            held.reply.refuse_each(error);
+            client.held_bytes += held.reply.len();
             held.until = Offset(0);
         }
         if let Some(index) = cut {
             // A message has no place for an error, so its listener is told by being closed.
-            let dropped = client.held.drain(index..).map(|held| held.bytes.len());
+            let dropped = client.held.drain(index..).map(|held| held.reply.len());
             client.held_bytes -= dropped.sum::<usize>();
             (client.closing, client.is_cut_off) = (true, true);
             self.stop_waiting(client);
         }
         self.queue_flush(client);
     }
-}
-
-/// One error for each reply, except those that say nothing about the data. Invalidations stay too:
-/// a cache that missed one would go stale if the write stands.
-fn refuse_each(mut replies: &[u8], contents: Contents, error: &str) -> Vec<u8> {
-    const QUEUED: &[u8] = b"+QUEUED\r\n";
-    let mut refused = Vec::new();
-    while !replies.is_empty() {
-        let (reply, rest) = replies.split_at(reply_len(replies).unwrap_or(replies.len()));
-        let is_multi = reply == b"+OK\r\n" && rest.starts_with(QUEUED);
-        let is_formality = is_multi || reply == QUEUED || reply == b"+PONG\r\n";
-        if is_formality && !contents.script_results || reply.starts_with(b">") {
-            refused.extend(reply);
-        } else {
-            refused.extend([b"-", error.as_bytes(), b"\r\n"].concat());
-        }
-        replies = rest;
-    }
-    refused
-}
-
-#[test]
-fn each_reply_becomes_one_error() {
-    let replies =
-        b"+OK\r\n$4\r\n\r\n+\n\r\n+PONG\r\n+OK\r\n+QUEUED\r\n*2\r\n%1\r\n:1\r\n_\r\n$-1\r\n*-1\r\n";
-    let refused = refuse_each(replies, Contents::default(), "E");
-    assert_eq!(refused, b"-E\r\n-E\r\n+PONG\r\n+OK\r\n+QUEUED\r\n-E\r\n-E\r\n");
 }

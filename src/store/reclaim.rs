@@ -38,14 +38,18 @@ pub fn later(value: impl Send + 'static) {
 /// Frees an entry: here if that is quick, or else in the background.
 #[inline]
 pub fn entry(entry: Entry) {
-    let big = !entry.is_inline()
+    if is_big(&entry) {
+        later(entry);
+    }
+}
+
+#[inline]
+pub fn is_big(entry: &Entry) -> bool {
+    !entry.is_inline()
         && match entry.value() {
             ValueRef::String(bytes) => bytes.len() > MANY_BYTES,
             other => other.elements() > MANY_ELEMENTS,
-        };
-    if big {
-        later(entry);
-    }
+        }
 }
 
 /// How many values wait to be freed.

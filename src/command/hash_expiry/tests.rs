@@ -23,7 +23,7 @@ fn replay(bench: &mut Bench, line: &str) -> String {
     let mut cx = bench.context();
     cx.caller.replays = true;
     cx.run(table.resolve(&args).unwrap(), &args, None, &mut reply);
-    String::from_utf8_lossy(&reply.bytes).replace("\r\n", " ").trim_end().into()
+    String::from_utf8_lossy(&reply.into_bytes()).replace("\r\n", " ").trim_end().into()
 }
 
 #[test]

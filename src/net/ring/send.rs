@@ -6,8 +6,10 @@ use std::{io, mem};
 use bytes::Bytes;
 
 use super::{Event, Pending, Ring, Timer};
+use crate::memory::TransitVec;
 use crate::net::SocketId;
 use crate::net::socket::Output;
+use crate::resp::{Reply, Segment};
 
 /// io_uring ends every poll at once on a socket whose peer has shut down its sending side. Such a
 /// socket is tried at this interval while it is full, since polling it would spin.
@@ -15,8 +17,7 @@ const HALF_CLOSED_RETRY: Duration = Duration::from_millis(5);
 
 impl Ring {
     /// Queues the content of `data`, and leaves in its place an empty buffer, often a used one.
-    /// Pass the same `Vec` for every socket, and an idle connection holds no buffer.
-    pub fn send(&mut self, id: SocketId, data: &mut Vec<u8>) {
+    pub fn send_buffer(&mut self, id: SocketId, data: &mut TransitVec) {
         match self.sockets.open_mut(id) {
             Some(connection) if connection.output != Output::Ended && !data.is_empty() => {
                 connection.outbox.push(data, &mut self.spares);
@@ -24,6 +25,24 @@ impl Ring {
             }
             _ => data.clear(),
         }
+    }
+
+    /// Queues the content of `data`, and leaves it empty.
+    pub fn send(&mut self, id: SocketId, data: &mut Vec<u8>) {
+        let mut buffer = self.spares.take();
+        buffer.extend_from_slice(data);
+        data.clear();
+        self.send_buffer(id, &mut buffer);
+        self.spares.give(buffer);
+    }
+
+    /// Queues replies, and leaves `reply` empty.
+    #[inline]
+    pub fn send_reply(&mut self, id: SocketId, reply: &mut Reply) {
+        reply.drain(|segment| match segment {
+            Segment::Owned(buffer) => self.send_buffer(id, buffer),
+            Segment::Shared(bytes) => self.send_bytes(id, bytes),
+        });
     }
 
     /// Queues shared bytes without copying them, in order with [`Ring::send`].

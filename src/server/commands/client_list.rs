@@ -127,9 +127,9 @@ impl Core {
             subscribed(Audience::ShardChannel),
             transaction.map_or(-1, |transaction| transaction.commands().len() as i64),
             client.input.capacity() - unread,
-            client.reply.bytes.capacity(),
-            client.reply.bytes.capacity(),
-            client.reply.bytes.len(),
+            client.reply.capacity(),
+            client.reply.capacity(),
+            client.reply.len(),
             client.held.len(),
             client.held_bytes + unsent,
             self.memory_of(client),
@@ -150,7 +150,7 @@ impl Core {
         size_of::<Client>()
             + client.input.capacity()
             + client.transaction.as_ref().map_or(0, |transaction| transaction.size())
-            + client.reply.bytes.capacity()
+            + client.reply.capacity()
             + client.held_bytes
             + self.ring.unsent(client.socket)
     }
@@ -254,6 +254,9 @@ fn kill(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) -
         victims.len()
     });
     client.closing |= kills_caller;
+    if counts.iter().any(|count| *count > 0) {
+        core.bounce_rounds(hold);
+    }
     match counts.iter().sum::<usize>() + usize::from(kills_caller) {
         0 if by_address => return Err(Error::new("ERR No such client")),
         _ if by_address => client.reply.ok(),

@@ -8,9 +8,10 @@ use bytes::Bytes;
 use super::client::ADMIN;
 use super::{Run, ServerCommand};
 use crate::command::observe::without_secrets;
-use crate::command::{Command, Delivery, Error, Flags as F, Group, Outcome, Parcel, Result, Spec};
+use crate::command::{Command, Error, Flags as F, Group, Outcome, Parcel, Result, Spec};
 use crate::config::{escape_controls, quote};
 use crate::engine::Hold;
+use crate::memory::TransitVec;
 use crate::net::Address;
 use crate::server::Core;
 use crate::server::client::{Client, Peer};
@@ -85,12 +86,15 @@ impl Core {
         let (seconds, micros) = (now.as_secs(), now.subsec_micros());
         let words = Vec::from_iter(without_secrets(command, args).into_iter().map(quote)).join(" ");
         let line = format!("+{seconds}.{micros:06} [{} {source}] {words}\r\n", client.db);
-        let (line, monitors) = (Bytes::from(line), &self.rules.monitors);
+        let (line, monitors) =
+            (Bytes::from(TransitVec::from(line.into_bytes())), &self.rules.monitors);
         for (index, &to) in monitors.iter().enumerate() {
             if !monitors[..index].contains(&to) {
-                hold.effects
-                    .deliveries
-                    .push_back(Delivery { to, parcel: Parcel::Shown(line.clone()) });
+                hold.effects.deliveries.push(
+                    to,
+                    Parcel::Shown(line.clone()),
+                    self.rules.settings(),
+                );
             }
         }
     }

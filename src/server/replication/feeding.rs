@@ -60,7 +60,7 @@ pub fn open(
     let (answer, machine) = Downstream::open(&replica, request, admission, hub.node.history(), now);
     client.reply.raw(&answer);
     let Some(machine) = machine else { return Ok(()) };
-    core.ring.send(client.socket, &mut client.reply.bytes);
+    core.ring.send_reply(client.socket, &mut client.reply);
     client.peer = Peer::Replica;
     core.unsubscribe_all(client);
 

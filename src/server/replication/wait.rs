@@ -7,7 +7,7 @@ use super::hub;
 use crate::command::{Command, Error, Flags as F, Result, Spec, arg};
 use crate::log::Offset;
 use crate::replication::{Need, Tally};
-use crate::resp::{Reply, Request, parse_float, parse_int};
+use crate::resp::{Mark, Reply, Request, parse_float, parse_int};
 use crate::server::Core;
 use crate::server::client::{Client, Wait};
 use crate::server::commands::{Run, ServerCommand};
@@ -51,7 +51,7 @@ pub struct Slot {
     /// Unix milliseconds.
     deadline: Option<i64>,
     /// Where it goes in the reply.
-    position: usize,
+    position: Mark,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -111,7 +111,11 @@ fn wait(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
     }
     let need = Need::replicas(arg::int(args[1])?.max(0) as usize);
     let deadline = deadline(core, args[2])?;
-    begin(core, client, Slot { figure: Figure::Replicas, need, deadline, position: 0 });
+    begin(
+        core,
+        client,
+        Slot { figure: Figure::Replicas, need, deadline, position: Mark::default() },
+    );
     Ok(())
 }
 
@@ -131,7 +135,7 @@ fn waitaof(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
     if on_own_disk && !core.rules.settings().appendonly {
         return Err(Error::new(NO_OWN_DISK));
     }
-    begin(core, client, Slot { figure: Figure::Disks, need, deadline, position: 0 });
+    begin(core, client, Slot { figure: Figure::Disks, need, deadline, position: Mark::default() });
     Ok(())
 }
 
@@ -145,7 +149,7 @@ fn begin(core: &mut Core, client: &mut Client, slot: Slot) {
 
 fn defer(core: &mut Core, client: &mut Client, reply: Reply, slots: VecDeque<Slot>) {
     client.wait = Some(Wait::Acks(Box::new(AckWait {
-        is_transaction: !reply.bytes.is_empty(),
+        is_transaction: !reply.is_empty(),
         reply,
         slots,
         inserted: 0,
@@ -197,7 +201,7 @@ pub(super) fn conclude(core: &mut Core, client: &mut Client) {
 
 fn answer(core: &mut Core, client: &mut Client) {
     if let Some(Wait::Acks(wait)) = client.wait.take() {
-        client.answer(|reply| reply.raw(&wait.reply.bytes));
+        client.answer(|reply| reply.append(&wait.reply));
         if wait.is_transaction {
             let reveals = wait.reveals.unwrap_or(core.shared.replication.marks.data.get());
             client.reveals = client.reveals.max(Some(reveals));
@@ -209,11 +213,8 @@ fn answer(core: &mut Core, client: &mut Client) {
 impl AckWait {
     fn fill(&mut self, write: impl FnOnce(Figure, &mut Reply)) {
         let Some(slot) = self.slots.pop_front() else { return };
-        let (before, rest) =
-            (self.reply.bytes.len(), self.reply.bytes.split_off(slot.position + self.inserted));
-        write(slot.figure, &mut self.reply);
-        self.reply.raw(&rest);
-        self.inserted += self.reply.bytes.len() - before;
+        let gap = slot.position.skip(self.inserted);
+        self.inserted += self.reply.insert(gap, |reply| write(slot.figure, reply));
     }
 }
 
@@ -311,7 +312,7 @@ fn minreplicas(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<(
         client.reply.count(hub(core).in_touch(time, Instant::now()) + 1);
     } else {
         let deadline = (!time.is_zero()).then(|| core.now + time.as_millis() as i64);
-        let (need, position) = (Need::replicas(replicas), client.reply.bytes.len());
+        let (need, position) = (Need::replicas(replicas), client.reply.mark());
         core.replication.acks.slots.push(Slot { figure: Figure::Copies, need, deadline, position });
     }
     Ok(())
@@ -321,15 +322,15 @@ fn minreplicas(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<(
 #[inline]
 pub fn after_exec(core: &mut Core, client: &mut Client, start: usize) {
     if !core.replication.acks.slots.is_empty() {
+        let start = Mark::at(start);
         let slots = core
             .replication
             .acks
             .slots
             .drain(..)
-            .map(|slot| Slot { position: slot.position - start, ..slot })
+            .map(|slot| Slot { position: slot.position.relative_to(start), ..slot })
             .collect();
-        let mut reply = Reply::new(client.reply.protocol);
-        reply.bytes = client.reply.bytes.split_off(start);
+        let reply = client.reply.split_off(start);
         defer(core, client, reply, slots);
     }
 }

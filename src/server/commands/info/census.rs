@@ -18,6 +18,7 @@ pub struct Census {
     pub rejected_connections: u64,
     pub closed_for_input: u64,
     pub closed_for_output: u64,
+    pub evicted_clients: u64,
     pub received: u64,
     pub sent: u64,
     /// As [`crate::server::meter::Meter::rates`].
@@ -32,6 +33,7 @@ impl Census {
             rejected_connections: meter.rejected_connections,
             closed_for_input: meter.closed_for_input,
             closed_for_output: meter.closed_for_output,
+            evicted_clients: meter.evicted_clients,
             received,
             sent,
             rates: meter.rates(),
@@ -71,6 +73,7 @@ impl Census {
             rejected_connections: self.rejected_connections + other.rejected_connections,
             closed_for_input: self.closed_for_input + other.closed_for_input,
             closed_for_output: self.closed_for_output + other.closed_for_output,
+            evicted_clients: self.evicted_clients + other.evicted_clients,
             received: self.received + other.received,
             sent: self.sent + other.sent,
             rates: std::array::from_fn(|index| self.rates[index] + other.rates[index]),

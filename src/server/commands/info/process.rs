@@ -85,6 +85,7 @@ pub fn memory(core: &mut Core, hold: &mut Hold, section: &mut Section) {
         format_args!("{:.2}", resident as f64 / used.max(1) as f64),
     );
     section.field("mem_fragmentation_bytes", resident as i64 - used as i64);
+    section.field("mem_not_counted_for_evict", memory::not_counted());
     section.field("mem_clients_slaves", census.replica_memory);
     section.field("mem_clients_normal", census.client_memory);
     section.field("mem_allocator", "mimalloc");
