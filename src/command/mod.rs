@@ -71,7 +71,7 @@ pub use novelty::Novelty;
 pub use shard::{Shard, Shards};
 pub use spec::{
     Access, Channels, Flags, Gather, Group, Handler, INSPECTS_KEY, Keys, Positions, READS_KEY,
-    Spec, UPDATES_KEY, WRITES_KEY, WhileBusy,
+    ScriptBy, Spec, UPDATES_KEY, WRITES_KEY, WhileBusy,
 };
 pub use spelling::Floats;
 pub use table::{Command, CommandId, Table};

@@ -177,6 +177,14 @@ pub enum Gather {
     Ok,
 }
 
+/// How the first argument of a command that runs Lua says what to run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ScriptBy {
+    Source,
+    Digest,
+    FunctionName,
+}
+
 /// The Pub/Sub channels among a command's arguments that need a permission.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Channels {
@@ -213,6 +221,7 @@ pub struct Spec {
     /// The access to its keys, if that depends on its options.
     pub access_by: Option<ByArguments<Access>>,
     pub channels: Option<Channels>,
+    pub script: Option<ScriptBy>,
     /// The ACL categories that say what it is about, if not its group's.
     pub subject: Option<Categories>,
     pub secrets: Option<Redaction>,
@@ -252,6 +261,7 @@ impl Spec {
             key_pattern: None,
             access_by: None,
             channels: None,
+            script: None,
             subject: None,
             secrets: None,
             while_busy: None,
@@ -295,6 +305,10 @@ impl Spec {
 
     pub const fn channels(self, channels: Channels) -> Self {
         Self { channels: Some(channels), ..self }
+    }
+
+    pub const fn script(self, by: ScriptBy) -> Self {
+        Self { script: Some(by), ..self }
     }
 
     pub const fn subject(self, subject: Categories) -> Self {

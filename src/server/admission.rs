@@ -5,7 +5,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::client::{Client, Peer};
-use super::rules::Role;
+use super::rules::{Refusal, Role};
 use super::{Core, Rules};
 use crate::command::{Command, Error, Flags as F};
 use crate::store::{Key, ShardSet};
@@ -63,10 +63,10 @@ impl Demands {
 impl Core {
     #[inline]
     pub fn admit(&self, client: &Client, command: &Command, args: &[&[u8]]) -> Result<(), Denial> {
-        let mut demands = Demands::of(command);
+        let mut demands = self.demands(command, || args);
         if let Some(transaction) = &client.transaction {
             if command.id == self.shared.commands.exec {
-                demands = transaction.demands().map_or(demands, |queued| queued.and(demands));
+                demands = transaction.demands(self).map_or(demands, |queued| queued.and(demands));
             } else if command.is(F::NO_MULTI) {
                 return Err(Error::new("ERR Command not allowed inside a transaction").into());
             }
@@ -81,6 +81,9 @@ impl Core {
         self.admit_to_memory(demands)?;
         if demands.any.contains(F::WRITE) {
             rules.accept_write()?;
+        } else if command.id == self.shared.commands.ping {
+            // That is how Sentinel learns that this primary takes no writes.
+            rules.check_disk()?;
         }
         if client.only_listens() && !command.is(F::ALLOW_SUBSCRIBED) {
             let rest = "': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context";
@@ -150,6 +153,15 @@ impl Rules {
             }
             (None, Role::Primary) => Ok(()),
         }
+    }
+
+    /// Fails while writes are refused because a snapshot or the log could not be written.
+    fn check_disk(&self) -> Result<(), Error> {
+        let causes = [Refusal::SnapshotFailed, Refusal::LogUnwritable];
+        causes
+            .into_iter()
+            .find_map(|cause| self.refusals[cause as usize].clone())
+            .map_or(Ok(()), Err)
     }
 
     /// Whether this is a replica without its primary, and must not serve what it has.

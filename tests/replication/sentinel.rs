@@ -89,3 +89,33 @@ fn sentinels_promote_and_reconfigure_after_kill_9() {
     assert!(!since_restart.contains("user request"), "its config file must have made it a replica");
     wait_for_followers(&redis, &[&first]);
 }
+
+#[test]
+fn valkeys_sentinel_coordinates_a_failover_and_back() {
+    let first = node(SHARDED, 100, None);
+    let second = node(ONE_SHARD, 100, Some(&first));
+    assert_followed(&first, &[&second]);
+
+    // A failover that went wrong would freeze writes for longer than the test waits.
+    let config = format!(
+        "sentinel monitor set 127.0.0.1 {} 1\nsentinel failover-timeout set 600000\n",
+        first.port()
+    );
+    let valkey = Server::valkey().unset("save").unset("repl-diskless-sync-delay");
+    // A value of no words leaves the bare flag.
+    let sentinels = [valkey.config_file(config).set("sentinel", " ").start()];
+    sentinels[0].ok("SENTINEL DEBUG INFO-PERIOD 300 PUBLISH-PERIOD 200 TILT-PERIOD 100");
+    for (old, new) in [(&first, &second), (&second, &first)] {
+        wait_until("it sees the replica linked", || {
+            let replicas = sentinels[0].run("SENTINEL REPLICAS set");
+            replicas.items().iter().any(|it| it.field("master-link-status") == "ok")
+        });
+        wait_until("it begins the failover", || {
+            sentinels[0].run("SENTINEL FAILOVER set COORDINATED") == "OK"
+        });
+        wait_for_election(&sentinels, new);
+        wait_for_followers(new, &[old]);
+        assert!(old.log().contains("FAILOVER requested to"));
+    }
+    assert_eq!([&first, &second].map(full_syncs), [1, 0]);
+}

@@ -118,7 +118,7 @@ fn call(lua: &mut Lua<'_>) -> Result<(), Raise> {
         let protocol = lua.session.protocol.get();
         let reply = host.call(&command(lua)?, protocol)?;
         if let [b'-', error @ .., b'\r', b'\n'] = reply {
-            return Err(Error::owned(error).into());
+            return Err(Raise::Counted(Error::owned(error)));
         }
         lua.truncate(0);
         limits::make_room(lua);
@@ -131,6 +131,10 @@ fn pcall(lua: &mut Lua<'_>) -> Result<i32, Raise> {
         Err(Raise::Reply(error)) => {
             lua.truncate(0);
             convert::push_error(lua, error.text());
+        }
+        Err(Raise::Counted(error)) => {
+            lua.truncate(0);
+            convert::push_counted_error(lua, error.text());
         }
         other => other?,
     }

@@ -173,6 +173,7 @@ fn stage(lua: &mut Lua<'_>, base: i32, raise: Raise) -> Staged {
             }
         }
         Raise::Reply(error) => convert::push_error(lua, error.text()),
+        Raise::Counted(error) => convert::push_counted_error(lua, error.text()),
     }
     Staged::Value
 }

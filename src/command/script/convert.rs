@@ -1,5 +1,6 @@
 //! Replies as Lua values, and Lua values as replies.
 
+use super::host::Host;
 use super::stack::{Kind, Lua};
 use crate::command::{Error, Result};
 use crate::resp::{Protocol, Reply, parse_int};
@@ -7,6 +8,9 @@ use crate::resp::{Protocol, Reply, parse_int};
 const MAX_DEPTH: usize = 1000;
 const TOO_DEEP: Error = Error::new("ERR reached lua stack limit: the reply is nested too deeply");
 const MALFORMED: Error = Error::new("ERR the command's reply has no form in Lua");
+
+/// The field that keeps an error from being counted again when a script passes it on.
+const COUNTED: &str = "ignore_error_stats_update";
 
 /// Replaces the top value by a table that has it as its only field.
 #[inline]
@@ -19,6 +23,23 @@ pub fn wrap(lua: &mut Lua<'_>, field: &str) {
 pub fn push_error(lua: &mut Lua<'_>, text: &[u8]) {
     lua.push_bytes(text);
     wrap(lua, "err");
+}
+
+pub fn push_counted_error(lua: &mut Lua<'_>, text: &[u8]) {
+    push_error(lua, text);
+    lua.push_bool(true);
+    lua.set_field(-2, COUNTED);
+}
+
+/// Whether the value at `at` came from [`push_counted_error`].
+pub fn is_counted_error(lua: &mut Lua<'_>, at: i32) -> bool {
+    if lua.kind(at) != Kind::Table {
+        return false;
+    }
+    lua.push_field(at, COUNTED);
+    let is_counted = lua.is_true(-1);
+    lua.pop(1);
+    is_counted
 }
 
 #[inline]
@@ -105,14 +126,22 @@ fn push_collection(lua: &mut Lua<'_>, kind: u8, len: usize, input: &mut &[u8]) -
     Ok(())
 }
 
-/// Pops a script's result into `reply`.
-pub fn write_reply(lua: &mut Lua<'_>, reply: &mut Reply) -> Result<()> {
-    Writer { start: reply.bytes.len(), reply }.value(lua, 0)
+/// Pops a script's result into the host's reply.
+pub fn write_reply(lua: &mut Lua<'_>, host: &mut dyn Host) -> Result<()> {
+    let reply = host.reply();
+    let mut writer = Writer { start: reply.bytes.len(), reply, errors: Vec::new() };
+    writer.value(lua, 0)?;
+    for error in writer.errors {
+        host.count_error(&error);
+    }
+    Ok(())
 }
 
 struct Writer<'a> {
     reply: &'a mut Reply,
     start: usize,
+    /// Those in the reply that have yet to be counted.
+    errors: Vec<Vec<u8>>,
 }
 
 impl Writer<'_> {
@@ -141,8 +170,13 @@ impl Writer<'_> {
         };
         let (mark, mut count) = (self.reply.mark(), 0);
         if has(lua, "err", Kind::String) {
+            let is_counted = is_counted_error(lua, table);
             let text = lua.bytes(-1).unwrap_or_default();
-            self.reply.error(text.strip_prefix(b"-").unwrap_or(text));
+            let text = text.strip_prefix(b"-").unwrap_or(text);
+            self.reply.error(text);
+            if !is_counted {
+                self.errors.push(text.to_vec());
+            }
         } else if has(lua, "ok", Kind::String) {
             self.reply.simple(lua.bytes(-1).unwrap_or_default());
         } else if has(lua, "double", Kind::Number) {

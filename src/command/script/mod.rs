@@ -5,7 +5,7 @@
 //!
 //! | file | its job |
 //! | --- | --- |
-//! | `header`, `source`, `library` | scripts and function libraries, as all cores share them |
+//! | `header`, `source`, `cache`, `library` | scripts and function libraries, as all cores share them |
 //! | `host`, `lent` | the server as a script sees it, and how callbacks get at it |
 //! | `raise`, `kept`, `json_options`, `session` | what Rust keeps beside an interpreter |
 //! | `stack` | a safe face on Lua's stack |
@@ -18,6 +18,7 @@
 
 mod api;
 mod bit;
+mod cache;
 mod callback;
 mod cjson;
 mod cmsgpack;
@@ -37,7 +38,8 @@ mod stack;
 mod structs;
 mod vm;
 
-pub use header::ScriptFlags;
+pub use cache::{Retention, ScriptCache};
+pub use header::{ScriptFlags, script_flags};
 pub use host::Host;
 pub use library::{Function, Libraries, Library};
 pub use source::{Digest, Script};

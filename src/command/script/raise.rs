@@ -11,6 +11,8 @@ pub enum Raise {
     Argument(i32, String),
     /// A table with an `err` field.
     Reply(Error),
+    /// The same for a command's reply, which the statistics have counted already.
+    Counted(Error),
 }
 
 impl Raise {

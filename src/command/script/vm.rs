@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
 
+use super::cache::{CachedScript, Retention, ScriptCache};
 use super::callback::Interpreter;
 use super::convert;
 use super::header::{self, ScriptFlags};
@@ -73,8 +74,8 @@ impl Vm {
         let args = pass(lua);
         session.begin(invocation.max_memory);
         let outcome = session.host.during(host, || lua.call(args, Some(1)));
-        let reply = host.reply();
         let stop = session.stop.borrow().clone();
+        let is_counted = outcome.is_err() && stop.is_none() && convert::is_counted_error(lua, -1);
         let result = match (outcome, stop) {
             (_, Some(stop)) => Err(locate(lua, stop, invocation.name)),
             (Err(failure), None) => Err(locate(lua, describe(lua, failure), invocation.name)),
@@ -83,9 +84,14 @@ impl Vm {
                 if lua.top() < 2 {
                     lua.push_nil();
                 }
-                convert::write_reply(lua, reply)
+                convert::write_reply(lua, host)
             }
         };
+        if let Err(error) = &result
+            && !is_counted
+        {
+            host.count_error(error.text());
+        }
         finish(lua);
         result
     }
@@ -187,29 +193,93 @@ fn locate(lua: &Lua<'_>, error: Error, name: &[u8]) -> Error {
 #[derive(Default)]
 pub struct ScriptVm {
     vm: Vm,
-    by_digest: HashMap<Digest, Entry>,
+    by_digest: HashMap<Digest, Compiled>,
     /// Spares `EVAL` a SHA-1.
-    by_source: HashMap<Arc<[u8]>, (Digest, Entry)>,
+    by_source: HashMap<Arc<[u8]>, Compiled>,
+    /// Those that the cache may evict, or has evicted since they were last looked at.
+    evictable: Vec<Compiled>,
+}
+
+#[derive(Clone)]
+struct Compiled {
+    cached: Arc<CachedScript>,
+    entry: Entry,
 }
 
 impl ScriptVm {
+    /// A script that has been compiled here. This does not count as a use of it.
     #[inline]
-    pub fn by_digest(&self, digest: &Digest) -> Option<Entry> {
-        self.by_digest.get(digest).copied()
+    pub fn peek(&self, digest: &Digest) -> Option<Entry> {
+        self.by_digest.get(digest).filter(|it| !it.cached.is_evicted()).map(|it| it.entry)
     }
 
+    /// `None` if the cache lacks the script.
     #[inline]
-    pub fn by_source(&self, source: &[u8]) -> Option<(Digest, Entry)> {
-        self.by_source.get(source).copied()
+    pub fn by_digest(&mut self, cache: &ScriptCache, digest: &Digest) -> Result<Option<Entry>> {
+        if let Some(known) = self.by_digest.get(digest).filter(|it| !it.cached.is_evicted()) {
+            cache.note_use(&known.cached);
+            return Ok(Some(known.entry));
+        }
+        let Some(cached) = cache.get(digest) else { return Ok(None) };
+        cache.note_use(&cached);
+        // It has compiled within the limit on another core.
+        let entry = self.compile(&cached.script, 0)?;
+        self.remember(Compiled { cached, entry });
+        Ok(Some(entry))
     }
 
-    pub fn compile(&mut self, script: &Script, max_memory: usize) -> Result<Entry> {
+    /// Compiles `source` unless it is known here, and sees to it that the cache has it.
+    #[inline]
+    pub fn by_source(
+        &mut self,
+        cache: &ScriptCache,
+        source: &[u8],
+        retention: Retention,
+        max_memory: usize,
+    ) -> Result<(Digest, Entry)> {
+        if let Some(Compiled { cached, entry }) = self.by_source.get(source)
+            && !cached.is_evicted()
+        {
+            if retention == Retention::UntilFlushed && !cached.is_permanent() {
+                cache.insert(cached.script.clone(), retention);
+            }
+            cache.note_use(cached);
+            return Ok((cached.script.digest, *entry));
+        }
+        let script = Script::new(source)?;
+        let (digest, entry) = (script.digest, self.compile(&script, max_memory)?);
+        self.remember(Compiled { cached: cache.insert(script, retention), entry });
+        Ok((digest, entry))
+    }
+
+    fn compile(&mut self, script: &Script, max_memory: usize) -> Result<Entry> {
         let context = "ERR Error compiling script (new function): ";
         let code = self.vm.compile(&script.source, c"@user_script", max_memory, context)?;
-        let entry = Entry { code, flags: script.flags };
-        self.by_digest.insert(script.digest, entry);
-        self.by_source.insert(script.source.clone(), (script.digest, entry));
-        Ok(entry)
+        Ok(Entry { code, flags: script.flags })
+    }
+
+    fn remember(&mut self, compiled: Compiled) {
+        self.forget_evicted();
+        if !compiled.cached.is_permanent() {
+            self.evictable.push(compiled.clone());
+        }
+        let script = &compiled.cached.script;
+        self.by_source.insert(script.source.clone(), compiled.clone());
+        self.by_digest.insert(script.digest, compiled);
+    }
+
+    /// Drops this interpreter's copies of the scripts that the cache has evicted.
+    pub fn forget_evicted(&mut self) {
+        let lua = self.vm.interpreter.lua();
+        self.evictable.retain(|Compiled { cached, entry }| {
+            if !cached.is_evicted() {
+                return !cached.is_permanent();
+            }
+            self.by_digest.remove(&cached.script.digest);
+            self.by_source.remove(&cached.script.source);
+            lua.forget(entry.code);
+            false
+        });
     }
 
     /// Runs a script, and writes its reply unless it fails.

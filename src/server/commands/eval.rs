@@ -1,8 +1,10 @@
 //! `EVAL`, its variants, and `SCRIPT`.
 
 use super::{Run, ServerCommand};
-use crate::command::script::{Digest, Entry, Script, ScriptVm};
-use crate::command::{Access, Error, Flags as F, Keys, Result, Spec, WhileBusy, arg, help};
+use crate::command::script::{Digest, Retention};
+use crate::command::{
+    Access, Error, Flags as F, Keys, Result, ScriptBy, Spec, WhileBusy, arg, help,
+};
 use crate::engine::Hold;
 use crate::server::Core;
 use crate::server::client::Client;
@@ -11,10 +13,10 @@ use crate::server::scripting::{Kind, NOT_BUSY, Request, ScriptHost};
 const NO_SCRIPT: Error = Error::new("NOSCRIPT No matching script. Please use EVAL.");
 
 /// The spec of a command that runs Lua, whose keys are counted by its second argument.
-pub(super) const fn running(name: &'static str, may_write: bool) -> Spec {
+pub(super) const fn running(name: &'static str, by: ScriptBy, may_write: bool) -> Spec {
     const WRITTEN: &[Keys] = &[Keys::counted(2, Access::READ_WRITE)];
     const READ: &[Keys] = &[Keys::counted(2, Access::READ)];
-    let spec = Spec::server(name, -3).flags(&[
+    let spec = Spec::server(name, -3).script(by).flags(&[
         F::NOSCRIPT,
         F::STALE,
         F::SKIP_MONITOR,
@@ -33,19 +35,31 @@ const BY_DIGEST: &str = "sha1 numkeys [key [key ...]] [arg [arg ...]]";
 
 pub const COMMANDS: &[ServerCommand] = &[
     (
-        running("eval", true).doc("2.6.0", BY_SOURCE, "Runs a Lua script atomically."),
+        running("eval", ScriptBy::Source, true).doc(
+            "2.6.0",
+            BY_SOURCE,
+            "Runs a Lua script atomically.",
+        ),
         Run::Reaching(Request::reach, eval),
     ),
     (
-        running("eval_ro", false).doc("7.0.0", BY_SOURCE, "Runs a Lua script that may not write."),
+        running("eval_ro", ScriptBy::Source, false).doc(
+            "7.0.0",
+            BY_SOURCE,
+            "Runs a Lua script that may not write.",
+        ),
         Run::Reaching(Request::reach, eval),
     ),
     (
-        running("evalsha", true).doc("2.6.0", BY_DIGEST, "Runs a cached script atomically."),
+        running("evalsha", ScriptBy::Digest, true).doc(
+            "2.6.0",
+            BY_DIGEST,
+            "Runs a cached script atomically.",
+        ),
         Run::Reaching(Request::reach, evalsha),
     ),
     (
-        running("evalsha_ro", false).doc(
+        running("evalsha_ro", ScriptBy::Digest, false).doc(
             "7.0.0",
             BY_DIGEST,
             "Runs a cached script that may not write.",
@@ -104,21 +118,14 @@ pub const COMMANDS: &[ServerCommand] = &[
     ),
 ];
 
-#[inline]
-fn compile(core: &Core, vm: &mut ScriptVm, source: &[u8]) -> Result<(Digest, Entry)> {
-    if let Some(known) = vm.by_source(source) {
-        return Ok(known);
-    }
-    let script = Script::new(source)?;
-    let compiled = (script.digest, vm.compile(&script, core.rules.settings().script_max_memory)?);
-    core.shared.scripts.add(script);
-    Ok(compiled)
-}
-
 fn eval(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) -> Result<()> {
     let request = Request::parse(Kind::Script, args)?;
+    // An upstream that replicates scripts whole may name this one by its digest at any later time.
+    let retention =
+        if client.caller.replays { Retention::UntilFlushed } else { Retention::Evictable };
+    let (cache, max_memory) = (&core.shared.scripts.cache, core.rules.settings().script_max_memory);
     core.with_script_vm(|core, vm| {
-        let (digest, entry) = compile(core, vm, args[1])?;
+        let (digest, entry) = vm.by_source(cache, args[1], retention, max_memory)?;
         ScriptHost::run((core, client, hold), request, (digest.as_ref(), entry), |it, host| {
             vm.run(it, host)
         })
@@ -129,11 +136,7 @@ fn evalsha(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]
     let digest = Digest::parse(args[1]).ok_or(NO_SCRIPT)?;
     let request = Request::parse(Kind::Script, args)?;
     core.with_script_vm(|core, vm| {
-        let entry = match vm.by_digest(&digest) {
-            Some(entry) => entry,
-            // It has compiled within the limit on another core.
-            None => vm.compile(&core.shared.scripts.get(&digest).ok_or(NO_SCRIPT)?, 0)?,
-        };
+        let entry = vm.by_digest(&core.shared.scripts.cache, &digest)?.ok_or(NO_SCRIPT)?;
         ScriptHost::run((core, client, hold), request, (digest.as_ref(), entry), |it, host| {
             vm.run(it, host)
         })
@@ -141,7 +144,10 @@ fn evalsha(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]
 }
 
 fn load(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
-    let (digest, _) = core.with_script_vm(|core, vm| compile(core, vm, args[2]))?;
+    let (cache, max_memory) = (&core.shared.scripts.cache, core.rules.settings().script_max_memory);
+    let (digest, _) = core.with_script_vm(|_, vm| {
+        vm.by_source(cache, args[2], Retention::UntilFlushed, max_memory)
+    })?;
     client.reply.bulk(digest);
     Ok(())
 }
@@ -149,7 +155,7 @@ fn load(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
 fn exists(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
     client.reply.array(args.len() - 2);
     for name in &args[2..] {
-        let script = Digest::parse(name).and_then(|digest| core.shared.scripts.get(&digest));
+        let script = Digest::parse(name).and_then(|digest| core.shared.scripts.cache.get(&digest));
         client.reply.count(script.is_some().into());
     }
     Ok(())

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::eval::{kill, running};
 use super::{Run, ServerCommand};
 use crate::command::script::{Libraries, Library};
-use crate::command::{Error, Flags as F, Novelty, Result, Spec, WhileBusy, arg, help};
+use crate::command::{Error, Flags as F, Novelty, Result, ScriptBy, Spec, WhileBusy, arg, help};
 use crate::config::glob;
 use crate::engine::Hold;
 use crate::rdb::payload::{self, Payload};
@@ -31,11 +31,15 @@ const fn subcommand(
 
 pub const COMMANDS: &[ServerCommand] = &[
     (
-        running("fcall", true).doc("7.0.0", CALL, "Runs a library's function atomically."),
+        running("fcall", ScriptBy::FunctionName, true).doc(
+            "7.0.0",
+            CALL,
+            "Runs a library's function atomically.",
+        ),
         Run::Reaching(Request::reach, fcall),
     ),
     (
-        running("fcall_ro", false).doc(
+        running("fcall_ro", ScriptBy::FunctionName, false).doc(
             "7.0.0",
             CALL,
             "Runs a function that has the flag no-writes.",

@@ -33,7 +33,7 @@ const SECTIONS: &[(&str, bool, &[Writer])] = &[
     ("Clients", true, &[process::clients]),
     ("Memory", true, &[process::memory, scripting::info, replication::memory]),
     ("Persistence", true, &[snapshot::info, journal::info]),
-    ("Stats", true, &[counters::stats, replication::stats]),
+    ("Stats", true, &[counters::stats, scripting::stats, replication::stats]),
     ("Replication", true, &[replication::info]),
     ("CPU", true, &[process::cpu]),
     ("Modules", true, &[]),

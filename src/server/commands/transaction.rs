@@ -15,38 +15,46 @@ use crate::store::{Key, ShardSet};
 
 const CONTROL: &[F] = &[F::NOSCRIPT, F::LOADING, F::STALE, F::FAST, F::ALLOW_BUSY];
 
-pub const COMMANDS: &[ServerCommand] =
-    &[
-        (
-            Spec::server("multi", 1).flags(CONTROL).doc("1.2.0", "", "Starts a transaction."),
-            Run::Local(multi),
+pub const COMMANDS: &[ServerCommand] = &[
+    (
+        Spec::server("multi", 1).flags(CONTROL).flags(&[F::NO_QUEUE]).doc(
+            "1.2.0",
+            "",
+            "Starts a transaction.",
         ),
-        (
-            Spec::server("discard", 1).flags(CONTROL).doc("2.0.0", "", "Drops the transaction."),
-            Run::Local(discard),
+        Run::Local(multi),
+    ),
+    (
+        Spec::server("discard", 1).flags(CONTROL).flags(&[F::NO_QUEUE]).doc(
+            "2.0.0",
+            "",
+            "Drops the transaction.",
         ),
-        (
-            Spec::server("exec", 1)
-                .flags(&[F::NOSCRIPT, F::LOADING, F::STALE, F::SKIP_SLOWLOG])
-                .doc("1.2.0", "", "Runs the transaction's commands, all at once."),
-            Run::Reaching(reach_of_exec, exec),
-        ),
-        (
-            Spec::server("watch", -2)
-                .flags(CONTROL)
-                .keys(&[Keys::range(1, -1, 1, Access::empty())])
-                .doc(
-                    "2.2.0",
-                    "key [key ...]",
-                    "Makes the next EXEC fail if one of the keys changes first.",
-                ),
-            Run::Reaching(|core, _, command, args| core.shards_for(command, args), watch),
-        ),
-        (
-            Spec::server("unwatch", 1).flags(CONTROL).doc("2.2.0", "", "Forgets all watched keys."),
-            Run::Local(unwatch),
-        ),
-    ];
+        Run::Local(discard),
+    ),
+    (
+        Spec::server("exec", 1)
+            .flags(&[F::NOSCRIPT, F::LOADING, F::STALE, F::SKIP_SLOWLOG, F::NO_QUEUE])
+            .doc("1.2.0", "", "Runs the transaction's commands, all at once."),
+        Run::Reaching(reach_of_exec, exec),
+    ),
+    (
+        Spec::server("watch", -2)
+            .flags(CONTROL)
+            .flags(&[F::NO_QUEUE])
+            .keys(&[Keys::range(1, -1, 1, Access::empty())])
+            .doc(
+                "2.2.0",
+                "key [key ...]",
+                "Makes the next EXEC fail if one of the keys changes first.",
+            ),
+        Run::Reaching(|core, _, command, args| core.shards_for(command, args), watch),
+    ),
+    (
+        Spec::server("unwatch", 1).flags(CONTROL).doc("2.2.0", "", "Forgets all watched keys."),
+        Run::Local(unwatch),
+    ),
+];
 
 #[derive(Debug, Default)]
 pub struct Transaction {
@@ -67,8 +75,10 @@ impl Transaction {
         })
     }
 
-    pub fn demands(&self) -> Option<Demands> {
-        self.queued.iter().map(|(command, ..)| Demands::of(command)).reduce(Demands::and)
+    pub fn demands(&self, core: &Core) -> Option<Demands> {
+        let each =
+            self.commands().map(|(command, request)| core.demands(command, || request.args()));
+        each.reduce(Demands::and)
     }
 
     /// The bytes that are queued.
@@ -104,18 +114,16 @@ impl Core {
         request: Request<'_>,
     ) -> bool {
         let Some(transaction) = &mut client.transaction else { return false };
-        if command.handler.is_none()
-            && matches!(command.name, "exec" | "discard" | "multi" | "watch" | "quit" | "reset")
-        {
+        if command.is(F::NO_QUEUE) {
             return false;
         }
-        if transaction.size() + request.wire.len() > self.rules.settings().client_query_buffer_limit
-        {
-            transaction.doom();
-            client.reply.error("ERR transaction is larger than client-query-buffer-limit");
-            return true;
-        }
-        if let Err(error) = wait::check_queued(command, request) {
+        let limit = self.rules.settings().client_query_buffer_limit;
+        let accepted = match transaction.size() + request.wire.len() > limit {
+            true => Err(Error::new("ERR transaction is larger than client-query-buffer-limit")),
+            false => wait::check_queued(command, request),
+        };
+        if let Err(error) = accepted {
+            self.count_refusal(Some(command), &error);
             transaction.doom();
             client.reply.error(error);
             return true;
@@ -168,13 +176,17 @@ fn exec(core: &mut Core, client: &mut Client, hold: &mut Hold, _: &[&[u8]]) -> R
     }
     let start = client.reply.bytes.len();
     client.reply.array(transaction.queued.len());
+    core.note_memory_before_transaction();
     core.atomically(client, |core, client| {
         let mut args = Args::new();
         for (command, request) in transaction.commands() {
             request.args_into(&mut args);
             match core.enforce_access(client, command, &args, Origin::Transaction) {
                 Ok(()) => _ = core.execute(client, hold, command, &args, Some(request.wire), None),
-                Err(error) => client.reply.error(error),
+                Err(error) => {
+                    core.count_refusal(Some(command), &error);
+                    client.reply.error(error);
+                }
             }
         }
     });

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 use std::time::Instant;
 
-use crate::command::{Command, Error, Result, arg};
+use crate::command::observe::Ticks;
+use crate::command::{Command, Error, Result, WhileBusy, arg};
 use crate::engine::Hold;
 use crate::server::Core;
 use crate::server::client::Client;
@@ -121,10 +122,12 @@ impl Core {
     ) -> bool {
         let slow = lock(&self.shared.scripts.slow).clone();
         let Some(first) = slow.first() else { return false };
-        let result = match command.name {
-            "script|kill" => kill(&slow, Kind::Script).map(|()| client.reply.ok()),
-            "function|kill" => kill(&slow, Kind::Function).map(|()| client.reply.ok()),
-            "function|stats" if first.kind == Kind::Function => {
+        let Some(action) = command.while_busy else { return false };
+        let (mark, start) = (client.reply.mark(), Ticks::now());
+        let result = match action {
+            WhileBusy::KillScript => kill(&slow, Kind::Script).map(|()| client.reply.ok()),
+            WhileBusy::KillFunction => kill(&slow, Kind::Function).map(|()| client.reply.ok()),
+            WhileBusy::ShowFunction if first.kind == Kind::Function => {
                 write_stats(
                     &self.rules.libraries,
                     Some((&first.request, first.started)),
@@ -132,14 +135,16 @@ impl Core {
                 );
                 Ok(())
             }
-            "shutdown" if args[1..].iter().any(|option| arg::is(option, "nosave")) => {
+            WhileBusy::Shutdown if args[1..].iter().any(|option| arg::is(option, "nosave")) => {
                 tracing::warn!("User requested shutdown while a script is busy...");
                 self.exit()
             }
-            "function|stats" | "shutdown" => Err(first.kind.busy()),
-            _ => return false,
+            WhileBusy::ShowFunction | WhileBusy::Shutdown => Err(first.kind.busy()),
         };
-        result.unwrap_or_else(|error| client.reply.error(error));
+        if let Err(error) = result {
+            client.reply.error(error);
+        }
+        self.count_call(client, command, args, mark, Ticks::now().nanos_since(start));
         true
     }
 }

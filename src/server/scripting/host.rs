@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use smallvec::SmallVec;
+
 use super::busy::{Kind, SlowScript};
 use crate::command::script::{Entry, Host, Invocation, ScriptFlags};
 use crate::command::{Command, Error, Flags as F, Result};
@@ -11,10 +13,13 @@ use crate::engine::Hold;
 use crate::resp::{Mark, Protocol, Reply, parse_int};
 use crate::server::Core;
 use crate::server::access::Origin;
-use crate::server::admission::PRIMARY_DOWN;
+use crate::server::admission::{PRIMARY_DOWN, READ_ONLY};
 use crate::server::client::Client;
+use crate::server::commands::Run;
 use crate::server::eviction::OUT_OF_MEMORY;
 use crate::store::{Key, ShardSet};
+
+const UNKNOWN_COMMAND: Error = Error::new("ERR Unknown Redis command called from script");
 
 /// How often a busy script lets its core answer other clients.
 const SERVING_INTERVAL: Duration = Duration::from_millis(1);
@@ -58,6 +63,51 @@ impl<'a> Request<'a> {
     }
 }
 
+/// What a script may touch with `script-key-scope declared`: the keys that are sure to share a shard
+/// with a declared one. What else its hold has by chance, or with few shards, makes no difference.
+#[derive(Clone, Copy)]
+struct Scope<'a> {
+    /// From [`sorted_tags`].
+    tags: &'a [&'a [u8]],
+}
+
+fn sorted_tags<'a>(keys: &[&'a [u8]]) -> SmallVec<[&'a [u8]; 8]> {
+    let mut tags: SmallVec<_> = keys.iter().map(|key| Key::tag_or_name(key)).collect();
+    tags.sort_unstable();
+    tags
+}
+
+impl Scope<'_> {
+    fn check(self, core: &Core, command: &Command, args: &[&[u8]]) -> Result<()> {
+        const SETTING: &str = "', which script-key-scope 'declared' does not allow";
+        for (key, _) in command.keys_in(args) {
+            if self.tags.binary_search(&Key::tag_or_name(key)).is_err() {
+                let start = "ERR Script attempted to access the undeclared key '";
+                return Err(Error::quoting(start, key, SETTING));
+            }
+        }
+        let needs_all = match core.shared.commands.run(command) {
+            None => command.needs_all_shards(args),
+            Some(Run::Local(_)) => false,
+            Some(Run::Full(_) | Run::Reaching(..)) => true,
+        };
+        if needs_all {
+            let start = "ERR Script attempted to reach all shards with '";
+            return Err(Error::quoting(start, command.name.as_bytes(), SETTING));
+        }
+        Ok(())
+    }
+}
+
+/// As the rules decide, unless the script's transaction has demoted this server.
+fn accept_write(core: &Core) -> Result<()> {
+    core.rules.accept_write()?;
+    if core.is_replica() && core.rules.settings().replica_read_only {
+        return Err(READ_ONLY);
+    }
+    Ok(())
+}
+
 pub struct ScriptHost<'a> {
     core: &'a mut Core,
     client: &'a mut Client,
@@ -65,8 +115,8 @@ pub struct ScriptHost<'a> {
     request: Request<'a>,
     /// Where the reply starts. Until the script ends, its commands' replies pass through there.
     mark: Mark,
-    /// The shards that it may touch, unless that is all of them.
-    scope: Option<ShardSet>,
+    /// `None` if it may touch any key.
+    scope: Option<Scope<'a>>,
     read_only: bool,
     /// Whether commands that take memory are refused, until it has written.
     lacks_memory: bool,
@@ -95,14 +145,14 @@ impl ScriptHost<'_> {
     ) -> Result<()> {
         let flags = entry.flags.unwrap_or(ScriptFlags::empty());
         let read_only = flags.contains(ScriptFlags::NO_WRITES);
-        let lacks_memory = !flags.contains(ScriptFlags::ALLOW_OOM) && core.is_out_of_memory();
+        let lacks_memory = !flags.contains(ScriptFlags::ALLOW_OOM) && core.script_lacks_memory();
         if !client.caller.replays {
             // One that declares nothing may start, and finds out when it tries to write.
             if entry.flags.is_some() && !read_only {
                 if lacks_memory {
                     return Err(OUT_OF_MEMORY);
                 }
-                core.rules.accept_write()?;
+                accept_write(core)?;
                 if request.read_only {
                     return Err(Error::new(
                         "ERR Can not execute a script with write flag using *_ro command.",
@@ -113,9 +163,10 @@ impl ScriptHost<'_> {
                 return Err(PRIMARY_DOWN);
             }
         }
-        let (settings, shards) = (core.rules.settings(), core.shared.core_count());
-        let scope = (settings.script_key_scope == KeyScope::Declared && !client.caller.replays)
-            .then(|| request.keys.iter().map(|key| Key::new(key).shard(shards)).collect());
+        let settings = core.rules.settings();
+        let tags = (settings.script_key_scope == KeyScope::Declared && !client.caller.replays)
+            .then(|| sorted_tags(request.keys));
+        let scope = tags.as_deref().map(|tags| Scope { tags });
         let Request { keys, args, .. } = request;
         let invocation =
             Invocation { entry, name, keys, args, max_memory: settings.script_max_memory };
@@ -149,6 +200,9 @@ impl ScriptHost<'_> {
     /// The checks of [`Core::admit`] that can come out differently than they did for the script.
     fn admit(&self, command: &Command, args: &[&[u8]]) -> Result<()> {
         let core = &*self.core;
+        if !command.accepts_count(args.len()) {
+            return Err(Error::new("ERR Wrong number of args calling Redis command from script"));
+        }
         if command.is(F::NOSCRIPT) {
             return Err(Error::new("ERR This Redis command is not allowed from script"));
         }
@@ -162,42 +216,24 @@ impl ScriptHost<'_> {
         if self.read_only && command.is(F::WRITE | F::MAY_REPLICATE) {
             return Err(Error::new("ERR Write commands are not allowed from read-only scripts."));
         }
-        if command.is(F::WRITE) {
-            core.rules.accept_write()?;
+        // After the first write, a refusal would cut the script in half.
+        if !self.wrote {
+            if command.is(F::WRITE) {
+                accept_write(core)?;
+            }
+            if self.lacks_memory && command.is(F::DENYOOM) {
+                return Err(OUT_OF_MEMORY);
+            }
         }
-        if self.lacks_memory && !self.wrote && command.is(F::DENYOOM) {
-            return Err(OUT_OF_MEMORY);
-        }
-        self.scope.map_or(Ok(()), |scope| self.check_scope(scope, command, args))
+        self.scope.map_or(Ok(()), |scope| scope.check(core, command, args))
     }
 
-    /// It goes by the declared keys, not by the hold, which may have more shards by chance.
-    fn check_scope(&self, scope: ShardSet, command: &Command, args: &[&[u8]]) -> Result<()> {
-        let (core, setting) = (&*self.core, "', which script-key-scope 'declared' does not allow");
-        let mut keys = command.keys_in(args).map(|(key, _)| key);
-        if let Some(key) =
-            keys.find(|key| !scope.contains(Key::new(key).shard(core.shared.core_count())))
-        {
-            return Err(Error::quoting(
-                "ERR Script attempted to access the undeclared key '",
-                key,
-                setting,
-            ));
-        }
-        let needs_all = match command.handler {
-            Some(_) => command.needs_all_shards(args),
-            None => {
-                core.reach(self.client, command, args).is_some_and(|needed| !scope.covers(needed))
-            }
-        };
-        if needs_all && !scope.covers(core.all_shards()) {
-            return Err(Error::quoting(
-                "ERR Script attempted to reach all shards with '",
-                command.name.as_bytes(),
-                setting,
-            ));
-        }
-        Ok(())
+    /// Answers a call that does not run.
+    #[cold]
+    fn refuse(&mut self, command: Option<&Command>, error: Error) -> &[u8] {
+        self.core.count_refusal(command, &error);
+        self.client.reply.error(error);
+        self.client.reply.since(self.mark)
     }
 
     fn find(&self, args: &[&[u8]]) -> Option<&'static Command> {
@@ -212,12 +248,12 @@ impl Host for ScriptHost<'_> {
         if self.calls.is_multiple_of(CALLS_PER_TICK) {
             self.tick()?;
         }
-        let command =
-            self.find(args).ok_or(Error::new("ERR Unknown Redis command called from script"))?;
-        if !command.accepts_count(args.len()) {
-            return Err(Error::new("ERR Wrong number of args calling Redis command from script"));
+        let Some(command) = self.find(args) else {
+            return Ok(self.refuse(None, UNKNOWN_COMMAND));
+        };
+        if let Err(error) = self.admit(command, args) {
+            return Ok(self.refuse(Some(command), error));
         }
-        self.admit(command, args)?;
         if command.is(F::WRITE) && !self.wrote {
             self.slow.as_deref().map_or(Ok(()), SlowScript::begin_writing)?;
             self.wrote = true;
@@ -269,6 +305,10 @@ impl Host for ScriptHost<'_> {
             self.core.serve_while_busy();
         }
         self.slow.as_deref().map_or(Ok(()), SlowScript::check_alive)
+    }
+
+    fn count_error(&mut self, text: &[u8]) {
+        self.core.own_stats().count_error(text);
     }
 
     fn reply(&mut self) -> &mut Reply {

@@ -1,29 +1,28 @@
-//! Where Lua meets the server: `host` runs a script's commands, and `busy` deals with one that
-//! takes too long. The commands themselves are in `commands::{eval, function}`.
+//! Where Lua meets the server: `demands` says what a script asks of admission, `host` runs its
+//! commands, and `busy` deals with one that takes too long. The commands themselves are in
+//! `commands::{eval, function}`.
 
 mod busy;
+mod demands;
 mod host;
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
-
-use hashbrown::HashMap;
 
 pub use busy::{Kind, NOT_BUSY};
 pub use host::{Request, ScriptHost};
 
 use super::Core;
 use super::commands::info::Section;
-use super::shared::lock;
 use crate::command::Result;
-use crate::command::script::{Digest, FunctionVm, Libraries, Library, Script, ScriptVm};
+use crate::command::script::{FunctionVm, Libraries, Library, ScriptCache, ScriptVm};
 use crate::engine::Hold;
 
 /// What all cores know of scripts. A script that a core has run before needs no lock here.
 #[derive(Default)]
 pub struct Scripts {
-    sources: Mutex<HashMap<Digest, Script>>,
-    /// How often they have been flushed.
+    pub cache: ScriptCache,
+    /// How often that has been flushed.
     generation: AtomicU64,
     /// Those that have run for too long. Scripts that hold different shards run side by side.
     slow: Mutex<Vec<Arc<busy::SlowScript>>>,
@@ -32,17 +31,8 @@ pub struct Scripts {
 }
 
 impl Scripts {
-    pub fn get(&self, digest: &Digest) -> Option<Script> {
-        lock(&self.sources).get(digest).cloned()
-    }
-
-    pub fn add(&self, script: Script) {
-        lock(&self.sources).insert(script.digest, script);
-    }
-
     pub fn flush(&self) {
-        let mut sources = lock(&self.sources);
-        *sources = HashMap::new();
+        self.cache.clear();
         self.generation.fetch_add(1, Ordering::Release);
     }
 }
@@ -54,6 +44,8 @@ pub struct Interpreters {
     generation: u64,
     functions: Option<Box<FunctionVm>>,
     reported_bytes: [usize; 2],
+    /// Whether memory had run out when the running transaction began.
+    transaction_lacks_memory: bool,
 }
 
 impl Core {
@@ -74,6 +66,11 @@ impl Core {
         result
     }
 
+    /// Whether what this core has compiled is from before a `SCRIPT FLUSH`.
+    fn has_flushed_scripts(&self) -> bool {
+        self.interpreters.generation != self.shared.scripts.generation.load(Ordering::Acquire)
+    }
+
     #[inline]
     fn forget_flushed_scripts(&mut self) {
         let generation = self.shared.scripts.generation.load(Ordering::Acquire);
@@ -82,11 +79,29 @@ impl Core {
         }
     }
 
-    /// Frees what has been flushed or deleted, and reports the memory that is left.
+    /// Before a transaction. Its scripts must not be refused for the memory that it takes itself.
+    pub fn note_memory_before_transaction(&mut self) {
+        self.interpreters.transaction_lacks_memory = self.is_out_of_memory();
+    }
+
+    /// Whether a script that starts now must not take more memory.
+    fn script_lacks_memory(&self) -> bool {
+        match self.in_atomic {
+            true => self.interpreters.transaction_lacks_memory,
+            false => self.is_out_of_memory(),
+        }
+    }
+
+    /// Frees what has been flushed, evicted or deleted, and reports the memory that is left.
     pub fn tend_interpreters(&mut self) {
         self.forget_flushed_scripts();
         let Interpreters { scripts, functions, reported_bytes, .. } = &mut self.interpreters;
-        functions.iter_mut().for_each(|vm| vm.follow(&self.rules.libraries));
+        if let Some(vm) = scripts {
+            vm.forget_evicted();
+        }
+        if let Some(vm) = functions {
+            vm.follow(&self.rules.libraries);
+        }
         let bytes = [
             scripts.as_ref().map_or(0, |vm| vm.used_bytes()),
             functions.as_ref().map_or(0, |vm| vm.used_bytes()),
@@ -122,17 +137,21 @@ pub fn info(core: &mut Core, _: &mut Hold, section: &mut Section) {
     core.tend_interpreters();
     let (scripts, libraries) = (&core.shared.scripts, &core.rules.libraries);
     let [eval, functions] = scripts.vm_bytes.each_ref().map(|bytes| bytes.load(Ordering::Relaxed));
-    let sources = lock(&scripts.sources);
-    let script_bytes: usize = sources.values().map(|script| script.source.len()).sum();
+    let script_bytes = scripts.cache.source_bytes();
     let library_bytes: usize = core.library_sources().map(<[u8]>::len).sum();
     section.size("used_memory_lua", eval as u64);
     section.field("used_memory_vm_eval", eval);
     section.field("used_memory_scripts_eval", script_bytes);
-    section.field("number_of_cached_scripts", sources.len());
+    section.field("number_of_cached_scripts", scripts.cache.count());
     section.field("number_of_functions", libraries.function_count());
     section.field("number_of_libraries", libraries.iter().len());
     section.field("used_memory_vm_functions", functions);
     section.size("used_memory_vm_total", (eval + functions) as u64);
     section.field("used_memory_functions", library_bytes);
     section.size("used_memory_scripts", (script_bytes + library_bytes) as u64);
+}
+
+/// Fields of the `Stats` section.
+pub fn stats(core: &mut Core, _: &mut Hold, section: &mut Section) {
+    section.field("evicted_scripts", core.shared.scripts.cache.evictions());
 }
