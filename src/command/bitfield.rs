@@ -21,7 +21,7 @@ pub const COMMANDS: &[Spec] = &[
         .doc(
             "3.2.0",
             "key [GET encoding offset|[OVERFLOW <WRAP|SAT|FAIL>] \
-         <SET encoding offset value|INCRBY encoding offset increment> ...]",
+             <SET encoding offset value|INCRBY encoding offset increment> ...]",
             "Reads and changes integers of any width inside a string.",
         ),
     Spec::new("bitfield_ro", -2, bitfield_ro).flags(&[F::READONLY, F::FAST]).keys(READS_KEY).doc(

@@ -43,7 +43,6 @@ pub const COMMANDS: &[Spec] = &[
         .flags(&[F::WRITE, F::DENYOOM])
         .keys(WRITES_KEY)
         .rehearsed()
-        .floats(coordinates)
         .doc(
             "3.2.0",
             "key [NX|XX] [CH] longitude latitude member [longitude latitude member ...]",
@@ -125,12 +124,6 @@ fn destination_from<const FIRST_OPTION: usize>(args: &[&[u8]]) -> Range<usize> {
         at += 1;
     }
     found
-}
-
-fn coordinates(geoadd: &[&[u8]]) -> Option<Floats> {
-    let is_option = |word: &&&[u8]| matches!(arg::keyword(word).as_str(), "NX" | "XX" | "CH");
-    let first = 2 + geoadd[2..].iter().take_while(is_option).count();
-    Some(Floats::Repeated { first, len: 2, period: 3 })
 }
 
 fn novelty_of_search(args: &[&[u8]]) -> Novelty {
