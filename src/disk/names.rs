@@ -27,12 +27,20 @@ pub fn sync_open_directory(directory: &File) -> io::Result<()> {
 
 /// Gives a file new contents, all at once and durably. It keeps its permissions and its links.
 pub fn replace_file(path: &Path, text: &[u8]) -> io::Result<()> {
+    // It may hold passwords, so it is private until it has the old file's permissions.
+    replace(path, text, 0o600)
+}
+
+/// The same for a file that holds no secret: a new one gets the usual permissions.
+pub fn replace_public_file(path: &Path, text: &[u8]) -> io::Result<()> {
+    replace(path, text, 0o666)
+}
+
+fn replace(path: &Path, text: &[u8], mode: u32) -> io::Result<()> {
     let path = &path.canonicalize().or_else(|_| std::path::absolute(path))?;
     let temporary = path.with_added_extension(format!("{}.tmp", std::process::id()));
     let write = || {
-        // It may hold passwords, so it is private until it has the old file's permissions.
-        let mut file =
-            File::options().write(true).create(true).truncate(true).mode(0o600).open(&temporary)?;
+        let mut file = super::create_temporary(&temporary, File::options().mode(mode))?;
         file.write_all(text)?;
         if let Ok(old) = path.metadata() {
             // Only root may give a file away, and only root needs to.

@@ -41,7 +41,10 @@ impl FileSink {
     }
 
     fn file(&mut self) -> io::Result<&mut File> {
-        let file = self.file.take().map_or_else(|| File::create(&self.temporary), Ok)?;
+        let file = match self.file.take() {
+            Some(file) => file,
+            None => crate::disk::create_temporary(&self.temporary, &mut File::options())?,
+        };
         Ok(self.file.insert(file))
     }
 
