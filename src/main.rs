@@ -19,11 +19,13 @@ fn run() -> Result<(), Box<dyn std::error::Error>> {
     if args.next_if(|arg| arg == "topology").is_some() {
         return Ok(topology::run(args.map(|arg| arg.to_string_lossy().into()))?);
     }
+    let exports = args.next_if(|arg| arg == "export-aof").is_some();
     match Invocation::parse(args)? {
         Invocation::Help => print(&config::help())?,
         Invocation::Version => {
             print(concat!("Headrace server v=", env!("CARGO_PKG_VERSION"), "\n"))?
         }
+        Invocation::Serve { settings, .. } if exports => match server::export_aof(*settings)? {},
         Invocation::Serve { settings, file, notices } => {
             match server::serve(*settings, file, &notices)? {}
         }

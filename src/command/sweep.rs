@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::Context;
-use crate::store::{DbIndex, Key, ShardId};
+use crate::store::{DbIndex, Key, ShardId, reclaim};
 
 /// Under one expired key in so many that were examined, the rest can wait for the next tick.
 const WORTHWHILE: usize = 20;
@@ -40,5 +40,22 @@ impl Context<'_> {
             }
         }
         false
+    }
+
+    /// Removes a segment's expired keys as if they had never been loaded: only the stream hears of
+    /// it. Returns how many there were.
+    pub fn drop_expired(&mut self, id: ShardId, db: DbIndex, segment: usize) -> u64 {
+        let mut due = Vec::new();
+        let keyspace = &mut self.shards.get_mut(id).keyspace;
+        keyspace.expired_in(db, segment, self.now, |it| due.push(it.key().to_vec()));
+        self.db = db;
+        for key in &due {
+            let keyspace = &mut self.shards.get_mut(id).keyspace;
+            if let Some(place) = keyspace.table(db).find(Key::new(key)) {
+                reclaim::entry(keyspace.remove(db, place));
+                self.log_expiry(&[b"DEL", key]);
+            }
+        }
+        due.len() as u64
     }
 }

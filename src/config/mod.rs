@@ -31,7 +31,7 @@ pub use rewrite::rewritten;
 pub use setting::{Effect, SetError, Setting, Traits};
 pub use table::{LONGEST_STRING, Settings};
 pub use types::*;
-pub use words::{UnbalancedQuotes, escape_controls, quote, split_arguments};
+pub use words::{UnbalancedQuotes, escape_controls, quote, quote_if_needed, split_arguments};
 
 /// The version of Redis whose behaviour Headrace has, and reports.
 pub const REDIS_VERSION: &str = "7.2.4";

@@ -9,11 +9,12 @@ use super::table::DECLARATIONS;
 
 const USAGE: &str = "\
 Usage: headrace [file.conf] [--name value ...]
+       headrace export-aof [file.conf] [--name value ...]
        headrace topology HOST:PORT [--watch] [--json] [--help]
        headrace --help | --version
 
 A Redis-compatible server with one shard per core. Options override the file, and `-` reads the
-file from standard input.
+file from standard input. `export-aof` hands a stopped server's directory back to Redis.
 ";
 
 fn sections() -> impl Iterator<Item = &'static [Declaration]> {

@@ -83,7 +83,7 @@ pub fn quote(bytes: &[u8]) -> String {
 }
 
 /// [`quote`], but only if the word needs it.
-pub(super) fn quote_if_needed(bytes: &[u8]) -> String {
+pub fn quote_if_needed(bytes: &[u8]) -> String {
     let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b"\"'\\".contains(byte);
     if !bytes.is_empty() && bytes.iter().all(is_plain) {
         String::from_utf8_lossy(bytes).into()

@@ -98,6 +98,12 @@ impl Directory {
         Ok(base)
     }
 
+    /// The snapshot, and the log files of its generation.
+    pub fn paths_of(&self, base: Base) -> io::Result<Vec<PathBuf>> {
+        let logs = self.list("log")?.into_iter().filter(|it| it.0 == base.generation);
+        Ok(logs.map(|it| self.log_path(it.0, it.1)).chain([self.base_path(base)]).collect())
+    }
+
     /// The last that any file belongs to.
     pub fn newest_generation(&self) -> io::Result<Generation> {
         let files = self.list("rdb")?.into_iter().chain(self.list("log")?);

@@ -19,15 +19,12 @@ pub fn start(_core: &mut Core) {
 pub fn all_started(core: &mut Core) {
     crate::store::memory::note_startup();
     journal::follow(core, &core.shared.replication.log(), None);
-    if core.rules.settings().appendonly {
-        journal::restore(core)
-    } else {
-        snapshot::load_at_start(core)
-    }
+    journal::restore(core);
 }
 
 /// Once, under the full hold in which the server begins to serve.
-pub fn data_loaded(core: &mut Core) {
+pub fn data_loaded(core: &mut Core, hold: &mut Hold) {
+    journal::data_loaded(core, hold);
     super::process::announce_ready(core.rules.settings());
 }
 

@@ -46,4 +46,4 @@ mod withheld;
 pub use self::core::Core;
 pub use commands::Registry;
 pub use rules::Rules;
-pub use start::{StartError, serve};
+pub use start::{StartError, export_aof, serve};

@@ -11,7 +11,7 @@ use super::replication::{Replication, log_limits};
 use super::shared::Shared;
 use super::tls::Tls;
 use super::{Core, Rules, access, hooks, listen, logging, open_files, process, signals};
-use crate::config::Settings;
+use crate::config::{Settings, Supervised};
 use crate::engine::{Engine, Sequencer, Wake};
 use crate::log::{self, Offset};
 use crate::net::{self, Ring, SetupError, TlsError, Waker};
@@ -35,11 +35,44 @@ impl StartError {
     }
 }
 
+/// What a process does once it has loaded its data.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Mode {
+    Serve,
+    Export,
+}
+
 /// Runs the server until it is shut down, which ends the process. Returns only if it cannot start.
 pub fn serve(
     settings: Settings,
     config_file: Option<PathBuf>,
     notices: &[String],
+) -> Result<std::convert::Infallible, StartError> {
+    start(settings, config_file, notices, Mode::Serve)
+}
+
+/// Turns the data in `dir` into the files of Redis, and ends the process. Returns only if it cannot
+/// start.
+pub fn export_aof(settings: Settings) -> Result<std::convert::Infallible, StartError> {
+    // It takes no clients, reports to the terminal, and adds nothing to the log.
+    let settings = Settings {
+        tls_port: 0,
+        unixsocket: None,
+        daemonize: false,
+        supervised: Supervised::No,
+        pidfile: None,
+        logfile: None,
+        appendonly: false,
+        ..settings
+    };
+    start(settings, None, &[], Mode::Export)
+}
+
+fn start(
+    settings: Settings,
+    config_file: Option<PathBuf>,
+    notices: &[String],
+    mode: Mode,
 ) -> Result<std::convert::Infallible, StartError> {
     // Before any thread exists, so that all of them inherit the mask.
     let signals = signals::block();
@@ -49,7 +82,7 @@ pub fn serve(
     notices.iter().for_each(|notice| tracing::info!("{notice}"));
     // The caller reports the error on the terminal, which a service does not have.
     let has_log_file = settings.logfile.is_some();
-    run(settings, config_file, &signals).inspect_err(|error| {
+    run(settings, config_file, &signals, mode).inspect_err(|error| {
         if has_log_file {
             tracing::error!("{error}");
         }
@@ -60,6 +93,7 @@ fn run(
     mut settings: Settings,
     config_file: Option<PathBuf>,
     signals: &signals::Signals,
+    mode: Mode,
 ) -> Result<std::convert::Infallible, StartError> {
     if settings.disable_thp
         && let Err(error) = memory::refuse_huge_pages()
@@ -75,7 +109,10 @@ fn run(
     open_files::fit(&mut settings, shards).map_err(StartError::Settings)?;
     let commands = Registry::default();
     let rules = first_rules(settings, &commands)?;
-    let mut listeners = listen::bind(rules.settings())?;
+    let mut listeners = match mode {
+        Mode::Serve => listen::bind(rules.settings())?,
+        Mode::Export => Default::default(),
+    };
     // Only now, so that whoever starts a daemon sees its mistakes and gets its exit status.
     process::settle_in(rules.settings()).map_err(StartError::trying("run in the background"))?;
     if !rules.settings().disable_thp {
@@ -84,6 +121,9 @@ fn run(
     let wakers = (0..shards).map(|_| Waker::new()).collect::<io::Result<Vec<_>>>();
     let wakers = wakers.map_err(StartError::trying("create an eventfd"))?;
     let shared = share(rules, commands, config_file, &wakers);
+    if mode == Mode::Export {
+        shared.journal.export_when_loaded();
+    }
 
     let (report, reports) = channel();
     for (id, waker) in ShardId::all(shards).zip(wakers) {

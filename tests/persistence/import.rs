@@ -45,7 +45,12 @@ fn files_of_several_parts_or_of_one_are_imported_and_left_untouched() {
         let put = |it: crate::Builder, (name, bytes)| it.file(&format!("{DIR}/{name}"), bytes);
         let mut server = files.iter().fold(durable(3), put).start();
         assert_imported(&mut server, &digest);
-        assert!(contents(&server.dir().join(DIR)) == files);
+        for (name, now) in contents(&server.dir().join(DIR)) {
+            let fence = now.strip_prefix(&files[&name][..]).unwrap();
+            assert_eq!(fence.starts_with(b"\"Headrace"), name.ends_with(".manifest"));
+            assert_eq!(fence.is_empty(), !name.ends_with(".manifest"));
+        }
+        assert_eq!(contents(&server.dir().join(DIR)).len(), files.len());
 
         let part = |kind| &files.iter().rfind(|(name, _)| name.contains(kind)).unwrap().1[..];
         let torn = b"*1\r\n$5\r\nMULTI\r\n*2\r\n$4\r\nINCR\r\n$4\r\ntorn\r\n*1\r\n$4\r\nEX";

@@ -10,6 +10,7 @@ mod damage;
 mod full_sync;
 mod import;
 mod switching;
+mod taking_turns;
 
 use std::collections::BTreeMap;
 use std::fs;

@@ -7,6 +7,7 @@ mod corpus;
 mod encodings;
 mod fuzz;
 mod interchange;
+mod restarting;
 mod saving;
 
 use std::fs;

@@ -306,6 +306,17 @@ impl Server {
         self.process = Some(Process::spawn(self.command(), &self.dir().join(OUTPUT_FILE)));
     }
 
+    /// Has later starts run another make of server on the same port and files.
+    pub fn set_make(&mut self, make: Make) {
+        self.make = make;
+        self.unset_on_restart("shards");
+        self.unset_on_restart("pin-shards");
+        if let Make::Headrace { shards } = make {
+            self.set_on_restart("shards", shards);
+            self.set_on_restart("pin-shards", "no");
+        }
+    }
+
     fn command(&self) -> Command {
         let program = match self.make {
             Make::Headrace { .. } => PathBuf::from(HEADRACE),

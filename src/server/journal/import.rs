@@ -1,39 +1,15 @@
-//! Reading a Redis append-only file, of one part or of several with a manifest. It is only read.
+//! Reading a Redis append-only file, of one part or of several. They are only read.
 
-use std::ffi::OsStr;
 use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom};
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::io::{Read, Seek, SeekFrom};
+use std::path::PathBuf;
 
 use super::restore::{Found, Part};
-use crate::config::{Settings, split_arguments};
+use crate::config::Settings;
 use crate::engine::snapshot::{LoadError, Loaded, Progress, load};
 use crate::server::snapshot::refuse_start;
 
-fn manifest(settings: &Settings) -> PathBuf {
-    settings
-        .dir
-        .join(&settings.appenddirname)
-        .join(&settings.appendfilename)
-        .with_added_extension("manifest")
-}
-
-pub fn exists(settings: &Settings) -> bool {
-    manifest(settings).exists() || settings.dir.join(&settings.appendfilename).exists()
-}
-
-pub fn open(settings: &Settings, shards: usize, progress: &Progress) -> Found {
-    let manifest = manifest(settings);
-    let paths = match std::fs::read(&manifest) {
-        Ok(text) => {
-            parse_manifest(&text, &manifest).unwrap_or_else(|error| refuse_start(&manifest, error))
-        }
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            vec![settings.dir.join(&settings.appendfilename)]
-        }
-        Err(error) => refuse_start(&manifest, error),
-    };
+pub fn open(paths: Vec<PathBuf>, settings: &Settings, shards: usize, progress: &Progress) -> Found {
     let (mut snapshot, mut parts) = (None, Vec::new());
     for path in paths {
         tracing::info!("Importing the Redis append-only file {}", path.display());
@@ -71,32 +47,4 @@ fn preamble(
     matches!(magic.as_slice(), b"REDIS" | b"VALKE")
         .then(|| load(file, settings, shards, progress))
         .transpose()
-}
-
-/// The base and then the increments. Each line is pairs of words: `file NAME seq N type b|i|h`.
-fn parse_manifest(text: &[u8], path: &Path) -> Result<Vec<PathBuf>, String> {
-    let mut files = Vec::new();
-    let lines = text.split(|byte| *byte == b'\n').zip(1..);
-    for (line, number) in
-        lines.filter(|(line, _)| !line.trim_ascii().is_empty() && !line.starts_with(b"#"))
-    {
-        let words = split_arguments(line).unwrap_or_default();
-        let value = |key: &[u8]| {
-            words
-                .as_chunks()
-                .0
-                .iter()
-                .find(|[name, _]| name == key)
-                .map(|[_, value]| value.as_slice())
-        };
-        match (value(b"file").filter(|name| !name.contains(&b'/')), value(b"type")) {
-            (Some(name), Some(b"b")) => {
-                files.insert(0, path.with_file_name(OsStr::from_bytes(name)))
-            }
-            (Some(name), Some(b"i")) => files.push(path.with_file_name(OsStr::from_bytes(name))),
-            (Some(_), Some(b"h")) => {}
-            _ => return Err(format!("line {number} names no file with its type")),
-        }
-    }
-    if files.is_empty() { Err("it names no file".into()) } else { Ok(files) }
 }

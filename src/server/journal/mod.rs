@@ -4,15 +4,20 @@
 //! the previous generation is what a restart finds. Compaction is only a newer snapshot. When the
 //! stream is replaced or the disk fails, a new generation begins.
 
+mod export;
 mod import;
+mod manifest;
+mod newest;
 mod restore;
 
 use std::io;
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 pub use restore::restore;
 
+use self::manifest::{Fence, FencingSink};
 use super::client::Client;
 use super::commands::info::Section;
 use super::commands::{Run, ServerCommand};
@@ -22,7 +27,7 @@ use super::snapshot::{self, Purpose, Request};
 use super::{Core, replication};
 use crate::command::{Environment, Error, Flags as F, Result, Spec};
 use crate::config::{AppendFsync, Settings};
-use crate::engine::snapshot::{FileSink, Saved};
+use crate::engine::snapshot::{FileSink, Saved, Sink};
 use crate::engine::{Hold, unix_millis};
 use crate::log::{Base, Directory, DiskEvent, Generation, Log, Offset, Order, Recovered};
 use crate::replication::Provenance;
@@ -51,6 +56,10 @@ pub struct Journal(Mutex<State>);
 struct State {
     /// It stays locked once it has been used.
     directory: Option<Arc<Directory>>,
+    /// The `dir` in which the dump file has rivals: a log, or a Redis append-only file.
+    fenced_dir: Option<PathBuf>,
+    /// The process is `headrace export-aof`.
+    exports: bool,
     /// The last that was begun.
     generation: Generation,
     /// Set while the log is written to that generation.
@@ -78,6 +87,15 @@ struct Live {
 }
 
 impl Journal {
+    /// Has the server export its data and exit, once that is loaded.
+    pub fn export_when_loaded(&self) {
+        lock(&self.0).exports = true;
+    }
+
+    fn exports(&self) -> bool {
+        lock(&self.0).exports
+    }
+
     /// Keeps other servers away from the files.
     pub fn claim(&self, settings: &Settings) -> io::Result<Arc<Directory>> {
         let (mut state, path) = (lock(&self.0), settings.dir.join(&settings.log_dirname));
@@ -88,6 +106,7 @@ impl Journal {
             |error: io::Error| io::Error::new(error.kind(), format!("{}: {error}", path.display()));
         let directory = Directory::lock(&path).map_err(name_it)?;
         state.generation = state.generation.max(directory.newest_generation().map_err(name_it)?);
+        state.fenced_dir = Some(settings.dir.clone());
         Ok(state.directory.insert(Arc::new(directory)).clone())
     }
 
@@ -127,6 +146,27 @@ impl State {
 
 fn state(core: &Core) -> MutexGuard<'static, State> {
     lock(&core.shared.journal.0)
+}
+
+/// Under the full hold in which the server would begin to serve.
+pub fn data_loaded(core: &mut Core, hold: &mut Hold) {
+    if core.shared.journal.exports() {
+        export::run(core, hold);
+    }
+}
+
+/// For a dump file that no log goes on from. The next start must know that it is the newest.
+pub fn superseding_sink(core: &Core, file: FileSink) -> Box<dyn Sink> {
+    let settings = core.rules.env.settings.clone();
+    match state(core).fenced_dir.as_ref() == Some(&settings.dir) {
+        true => Box::new(FencingSink { file, fence: Fence::Dump, settings }),
+        false => Box::new(file),
+    }
+}
+
+fn base_sink(core: &Core, directory: &Directory, base: Base) -> Box<dyn Sink> {
+    let file = FileSink::new(directory.base_path(base));
+    Box::new(FencingSink { file, fence: Fence::Log, settings: core.rules.env.settings.clone() })
 }
 
 /// Gives a new log its disk tier. It goes on with `files`, or else awaits a new generation.
@@ -262,7 +302,7 @@ fn start_snapshot(core: &mut Core, hold: &mut Hold, settings: &Settings) -> io::
     let aux = provenance.iter().flat_map(Provenance::aux_fields);
     let request = Request {
         purpose: Purpose::Log,
-        sink: Box::new(FileSink::new(directory.base_path(base))),
+        sink: base_sink(core, &directory, base),
         dialect: Some(settings.rdb_field_expiry_format),
         aux: aux.chain([core.shared.replication.novelties_field()]).collect(),
     };
@@ -348,7 +388,7 @@ pub fn finish(core: &mut Core, hold: &mut Hold) -> bool {
             ),
             offset: hold.sequencer().end(),
         };
-        snapshot::save_to(core, hold, directory.base_path(base))
+        snapshot::save_to(core, hold, base_sink(core, &directory, base))
     });
     saved.inspect_err(|error| tracing::warn!("Error writing the append-only log: {error}")).is_ok()
 }

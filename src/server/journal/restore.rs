@@ -1,4 +1,4 @@
-//! Starting from the append-only log: its snapshot, and then the stream after it.
+//! Finding the data at the start, and loading the append-only log: its snapshot, and then the stream after it.
 
 use std::fs::File;
 use std::io;
@@ -7,7 +7,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::import;
+use super::manifest::{self, Fence, Manifest};
+use super::newest::{Source, Survey};
 use crate::command::Caller;
+use crate::config::Settings;
 use crate::engine::Hold;
 use crate::engine::snapshot::{Loaded, Progress, load};
 use crate::log::{self, Base, Directory, Generation, Offset, Recovered};
@@ -15,6 +18,7 @@ use crate::net::{Address, SocketId};
 use crate::replication::{History, Provenance};
 use crate::server::client::{Client, Peer};
 use crate::server::inline::Stop;
+use crate::server::shared::{Shared, lock};
 use crate::server::snapshot::{self, refuse_start};
 use crate::server::upstream::UpstreamEvent;
 use crate::server::{Core, replication};
@@ -44,37 +48,95 @@ impl Found {
     pub fn foreign(snapshot: Option<Loaded>, parts: Vec<Part>) -> Self {
         Self { snapshot, parts, own: None }
     }
+
+    /// The log's history at its end.
+    fn history(&self) -> Option<History> {
+        let ((_, recovered), base) = (self.own.as_ref()?, self.snapshot.as_ref()?);
+        match &recovered.history {
+            Some(text) => History::parse(text),
+            None => Some(Provenance::from_aux(|name| base.aux(name).map(str::as_bytes))?.history),
+        }
+    }
+
+    fn end(&self) -> Offset {
+        self.own.as_ref().map_or(Offset(0), |(_, recovered)| recovered.end)
+    }
 }
 
-/// Loads the log, or else a Redis append-only file, or else the dump file. Whatever cannot be loaded
-/// ends the process, and is left as it is.
+/// Loads whichever is newest of the log, a Redis append-only file and the dump file. Whatever cannot
+/// be loaded ends the process, and is left as it is.
 pub fn restore(core: &mut Core) {
     let (shared, settings) = (core.shared, core.rules.env.settings.clone());
-    let directory =
-        shared.journal.claim(&settings).unwrap_or_else(|error| refuse_start(&settings.dir, error));
-    let base =
-        directory.newest_base().unwrap_or_else(|error| refuse_start(directory.path(), error));
-    if base.is_none() && !import::exists(&settings) {
-        return snapshot::load_at_start(core);
-    }
-    let (progress, path) = (Arc::default(), directory.path().to_owned());
+    let claimed = settings.appendonly.then(|| {
+        shared.journal.claim(&settings).unwrap_or_else(|error| refuse_start(&settings.dir, error))
+    });
+    let progress = Arc::default();
     snapshot::begin_loading(core, &progress, None);
     let loader = background::spawn("load", move || {
-        let found = match base {
-            Some(base) => open(directory, base, &settings, shared.core_count(), &progress),
-            None => import::open(&settings, shared.core_count(), &progress),
-        };
-        shared.run_on(ShardId(0), |core| {
-            core.exclusively(|core, hold| begin(core, hold, found, progress))
-        });
+        snapshot::remove_leftovers(&settings, shared.config_file.as_deref());
+        crate::disk::remove_unfinished_replacements(&Manifest::path(&settings));
+        match find(shared, claimed, &settings, &progress) {
+            Some(found) => shared.run_on(ShardId(0), |core| {
+                core.exclusively(|core, hold| begin(core, hold, found, progress))
+            }),
+            None => {
+                drop(progress);
+                shared.run_on(ShardId(0), snapshot::load_at_start)
+            }
+        }
     });
-    loader.map(drop).unwrap_or_else(|error| refuse_start(&path, error));
+    loader.map(drop).unwrap_or_else(|error| refuse_start(&core.rules.settings().dir, error));
+}
+
+/// `None` if the data is in the dump file, or nowhere.
+fn find(
+    shared: &Shared,
+    mut directory: Option<Arc<Directory>>,
+    settings: &Settings,
+    progress: &Progress,
+) -> Option<Found> {
+    let (path, exports) = (settings.dir.join(&settings.log_dirname), shared.journal.exports());
+    if directory.is_none() && path.is_dir() {
+        let locked = match exports {
+            true => shared.journal.claim(settings),
+            // A server that keeps no log lets go of it once it has loaded.
+            false => Directory::lock(&path).map(Arc::new),
+        };
+        match locked {
+            Ok(locked) => directory = Some(locked),
+            Err(error) if exports => refuse_start(&settings.dir, error),
+            Err(error) => {
+                tracing::warn!("Ignoring {}: {error}", path.display());
+                return None;
+            }
+        }
+    }
+    let survey = Survey::take(settings, directory.as_deref())?;
+    lock(&shared.journal.0).fenced_dir = Some(settings.dir.clone());
+    let (directory, base) = match survey.choose(settings.appendonly || exports) {
+        Source::Dump => return None,
+        Source::Redis(paths) => {
+            return Some(import::open(paths, settings, shared.core_count(), progress));
+        }
+        Source::Log(base) => (directory?, base),
+    };
+    let found = open(directory, base, settings, shared.core_count(), progress);
+    if survey.dump_supersedes(found.history().as_ref(), found.end()) {
+        tracing::warn!("Loading the dump file, which is newer than {}", path.display());
+        return None;
+    }
+    if settings.appendonly {
+        manifest::put_fence(settings, Fence::Log);
+    } else {
+        tracing::warn!("Loading {}, since no dump file is newer", path.display());
+    }
+    Some(found)
 }
 
 fn open(
     directory: Arc<Directory>,
     base: Base,
-    settings: &crate::config::Settings,
+    settings: &Settings,
     shards: usize,
     progress: &Progress,
 ) -> Found {
@@ -211,7 +273,8 @@ impl Replay {
             self.started.elapsed().as_secs_f64()
         );
         core.change_rules(hold, |rules| rules.upstream = None);
-        if let Some((directory, Recovered { base, .. })) = &self.found.own {
+        let keeps_log = core.rules.settings().appendonly;
+        if keeps_log && let Some((directory, Recovered { base, .. })) = &self.found.own {
             // A crash may have come between a snapshot and the removal of what it superseded.
             let (directory, base) = (directory.clone(), *base);
             super::tidy(move || directory.remove_before(base));
@@ -225,11 +288,14 @@ impl Replay {
             hold.sequencer().marks.field_expiry.get(),
         );
         let continues = own.is_some();
-        replication::restart_log(core, hold, end, own);
+        replication::restart_log(core, hold, end, own.filter(|_| keeps_log));
         if continues {
             hold.sequencer().db = Some(self.client.db);
             hold.sequencer().marks.field_expiry.set(field_expiry);
         }
         snapshot::finish_start(core, hold, recorded.or(self.history));
+        if !keeps_log {
+            snapshot::save_soon(core);
+        }
     }
 }

@@ -411,6 +411,7 @@ fn install(core: &mut Core, hold: &mut Hold, mut loaded: Loaded) {
         Err(why) => return fail_snapshot(core, hold, &why),
     }
     end_intake(core, hold);
+    snapshot::save_soon(core);
     tell(core, |upstream, node, now| upstream.loaded(node, now));
     carry_out(core, hold);
 }

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::time::Duration;
 
-use super::restore::Load;
+use super::restore::{Load, drop_expired};
 use super::{Purpose, file, install};
 use crate::command::{Categories, Error, Flags as F, Result, Spec, arg};
 use crate::engine::Hold;
@@ -101,6 +101,7 @@ pub fn debug_reload(core: &mut Core, hold: &mut Hold, options: &[&[u8]]) -> Resu
         .map_err(|error| error.to_string())
         .and_then(|mut loaded| install(core, hold, &mut loaded))
         .map_err(|error| Error::owned(format!("ERR Error trying to load the RDB dump: {error}")))?;
+    drop_expired(core, hold);
     lock(&core.shared.snapshots.file).changes_saved = file::changes(hold);
     if !options.is_empty() {
         // The file may hold anything.
@@ -139,6 +140,7 @@ pub fn info(core: &mut Core, hold: &mut Hold, section: &mut Section) {
     section.field("rdb_last_bgsave_time_sec", seconds(file.last_duration));
     section.field("rdb_current_bgsave_time_sec", seconds(started.map(|time| time.elapsed())));
     section.field("rdb_saves", file.attempts);
+    section.field("rdb_last_load_keys_expired", loads.keys_expired);
     section.field("rdb_last_load_keys_loaded", loads.keys_loaded);
     if let Some((load, progress)) = load {
         describe_load(load, &progress, section);

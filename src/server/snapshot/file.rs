@@ -1,15 +1,16 @@
 //! The dump file: saving it in the background or at once, and the save points.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::{Purpose, Request, start};
 use crate::config::Settings;
-use crate::engine::snapshot::{FileSink, Plan, Refusal, Saved, Saving, save_at_once};
+use crate::disk;
+use crate::engine::snapshot::{FileSink, Plan, Refusal, Saved, Saving, Sink, save_at_once};
 use crate::engine::{Hold, unix_millis};
 use crate::server::shared::lock;
-use crate::server::{Core, hooks, replication};
+use crate::server::{Core, hooks, journal, replication};
 
 /// After a failure, the save points wait this long.
 const RETRY_DELAY: Duration = Duration::from_secs(5);
@@ -27,6 +28,10 @@ pub(super) struct DumpFile {
     pub background: Option<Background>,
     /// A background save waits for its turn.
     pub scheduled: bool,
+    /// How many times the data has been replaced by a load, which counts as no change.
+    loads: u64,
+    /// How many of those the file holds.
+    loads_saved: u64,
     next_check: Instant,
 }
 
@@ -35,6 +40,7 @@ pub(super) struct Background {
     temporary: PathBuf,
     pub started: Instant,
     changes: u64,
+    loads: u64,
     abandoned: bool,
 }
 
@@ -47,6 +53,8 @@ impl Default for DumpFile {
             last_duration: None,
             background: None,
             scheduled: false,
+            loads: 0,
+            loads_saved: 0,
             next_check: Instant::now(),
         }
     }
@@ -68,6 +76,22 @@ pub(super) fn path(settings: &Settings) -> PathBuf {
     settings.dir.join(&settings.dbfilename)
 }
 
+/// Removes the temporary files of servers that crashed. It blocks.
+pub fn remove_leftovers(settings: &Settings, config_file: Option<&Path>) {
+    disk::remove_leftovers(&settings.dir);
+    for path in config_file.into_iter().chain(settings.aclfile.as_deref()) {
+        disk::remove_unfinished_replacements(path);
+    }
+}
+
+/// `is_last` says that no write will follow, not even in the log.
+fn sink(core: &Core, file: FileSink, is_last: bool) -> Box<dyn Sink> {
+    match is_last || !core.rules.settings().appendonly {
+        true => journal::superseding_sink(core, file),
+        false => Box::new(file),
+    }
+}
+
 fn aux(core: &Core, hold: &mut Hold) -> Vec<(&'static str, String)> {
     replication::provenance(core, hold).map(|it| it.aux_fields()).unwrap_or_default()
 }
@@ -84,11 +108,11 @@ pub(super) fn save_in_background(core: &mut Core, hold: &mut Hold) {
         lock(file).scheduled = true;
         return;
     }
-    let sink = FileSink::new(path(&settings));
-    let temporary = sink.temporary_path().to_owned();
+    let output = FileSink::new(path(&settings));
+    let temporary = output.temporary_path().to_owned();
     let request = Request {
         purpose: Purpose::DumpFile,
-        sink: Box::new(sink),
+        sink: sink(core, output, false),
         dialect: Some(settings.rdb_field_expiry_format),
         aux: aux(core, hold),
     };
@@ -101,8 +125,9 @@ pub(super) fn save_in_background(core: &mut Core, hold: &mut Hold) {
         Ok(saving) => {
             tracing::info!("Background saving started");
             let (started, changes) = (Instant::now(), changes(hold));
+            let loads = lock(file).loads;
             lock(file).background =
-                Some(Background { saving, temporary, started, changes, abandoned: false });
+                Some(Background { saving, temporary, started, changes, loads, abandoned: false });
         }
         Err(refusal) => note_failure(core, hold, &refusal),
     }
@@ -115,7 +140,7 @@ fn background_ended(core: &mut Core, hold: &mut Hold, result: io::Result<Saved>)
     match result {
         _ if background.abandoned => tracing::info!("Background saving cancelled"),
         Ok(saved) => {
-            note_success(core, hold, saved, background.changes);
+            note_success(core, hold, saved, background.changes, background.loads);
             tracing::info!("Background saving terminated with success");
         }
         Err(error) => note_failure(core, hold, &error.into()),
@@ -124,20 +149,25 @@ fn background_ended(core: &mut Core, hold: &mut Hold, result: io::Result<Saved>)
 
 /// Saves while everything else waits. It supersedes a background save.
 pub(super) fn save_now(core: &mut Core, hold: &mut Hold) -> Result<(), Refusal> {
+    save_blocking(core, hold, false)
+}
+
+fn save_blocking(core: &mut Core, hold: &mut Hold, is_last: bool) -> Result<(), Refusal> {
     let (file, settings) = (&core.shared.snapshots.file, core.rules.env.settings.clone());
     lock(file).abandon_background();
     lock(file).attempts += 1;
-    let saved = save_to(core, hold, path(&settings));
+    let loads = lock(file).loads;
+    let saved = save_to(core, hold, sink(core, FileSink::new(path(&settings)), is_last));
     saved
-        .map(|saved| note_success(core, hold, saved, changes(hold)))
+        .map(|saved| note_success(core, hold, saved, changes(hold), loads))
         .inspect_err(|error| note_failure(core, hold, error))
 }
 
 /// Writes a snapshot to any file, while everything else waits.
-pub fn save_to(core: &mut Core, hold: &mut Hold, path: PathBuf) -> Result<Saved, Refusal> {
+pub fn save_to(core: &mut Core, hold: &mut Hold, sink: Box<dyn Sink>) -> Result<Saved, Refusal> {
     let settings = core.rules.env.settings.clone();
     let plan = Plan {
-        sink: Box::new(FileSink::new(path)),
+        sink,
         dialect: Some(settings.rdb_field_expiry_format),
         // In the middle of a transaction, no offset names the data.
         aux: if core.in_atomic { Vec::new() } else { aux(core, hold) },
@@ -146,10 +176,12 @@ pub fn save_to(core: &mut Core, hold: &mut Hold, path: PathBuf) -> Result<Saved,
     save_at_once(&hold.shards, &settings, hold.now, plan)
 }
 
-fn note_success(core: &mut Core, hold: &Hold, saved: Saved, changes: u64) {
+fn note_success(core: &mut Core, hold: &Hold, saved: Saved, changes: u64, loads: u64) {
     tracing::info!("DB saved on disk: {} keys in {} bytes", saved.keys, saved.bytes);
     let mut file = lock(&core.shared.snapshots.file);
-    (file.saved_at, file.changes_saved) = (unix_millis(), changes);
+    file.saved_at = unix_millis();
+    file.changes_saved = changes;
+    file.loads_saved = loads;
     if core.rules.last_save_failed {
         core.change_rules(hold, |rules| rules.last_save_failed = false);
     }
@@ -159,6 +191,15 @@ fn note_failure(core: &mut Core, hold: &Hold, error: &Refusal) {
     tracing::warn!("Error saving DB on disk: {error}");
     lock(&core.shared.snapshots.file).next_check = Instant::now() + RETRY_DELAY;
     core.change_rules(hold, |rules| rules.last_save_failed = true);
+}
+
+/// The data has been replaced, as by a full sync. With save points, the file must follow at once.
+pub fn save_soon(core: &Core) {
+    if !core.rules.settings().save.is_empty() {
+        let mut file = lock(&core.shared.snapshots.file);
+        file.loads += 1;
+        file.next_check = Instant::now();
+    }
 }
 
 /// Starts a scheduled save, or one that a save point asks for.
@@ -173,7 +214,10 @@ pub(super) fn save_if_due(core: &mut Core) {
         .min_by_key(|point| point.changes)
         .copied()
         .filter(|_| Instant::now() >= file.next_check);
-    if point.is_none() && !file.scheduled {
+    let lacks_load = file.loads_saved < file.loads
+        && !core.rules.settings().save.is_empty()
+        && Instant::now() >= file.next_check;
+    if point.is_none() && !file.scheduled && !lacks_load {
         return;
     }
     file.next_check = Instant::now() + CHECK_EVERY;
@@ -181,7 +225,7 @@ pub(super) fn save_if_due(core: &mut Core) {
     core.exclusively(move |core, hold| {
         let file = lock(&core.shared.snapshots.file);
         let reached = point.filter(|point| changes(hold) - file.changes_saved >= point.changes);
-        if file.attempts == attempts && (file.scheduled || reached.is_some()) {
+        if file.attempts == attempts && (file.scheduled || lacks_load || reached.is_some()) {
             drop(file);
             if let Some(point) = reached {
                 tracing::info!("{} changes in {} seconds. Saving...", point.changes, point.seconds);
@@ -213,5 +257,6 @@ pub fn save_before_exit(
         return Ok(());
     }
     tracing::info!("Saving the final RDB snapshot before exiting.");
-    save_now(core, hold).inspect_err(|_| tracing::warn!("Error trying to save the DB, can't exit."))
+    save_blocking(core, hold, true)
+        .inspect_err(|_| tracing::warn!("Error trying to save the DB, can't exit."))
 }

@@ -17,7 +17,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 pub use commands::{COMMANDS, debug_reload, info};
-pub use file::{after_flushall, save_before_exit, save_to};
+pub use file::{after_flushall, remove_leftovers, save_before_exit, save_soon, save_to};
 pub use restore::{
     begin_loading, clear, finish_start, install, load_at_start, provenance_of, refuse_start,
 };

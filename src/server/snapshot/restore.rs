@@ -24,6 +24,8 @@ pub(super) struct Loads {
     pub latest: Option<Load>,
     /// The keys of the last snapshot that was installed.
     pub keys_loaded: u64,
+    /// Those that it had besides, and that had expired.
+    pub keys_expired: u64,
 }
 
 pub(super) struct Load {
@@ -59,11 +61,34 @@ pub fn install(core: &mut Core, hold: &mut Hold, loaded: &mut Loaded) -> Result<
     signal(hold);
     let has_local_writes = provenance_of(core, loaded).is_some_and(|it| it.has_local_writes);
     core.rules.wrote_locally.store(has_local_writes, Relaxed);
-    lock(&core.shared.snapshots.loads).keys_loaded = loaded.keys;
+    let mut loads = lock(&core.shared.snapshots.loads);
+    loads.keys_loaded = loaded.keys;
+    loads.keys_expired = 0;
     Ok(())
 }
 
-/// Loads the dump file if there is one, and then calls [`finish_start`]. A file that cannot be
+/// Has a primary drop the expired keys of the dump file that it has just installed. The stream says
+/// so, since a replica that resumes from the file's offset still has them.
+pub(super) fn drop_expired(core: &mut Core, hold: &mut Hold) {
+    // Not on a replica, nor while writes are paused or could not be acknowledged.
+    if !core.rules.env.expires {
+        return;
+    }
+    let mut dropped = 0;
+    for id in ShardId::all(core.shared.core_count()) {
+        for db in DbIndex::all(core.rules.settings().databases) {
+            for segment in 0..hold.shards.get(id).keyspace.table(db).segment_count() {
+                dropped += hold.context(&core.rules.env).drop_expired(id, db, segment);
+                core.commit(hold);
+            }
+        }
+    }
+    let mut loads = lock(&core.shared.snapshots.loads);
+    loads.keys_loaded -= dropped;
+    loads.keys_expired = dropped;
+}
+
+/// Loads the dump file if there is one, and then begins to serve. A file that cannot be
 /// loaded ends the process, so that nothing is ever saved over it.
 pub fn load_at_start(core: &mut Core) {
     let (shared, settings) = (core.shared, core.rules.env.settings.clone());
@@ -83,18 +108,23 @@ pub fn load_at_start(core: &mut Core) {
         let swap_in = move |core: &mut Core, hold: &mut Hold| {
             install(core, hold, &mut loaded).unwrap_or_else(|error| refuse_start(&path, error));
             drop(progress);
-            tracing::info!(
-                "Done loading RDB format {}, keys loaded: {}.",
-                loaded.version.number(),
-                loaded.keys
-            );
-            tracing::info!("DB loaded from disk: {:.3} seconds", started.elapsed().as_secs_f64());
             let provenance = provenance_of(core, &loaded);
             if let Some(Provenance { offset, db, .. }) = provenance {
                 replication::restart_log(core, hold, offset, None);
                 hold.sequencer().db = Some(DbIndex(db as u32));
             }
-            finish_start(core, hold, provenance.map(|it| it.history));
+            take_role(core, hold, provenance.map(|it| it.history));
+            drop_expired(core, hold);
+            let loads = lock(&shared.snapshots.loads);
+            tracing::info!(
+                "Done loading RDB format {}, keys loaded: {}, keys expired: {}.",
+                loaded.version.number(),
+                loads.keys_loaded,
+                loads.keys_expired
+            );
+            drop(loads);
+            tracing::info!("DB loaded from disk: {:.3} seconds", started.elapsed().as_secs_f64());
+            hooks::data_loaded(core, hold);
         };
         shared.run_on(ShardId(0), |core| core.exclusively(swap_in));
     });
@@ -119,10 +149,14 @@ pub fn clear(core: &Core, hold: &mut Hold) {
 
 /// Begins to serve. `history` is that of the data, whose stream the log continues.
 pub fn finish_start(core: &mut Core, hold: &mut Hold, history: Option<History>) {
+    take_role(core, hold, history);
+    hooks::data_loaded(core, hold);
+}
+
+fn take_role(core: &mut Core, hold: &mut Hold, history: Option<History>) {
     lock(&core.shared.snapshots.file).changes_saved = file::changes(hold);
     core.change_rules(hold, |rules| (rules.loading, rules.starting) = (false, false));
     replication::start(core, hold, history);
-    hooks::data_loaded(core);
 }
 
 pub(super) fn end_grace(core: &mut Core) {
