@@ -25,11 +25,13 @@ pub struct Block {
     pub retry_with: Option<Vec<Vec<u8>>>,
     /// Whether it also runs again when a key is deleted or changes its kind.
     pub wakes_on_delete: bool,
+    /// How long the command ran before it blocked. It is reported as slow only once it is answered.
+    pub nanos: u64,
 }
 
 impl Block {
     pub fn on(keys: Range<usize>, kind: Kind, deadline: Option<i64>) -> Self {
-        Self { keys, kind, deadline, retry_with: None, wakes_on_delete: false }
+        Self { keys, kind, deadline, retry_with: None, wakes_on_delete: false, nanos: 0 }
     }
 }
 
@@ -74,6 +76,12 @@ impl Waiter {
             Err(BEING_TRIED) => Cancel::Undecided,
             Err(_) => Cancel::TooLate,
         }
+    }
+
+    /// For a command that is answered without running again: reports it if it was slow.
+    pub fn note_duration(&self, env: &Environment, now: i64) {
+        let args: Args<'_> = self.args.iter().map(Vec::as_slice).collect();
+        env.note_duration(self.command, &args, self.caller.id, self.block.nanos, now);
     }
 
     pub fn spans_shards(&self) -> bool {

@@ -110,7 +110,7 @@ pub struct Context<'a> {
     hashed: Hashed,
     dirty: bool,
     logged: bool,
-    block: Option<Box<Block>>,
+    pub(super) block: Option<Box<Block>>,
 }
 
 impl<'a> Context<'a> {

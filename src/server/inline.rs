@@ -150,6 +150,7 @@ impl Core {
             Ok(()) => {}
             Err(Denial::Crowded) => return Err(Stop::Needs(self.all_shards())),
             Err(Denial::Refused(error)) => {
+                client.last_command = Some(command);
                 self.note_refusal(client, command, args);
                 self.refuse(client, Some(command), error);
                 return Ok(());
@@ -365,19 +366,16 @@ impl Core {
 
     /// Answers a command that did not run. That dooms the transaction that it was meant for.
     #[cold]
-    fn refuse(&mut self, client: &mut Client, command: Option<&'static Command>, error: Error) {
+    fn refuse(&mut self, client: &mut Client, command: Option<&'static Command>, mut error: Error) {
         client.last_command = command;
-        self.count_refusal(command, &error);
         if command.is_some_and(|command| command.id == self.shared.commands.exec) {
             client.end_transaction();
             let cause = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
-            return client
-                .reply
-                .error([b"EXECABORT Transaction discarded because of: ", cause].concat());
-        }
-        if let Some(transaction) = &mut client.transaction {
+            error = Error::owned([b"EXECABORT Transaction discarded because of: ", cause].concat());
+        } else if let Some(transaction) = &mut client.transaction {
             transaction.doom();
         }
+        self.count_refusal(command, &error);
         client.reply.error(error);
     }
 

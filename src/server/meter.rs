@@ -21,6 +21,9 @@ pub struct Meter {
     pub closed_for_input: u64,
     pub closed_for_output: u64,
     pub evicted_clients: u64,
+    /// Set by a script as it ends: it has counted the errors in its reply, since only it knows which
+    /// of them its calls have counted before.
+    pub reply_is_counted: bool,
     /// The bytes received and sent before the last reset.
     earlier_traffic: (u64, u64),
     /// Unix milliseconds, with the calls, bytes received and bytes sent until then.
@@ -42,19 +45,23 @@ impl Meter {
 impl Core {
     /// Counts a server command, whose reply begins at `mark`.
     pub(super) fn count_call(
-        &self,
+        &mut self,
         client: &Client,
         command: &Command,
         args: &[&[u8]],
         mark: Mark,
         nanos: u64,
     ) {
+        let is_counted = std::mem::take(&mut self.meter.reply_is_counted);
         let mut stats = self.own_stats();
         stats.of(command).add(1, nanos, self.rules.settings().latency_tracking);
         if let [b'-', error @ ..] =
             client.reply.own_bytes(mark.min(client.reply.mark())..client.reply.mark())
         {
-            stats.count_failure(command, error);
+            stats.of(command).failed += 1;
+            if !is_counted {
+                stats.count_error(error);
+            }
         }
         drop(stats);
         self.rules.env.note_duration(command, args, client.id(), nanos, self.now);
@@ -63,7 +70,9 @@ impl Core {
     pub(super) fn count_refusal(&self, command: Option<&Command>, error: &Error) {
         let mut stats = self.own_stats();
         stats.count_error(error.text());
-        command.into_iter().for_each(|command| stats.of(command).rejected += 1);
+        if let Some(command) = command {
+            stats.of(command).rejected += 1;
+        }
     }
 
     /// Counts transactions that joined a round, where `MULTI` and `EXEC` themselves never run.
@@ -132,6 +141,7 @@ impl Core {
             core.own_stats().reset();
             core.meter = Meter { earlier_traffic: core.ring.traffic(), ..Meter::default() };
         });
+        self.shared.scripts.cache.reset_evictions();
         super::hooks::stats_reset(self, hold);
     }
 }

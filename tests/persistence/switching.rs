@@ -95,6 +95,7 @@ fn writes_are_refused_while_the_log_cannot_be_written() {
     let answered = replies.position(|reply| reply.is_error("MISCONF")).unwrap() as i64;
     assert_eq!(answered, 10);
     assert!(client.run("SET refused write").is_error("MISCONF"));
+    assert!(client.run("PING").is_error("MISCONF"));
     assert_eq!(client.run("EXISTS refused filler:0"), 1);
     assert_eq!(primary.info().text("aof_last_write_status"), "err");
 

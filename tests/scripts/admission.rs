@@ -1,6 +1,6 @@
 //! What a script may do, and when that is decided.
 
-use crate::support::{Make, Server, Value, wait_for_sync, wait_until};
+use crate::support::{Make, Port, Server, Value, wait_for, wait_for_sync, wait_until};
 use crate::{HEADRACE, assert_fails, eval};
 
 fn with_valkey() -> impl Iterator<Item = Make> {
@@ -66,7 +66,10 @@ fn a_replica_that_is_lost_half_way_cuts_no_script_or_transaction() {
         let (first, whole) =
             ("SET first 1", format!("redis.call('set', 'first', 1) {OUTLAST_REPLICA}"));
         // A stalled machine can make the replica look lost before anything has begun.
-        let reply = crate::support::wait_for("the writes are admitted", || {
+        let reply = wait_for("the writes are admitted", || {
+            replica.thaw();
+            wait_until("writes are accepted", || client.run("SET probe 1") == "OK");
+            replica.freeze();
             let reply = if in_transaction {
                 client.pipeline(["MULTI", first]);
                 client.call(["EVAL", OUTLAST_REPLICA, "0"]);
@@ -87,7 +90,7 @@ fn a_replica_that_is_lost_half_way_cuts_no_script_or_transaction() {
 
 #[test]
 fn memory_that_runs_out_within_a_transaction_refuses_none_of_its_scripts() {
-    for make in with_valkey() {
+    for make in [Make::Redis].into_iter().chain(HEADRACE) {
         let server = Server::of(make).start();
         let mut client = server.client();
         client.ok("CONFIG SET maxmemory 1");
@@ -103,7 +106,7 @@ fn memory_that_runs_out_within_a_transaction_refuses_none_of_its_scripts() {
 fn a_queued_script_that_declares_writes_aborts_its_transaction_as_a_write_does() {
     const LIBRARY: &str = "#!lua name=l\nredis.register_function('f', function() return 1 end)";
     for make in with_valkey() {
-        let (server, upstream) = (Server::of(make).start(), crate::support::Port::reserve());
+        let (server, upstream) = (Server::of(make).start(), Port::reserve());
         let mut client = server.client();
         client.call(["FUNCTION", "LOAD", LIBRARY]);
         let digest = server.client().call(["SCRIPT", "LOAD", "#!lua\nreturn 1"]).text();

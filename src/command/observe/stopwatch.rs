@@ -76,6 +76,9 @@ impl Context<'_> {
             if command.is_brief() && !self.env.times_each_call() { SHARED } else { 1 };
         watch.runs = 0;
         self.shards.stats().of(command).add(calls.into(), nanos, self.settings.latency_tracking);
-        self.env.note_duration(command, args, caller, nanos, self.now);
+        match &mut self.block {
+            Some(block) => block.nanos = nanos,
+            None => self.env.note_duration(command, args, caller, nanos, self.now),
+        }
     }
 }

@@ -102,7 +102,7 @@ fn deadline(core: &Core, millis: &[u8]) -> Result<Option<i64>> {
 }
 
 fn wait(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
-    if core.rules.role == Role::Replica {
+    if core.is_replica() {
         return Err(Error::new(
             "ERR WAIT cannot be used with replica instances. Please also note that since Redis 4.0 if a \
              replica is configured to be writable (which is not the default) writes to replicas are just \
@@ -126,7 +126,7 @@ fn waitaof(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<()> {
     };
     let need = Need { replicas: arg::count(args[2])?, on_their_disks: true, on_own_disk };
     let deadline = deadline(core, args[3])?;
-    if core.rules.role == Role::Replica {
+    if core.is_replica() {
         return Err(Error::new(
             "ERR WAITAOF cannot be used with replica instances. Please also note that writes to replicas \
              are just local and are not propagated.",

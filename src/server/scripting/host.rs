@@ -192,6 +192,7 @@ impl ScriptHost<'_> {
             if let Some(slow) = host.slow {
                 host.core.end_busy(host.hold, &slow);
             }
+            core.meter.reply_is_counted = true;
             client.db = db;
             result
         })
