@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
-use super::{Caller, Command, Context, Parcel};
+use super::{Caller, Command, Context, Environment, Parcel};
 use crate::resp::{Allowance, Args, Protocol, Reply};
 use crate::store::{DbIndex, Entry, Key, Kind, ShardSet};
 
