@@ -5,6 +5,7 @@
 mod berth;
 #[path = "../src/engine/line.rs"]
 mod line;
+#[allow(dead_code, reason = "counting the mail orders nothing")]
 #[path = "../src/engine/mailbox.rs"]
 mod mailbox;
 #[path = "../src/engine/order.rs"]
@@ -37,8 +38,12 @@ mod sync {
             self.0.lock().unwrap().pop_front()
         }
 
+        pub fn len(&self) -> usize {
+            self.1.load(Relaxed)
+        }
+
         pub fn is_empty(&self) -> bool {
-            self.1.load(Relaxed) == 0
+            self.len() == 0
         }
     }
 }

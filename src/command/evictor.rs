@@ -3,10 +3,10 @@
 //! Keys are sampled evenly from all shards and databases. The best candidates seen so far are kept
 //! from one eviction to the next, which brings a few samples close to a true ranking.
 
-use super::{Context, eviction, object};
+use super::{Context, eviction};
 use crate::config::{EventClasses, MaxmemoryPolicy as Policy};
 use crate::memory;
-use crate::store::{DbIndex, Entry, Key, Place, ShardId, Table, reclaim};
+use crate::store::{DbIndex, Entry, Key, Place, ShardId, Table, footprint, reclaim};
 
 const POOL_SIZE: usize = 16;
 
@@ -68,7 +68,7 @@ impl Evictor {
         cx.log_aside(&[b"DEL", entry.key()]);
         cx.signal(entry.key());
         cx.notify(entry.key(), EventClasses::EVICTED, "evicted");
-        let coming = if reclaim::is_big(&entry) { object::footprint(&entry) } else { 0 };
+        let coming = if reclaim::is_big(&entry) { footprint(&entry) } else { 0 };
         reclaim::entry(entry);
         Some(coming.saturating_add_signed(before - memory::counted_by_this_thread()))
     }

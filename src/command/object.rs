@@ -2,7 +2,7 @@
 
 use super::{Access, Context, Error, Flags as F, Keys, Result, Spec, arg, eviction};
 use crate::resp::{Reply, parse_int};
-use crate::store::{Buffer, Entry, ValueRef, memory};
+use crate::store::{Entry, ValueRef, footprint};
 
 const KEY: &[Keys] = &[Keys::at(2, Access::empty())];
 
@@ -41,19 +41,6 @@ pub const SERVER_COMMANDS: &[Spec] = &[Spec::new("memory|usage", -3, usage)
     .flags(&[F::READONLY])
     .keys(KEY)
     .doc("4.0.0", "key [SAMPLES count]", "Gives the bytes that a key and its value take.")];
-
-/// The bytes that are freed with an entry.
-pub fn footprint(entry: &Entry) -> usize {
-    let owned = match entry.value() {
-        ValueRef::String(_) => entry.get().map_or(0, Buffer::heap_bytes),
-        ValueRef::List(list) => list.heap_bytes(),
-        ValueRef::Set(set) => set.heap_bytes(),
-        ValueRef::SortedSet(set) => set.heap_bytes(),
-        ValueRef::Hash(hash) => hash.heap_bytes(),
-        ValueRef::Stream(stream) => stream.heap_bytes(),
-    };
-    memory::rounded(entry.size()) + owned
-}
 
 /// What Redis calls the form that the value has.
 pub fn encoding_of(entry: &Entry) -> &'static str {

@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::{Allowance, Protocol, ReplyLimit, reply_len};
+use super::reply::own_len;
+use super::{Allowance, Protocol, ReplyLimit};
 use crate::memory::TransitVec;
 
 /// Copying fewer bytes than this costs less than referring to them.
@@ -255,7 +256,7 @@ impl Reply {
             let rest = &replies.bytes[start..];
             let is_shared =
                 |at| replies.shared.binary_search_by_key(&(start + at), |(at, _)| *at).is_ok();
-            let end = start + reply_len(rest, is_shared).unwrap_or(rest.len());
+            let end = start + own_len(rest, is_shared).unwrap_or(rest.len());
             if rest[0] == b'>' || replies.formalities.binary_search(&start).is_ok() {
                 self.copy_from(&replies, Mark(start)..Mark(end));
             } else {

@@ -9,8 +9,7 @@ mod request;
 pub use allowance::{Allowance, ReplyLimit};
 pub use buffer::{Mark, Reply, SHARED_FROM, Segment};
 pub use number::{format_float, parse_float, parse_int};
-pub use reply::Protocol;
-use reply::reply_len;
+pub use reply::{Protocol, reply_len};
 pub use request::{
     Args, Limits, Parsed, Parser, ProtocolError, Request, Span, append_request, encode_request,
     guess_key,

@@ -196,9 +196,13 @@ pub(super) fn bulk(out: &mut Vec<u8>, value: &[u8]) {
     out.extend_from_slice(b"\r\n");
 }
 
-/// The length of the reply that `bytes` begin with, if it is whole. `is_shared` says whether the
-/// value that belongs at a position is kept elsewhere.
-pub(super) fn reply_len(bytes: &[u8], is_shared: impl Fn(usize) -> bool) -> Option<usize> {
+/// The length of the reply that `bytes` begin with, if it is whole.
+pub fn reply_len(bytes: &[u8]) -> Option<usize> {
+    own_len(bytes, |_| false)
+}
+
+/// The same, where `is_shared` says whether the value that belongs at a position is kept elsewhere.
+pub(super) fn own_len(bytes: &[u8], is_shared: impl Fn(usize) -> bool) -> Option<usize> {
     let (mut at, mut values) = (0, 1);
     while values > 0 {
         let line = &bytes.get(at..)?[..memchr::memchr(b'\r', bytes.get(at..)?)?];

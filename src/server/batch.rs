@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use crate::command::{Command, CommandId, Shards, Table};
-use crate::resp::{Limits, Parsed, Parser, ProtocolError, Request, Span, encode_request};
+use crate::memory::TransitVec;
+use crate::resp::{Limits, Parsed, Parser, ProtocolError, Request, Span, append_request};
 use crate::store::{DbIndex, Key, KeyHash, ShardId};
 
 #[derive(Clone, Debug)]
@@ -29,7 +30,7 @@ pub struct Batch {
     pub error: Option<ProtocolError>,
     spans: Vec<Span>,
     /// Inline requests, in the encoding that all others have.
-    reencoded: Vec<u8>,
+    reencoded: TransitVec,
     /// How the last request began, and its command. The next one is most often the same.
     last: Option<(u128, &'static Command)>,
 }
@@ -94,10 +95,14 @@ impl Batch {
     /// As many requests as are worth prefetching for at once.
     pub const USUAL: usize = 32;
 
+    /// Room for more arguments than this is not kept after the request that needed it.
+    const KEPT_SPANS: usize = 8 << 10;
+
     /// Parses up to `most` requests from the start of `input`.
     pub fn fill(&mut self, input: &[u8], parser: &mut Parser, reading: &Reading, most: usize) {
         self.frames.clear();
         self.spans.clear();
+        self.spans.shrink_to(Self::KEPT_SPANS);
         self.reencoded.clear();
         (self.len, self.error) = (0, None);
         // The caller may stop short of the end and come back, so its parser must only ever
@@ -152,7 +157,7 @@ impl Batch {
 
     fn reencode(&mut self, words: &[Vec<u8>]) -> Range<usize> {
         let start = self.reencoded.len();
-        encode_request(&mut self.reencoded, words);
+        append_request(&mut self.reencoded, words);
         let parsed =
             Parser::default().parse(&self.reencoded[start..], &Limits::TRUSTED, &mut self.spans);
         debug_assert!(matches!(parsed, Ok(Parsed::Array(_))));

@@ -7,11 +7,18 @@
 use std::any::Any;
 use std::fmt::Debug;
 
-use super::{Cursor, DbIndex, Entry, Hash, Key, KeyHash, Place, Table, Timetable, reclaim};
+use super::{
+    Cursor, DbIndex, Entry, Hash, Key, KeyHash, Place, Table, Timetable, footprint::estimate,
+    reclaim,
+};
+use crate::memory::Charge;
 
 /// Receives each entry as it was at a snapshot's cut.
 pub trait Recorder: Any + Debug + Send {
     fn record(&mut self, db: DbIndex, entry: &Entry);
+
+    /// The entry has left its table, so whatever the recorder still shares with it is no data.
+    fn release(&mut self, _entry: &Entry) {}
 }
 
 #[derive(Debug, Default)]
@@ -23,6 +30,8 @@ struct Database {
     local_expiries: Timetable,
     generation: bool,
     walk: Option<Walk>,
+    /// For all of it, once it has been flushed and only a snapshot keeps it.
+    charge: Charge,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -128,7 +137,9 @@ impl Keyspace {
     pub fn replace(&mut self, db: DbIndex, place: Place, mut entry: Entry) -> Entry {
         entry.set_generation(self.databases[db.index()].generation);
         self.volatile_hashes_mut(db).update(entry.key(), next_field_expiry(&entry));
-        self.before_write(db, place).replace(place, entry)
+        let old = self.before_write(db, place).replace(place, entry);
+        self.release(&old);
+        old
     }
 
     #[inline]
@@ -140,6 +151,7 @@ impl Keyspace {
         let entry = self.before_write(db, place).remove(place);
         self.volatile_hashes_mut(db).update(entry.key(), None);
         self.local_expiries_mut(db).update(entry.key(), None);
+        self.release(&entry);
         entry
     }
 
@@ -210,10 +222,18 @@ impl Keyspace {
         &mut database.table
     }
 
-    fn retire(&mut self, database: Database) {
+    #[inline]
+    fn release(&mut self, entry: &Entry) {
+        if let Some(recorder) = &mut self.recorder {
+            recorder.release(entry);
+        }
+    }
+
+    fn retire(&mut self, mut database: Database) {
         if database.table.is_empty() {
             // Nothing to record and little to free.
         } else if database.walk.is_some() {
+            database.charge.set(estimate(&database.table));
             self.flushed.push(database);
         } else {
             reclaim::later(database);

@@ -4,6 +4,7 @@
 pub mod background;
 pub mod defrag;
 mod entry;
+mod footprint;
 mod key;
 mod keyspace;
 pub mod memory;
@@ -33,6 +34,7 @@ pub mod stream;
 pub use deadlines::Timetable;
 pub use dict::{Dict, Keyed};
 pub use entry::Entry;
+pub use footprint::footprint;
 pub use hash::{Field, Hash};
 pub use key::{DbIndex, Key, KeyHash, ShardId, ShardSet};
 pub use keyspace::{Keyspace, Recorder};

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use crossbeam::channel::{Receiver, Sender, unbounded};
 
 use super::Progress;
+use crate::memory::TransitVec;
 use crate::store::background;
 
 const PIECE: usize = 128 << 10;
@@ -24,8 +25,8 @@ struct State {
 /// The input of a load that runs in the background. Dropping it cancels the load.
 #[derive(Debug)]
 pub struct Feed {
-    pieces: Option<Sender<Vec<u8>>>,
-    gathered: Vec<u8>,
+    pieces: Option<Sender<TransitVec>>,
+    gathered: TransitVec,
     state: Arc<State>,
 }
 
@@ -46,7 +47,7 @@ impl Feed {
                 done(result);
             }
         })?;
-        Ok(Self { pieces: Some(sender), gathered: Vec::new(), state })
+        Ok(Self { pieces: Some(sender), gathered: TransitVec::default(), state })
     }
 
     /// Takes the bytes even if the feed is full.
@@ -54,7 +55,7 @@ impl Feed {
         while !bytes.is_empty() {
             let room = PIECE - self.gathered.len();
             let (fitting, rest) = bytes.split_at(room.min(bytes.len()));
-            self.gathered.reserve_exact(room);
+            self.gathered.reserve(room);
             self.gathered.extend_from_slice(fitting);
             if self.gathered.len() == PIECE {
                 self.send();
@@ -100,8 +101,8 @@ impl Drop for Feed {
 }
 
 struct Source<'a, W> {
-    pieces: Receiver<Vec<u8>>,
-    current: Cursor<Vec<u8>>,
+    pieces: Receiver<TransitVec>,
+    current: Cursor<TransitVec>,
     state: &'a State,
     wake: W,
 }

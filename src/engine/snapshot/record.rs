@@ -1,14 +1,16 @@
 //! One shard's part in a snapshot: encoding its keys, a slice of time at a time.
 
 use std::any::Any;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Instant;
 
 use crossbeam::channel::Sender;
+use hashbrown::HashMap;
 
-use super::save::{CHUNK, Piece, Pipe};
+use super::save::{CHUNK, Chunk, Piece, Pipe};
+use crate::memory::{Charge, rounded};
 use crate::rdb::Writer;
-use crate::store::{DbIndex, Entry, FrozenString, Keyspace, Recorder, ValueRef};
+use crate::store::{DbIndex, Entry, FrozenString, Keyspace, Recorder, ValueRef, footprint};
 
 /// Slots walked between looks at the clock.
 const STEP: usize = 64;
@@ -55,12 +57,22 @@ pub(super) struct Encoder {
     keys: u64,
     selected: Option<DbIndex>,
     introduced: Vec<bool>,
+    /// By key: the collections whose clones may still wait for the sink.
+    cloned: HashMap<Box<[u8]>, Weak<OnceLock<Charge>>>,
 }
 
 impl Encoder {
     pub fn new(pipe: Arc<Pipe>, pieces: Sender<Piece>, databases: usize) -> Self {
         let writer = pipe.style.writer();
-        Self { pipe, pieces, writer, keys: 0, selected: None, introduced: vec![false; databases] }
+        Self {
+            pipe,
+            pieces,
+            writer,
+            keys: 0,
+            selected: None,
+            introduced: vec![false; databases],
+            cloned: HashMap::new(),
+        }
     }
 
     fn select(&mut self, db: DbIndex) {
@@ -76,7 +88,8 @@ impl Encoder {
         let bytes = self.writer.swap_output(next);
         self.selected = None;
         let keys = std::mem::take(&mut self.keys);
-        self.send(Piece::Records { bytes, keys });
+        let charge = Charge::new(rounded(bytes.capacity()));
+        self.send(Piece::Records { chunk: Chunk { bytes, _charge: charge }, keys });
     }
 
     fn finish(mut self) {
@@ -104,7 +117,13 @@ impl Recorder for Encoder {
                 return self.send(Piece::LongString { db, key, string, expiry, usage });
             }
             let entry = Entry::new(entry.key(), entry.to_value(), entry.expiry());
-            return self.send(Piece::Huge { db, entry, usage, weight });
+            let charge = Arc::default();
+            if self.cloned.len() == self.cloned.capacity() {
+                self.cloned.retain(|_, charge| charge.strong_count() > 0);
+                self.cloned.reserve(self.cloned.len());
+            }
+            self.cloned.insert(entry.key().into(), Arc::downgrade(&charge));
+            return self.send(Piece::Huge { db, entry, usage, weight, _charge: charge });
         }
         if self.selected != Some(db) {
             self.select(db);
@@ -113,6 +132,14 @@ impl Recorder for Encoder {
         self.keys += 1;
         if self.writer.output().len() >= CHUNK {
             self.send_chunk(self.pipe.empty_chunk());
+        }
+    }
+
+    fn release(&mut self, entry: &Entry) {
+        if !entry.is_inline()
+            && let Some(charge) = self.cloned.remove(entry.key()).and_then(|it| it.upgrade())
+        {
+            charge.get_or_init(|| Charge::new(footprint(entry)));
         }
     }
 }

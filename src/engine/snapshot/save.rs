@@ -1,8 +1,8 @@
 //! Cutting a snapshot, and the thread that writes it.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use crossbeam::channel::{Receiver, unbounded};
 use crossbeam::queue::ArrayQueue;
@@ -12,6 +12,7 @@ use super::record::Encoder;
 use super::{Plan, Progress, Refusal, Saved};
 use crate::command::Shards;
 use crate::config::Settings;
+use crate::memory::Charge;
 use crate::rdb::Usage;
 use crate::store::{DbIndex, Entry, FrozenString, background};
 
@@ -20,10 +21,17 @@ pub(super) const CHUNK: usize = 128 << 10;
 /// The walks pause while this much waits for the sink.
 const MAX_BACKLOG: usize = 4 << 20;
 
+/// Encoded records, which are no data.
+#[derive(Debug)]
+pub(super) struct Chunk {
+    pub bytes: Vec<u8>,
+    pub _charge: Charge,
+}
+
 #[derive(Debug)]
 pub(super) enum Piece {
     Records {
-        bytes: Vec<u8>,
+        chunk: Chunk,
         keys: u64,
     },
     /// A clone that shares its chunks with the live value, still to be encoded.
@@ -32,6 +40,8 @@ pub(super) enum Piece {
         entry: Entry,
         usage: Usage,
         weight: usize,
+        /// Set if the live value goes, which leaves its chunks to the clone.
+        _charge: Arc<OnceLock<Charge>>,
     },
     /// A view of a live string, still to be encoded.
     LongString {
@@ -47,7 +57,7 @@ pub(super) enum Piece {
 impl Piece {
     fn weight(&self) -> usize {
         match self {
-            Self::Records { bytes, .. } => bytes.len(),
+            Self::Records { chunk, .. } => chunk.bytes.len(),
             Self::Huge { weight, .. } => *weight,
             Self::LongString { string, .. } => string.size(),
             Self::ShardDone => 0,
@@ -62,7 +72,7 @@ pub(super) struct Pipe {
     progress: Progress,
     backlog: AtomicUsize,
     abandoned: AtomicBool,
-    spare_chunks: ArrayQueue<Vec<u8>>,
+    spare_chunks: ArrayQueue<Chunk>,
 }
 
 impl Pipe {
@@ -81,7 +91,7 @@ impl Pipe {
     }
 
     pub fn empty_chunk(&self) -> Vec<u8> {
-        self.spare_chunks.pop().unwrap_or_else(|| Vec::with_capacity(CHUNK + CHUNK / 4))
+        self.spare_chunks.pop().map_or_else(|| Vec::with_capacity(CHUNK + CHUNK / 4), |it| it.bytes)
     }
 }
 
@@ -168,10 +178,10 @@ fn write_pieces(
         match piece {
             Piece::ShardDone => walkers -= 1,
             _ if output.has_failed() => {}
-            Piece::Records { bytes, keys } => {
-                output.write(&bytes);
+            Piece::Records { chunk, keys } => {
+                output.write(&chunk.bytes);
                 pipe.progress.advance(0, keys);
-                _ = pipe.spare_chunks.push(bytes);
+                _ = pipe.spare_chunks.push(chunk);
             }
             Piece::LongString { db, key, string, expiry, usage } => {
                 output.stream(|writer| {

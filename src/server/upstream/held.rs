@@ -89,7 +89,7 @@ impl Core {
             batch.request(frame, input).args_into(&mut args);
             let hash = frame.key.map(|(hash, _)| hash);
             let outcome = self.execute(client, hold, command, &args, None, hash);
-            client.reply.bytes.clear();
+            client.reply.clear();
             if std::mem::take(&mut hold.effects.hides_field_expiry) {
                 vetted.novelty |= Novelty::RECENT;
             }

@@ -115,7 +115,7 @@ impl Core {
         round: &mut Round,
         share: &Share,
     ) {
-        client.reply.bytes.clear();
+        client.reply.clear();
         let progress = std::mem::take(&mut client.skim.in_flight);
         if round.verdict == Verdict::Diverged {
             // Only a command that was wrongly declared infallible leads here.
