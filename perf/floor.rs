@@ -1,4 +1,4 @@
-//! The floor for benchmarks: Headrace's socket layer under a glommio executor, answering `+OK` to
+//! The floor for benchmarks: Headrace's socket layer on a thread of its own, answering `+OK` to
 //! every command and storing nothing. What a real server costs beyond this is its own work.
 //!
 //! `cargo run --release --example floor -- --port 7000` serves loopback from one thread, pinned to
@@ -9,7 +9,7 @@ use std::net::Ipv4Addr;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use headrace::net::{Event, Listener, Ring, SetupError, executor};
+use headrace::net::{Event, Listener, Ring, SetupError, thread};
 
 /// A client with more unsent replies than this is not read until they have gone.
 const MAX_UNSENT: usize = 1 << 20;
@@ -109,8 +109,8 @@ fn run() -> Result<(), Box<dyn Error>> {
     let listener = Listener::tcp((Ipv4Addr::LOCALHOST, port).into(), 511)
         .map_err(|error| format!("cannot listen on port {port}: {error}"))?;
     println!("Answering +OK on {}", listener.local_addr());
-    let cpu = executor::allowed_cpus().first().copied();
-    let core = executor::spawn("floor", cpu, || async { serve(listener) })?;
+    let cpu = thread::allowed_cpus().first().copied();
+    let core = thread::spawn("floor", cpu, || serve(listener))?;
     Ok(core.join().map_err(|_| "the serving thread panicked")??)
 }
 

@@ -5,6 +5,8 @@ use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
+use super::stall::{self, Stall};
+
 /// Makes the directory's entries survive a power cut.
 pub fn sync_directory(path: &Path) -> io::Result<()> {
     sync_open_directory(&File::open(path)?)
@@ -19,6 +21,7 @@ pub fn sync_name(path: &Path) -> io::Result<()> {
 /// Some file systems cannot sync a directory, and say so with `EINVAL` or `EBADF`. Nothing more
 /// can be done on those, so that is no failure.
 pub fn sync_open_directory(directory: &File) -> io::Result<()> {
+    stall::pass(Stall::Syncs);
     match directory.sync_all() {
         Err(error) if matches!(error.raw_os_error(), Some(libc::EINVAL | libc::EBADF)) => Ok(()),
         result => result,

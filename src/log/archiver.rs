@@ -3,8 +3,11 @@
 //! Ordinarily it takes only what the ring is about to drop, into files without names. From an
 //! [`Order::Persist`] on it takes every byte at once, into named files that it syncs. If the disk
 //! fails, the backlog shrinks and persisting ends; the writer never waits.
+//!
+//! Replies wait for this thread, so it makes the calls that they need itself: a trip through the
+//! executor would add to each reply's latency. What they do not need goes to the disk's queues.
 
-use std::fs::File;
+use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -15,11 +18,12 @@ use std::time::{Duration, Instant};
 
 use super::archive::{Archive, Report};
 use super::directory::remove_if_present;
-use super::file::{Kind, LogFile, unnamed_file};
+use super::file::{Kind, LogFile};
 use super::sync::SEGMENT;
+use super::syncing::{Name, Unsynced};
 use super::{Directory, DiskEvent, Generation, Log, Offset, Order, Recovered, lock};
 use crate::config::AppendFsync;
-use crate::store::background;
+use crate::disk::{self, File, Queue};
 
 const LARGEST_FILE: u64 = 64 << 20;
 const RETRY_DELAY: Duration = Duration::from_secs(10);
@@ -39,8 +43,32 @@ struct Kept {
     /// Where the last sync was begun, and when.
     synced: Option<Offset>,
     synced_at: Instant,
-    /// The outcome of a sync on another thread.
-    syncing: Option<Receiver<io::Result<()>>>,
+    /// Where the last sync that has succeeded was begun. The files before have their final names.
+    settled: Offset,
+    unsynced: Unsynced,
+    /// The outcome of a sync on [`Queue::Log`].
+    syncing: Option<Receiver<io::Result<Offset>>>,
+}
+
+impl Kept {
+    /// Has the stream up to `at` synced while this thread goes on writing.
+    fn begin_sync(&mut self, at: Offset, report: Report) {
+        let (done, outcome) = channel();
+        let began = Instant::now();
+        self.synced = Some(at);
+        self.synced_at = began;
+        self.syncing = Some(outcome);
+        let (files, directory) = (self.unsynced.take(), self.directory.clone());
+        let (generation, archiver) = (self.generation, thread::current());
+        Queue::Log.spawn(async move |io| {
+            let synced = files.sync(io, &directory).await;
+            if synced.is_ok() {
+                report(generation, DiskEvent::Synced(at, began.elapsed()));
+            }
+            _ = done.send(synced.map(|()| at));
+            archiver.unpark();
+        });
+    }
 }
 
 pub(super) struct Archiver {
@@ -70,6 +98,9 @@ impl Archiver {
         if let Some((directory, Recovered { files, base, .. })) = recovered {
             archiver.persist(directory, base.generation, base.offset);
             archiver.rebase(base.generation, base.offset);
+            if let (Some(kept), Some(last)) = (&mut archiver.kept, files.last()) {
+                kept.unsynced.push(last.clone(), Name::Durable);
+            }
             archiver.open = files.last().cloned();
             *lock(&archiver.archive().files) = files.into();
         }
@@ -227,30 +258,41 @@ impl Archiver {
         if self.open.as_ref().is_some_and(|file| self.at - file.start < full) {
             return Ok(());
         }
-        self.sync()?;
+        if self.log.limits().fsync == AppendFsync::Always {
+            // Replies wait for this sync anyway.
+            self.sync()?;
+            if let Some(kept) = &mut self.kept {
+                kept.unsynced = Unsynced::default();
+            }
+        }
         self.open = None;
         self.drop_old_files();
-        let file = match &self.kept {
-            Some(Kept { directory, generation, .. }) => {
-                let (path, directory) =
-                    (directory.log_path(*generation, self.at), directory.clone());
-                let create = || File::options().read(true).write(true).create_new(true).open(&path);
-                let file = self.patiently(create)?;
-                directory.sync()?;
-                LogFile::new(file, Some(path), self.at)
-            }
-            None => {
-                let file = self.spare.take().map_or_else(|| unnamed_file(&self.dir), Ok)?;
-                LogFile::new(file, None, self.at)
-            }
-        };
+        let (file, name) = self.create_file()?;
         self.patiently(|| file.begin())?;
         let file = self.open.insert(Arc::new(file)).clone();
+        if let Some(kept) = &mut self.kept {
+            kept.unsynced.push(file.clone(), name);
+        }
         let mut files = lock(&self.archive().files);
         // Each try at a failing disk leaves an empty one, and its descriptor.
         files.pop_back_if(|last| last.start == self.at);
         files.push_back(file);
         Ok(())
+    }
+
+    fn create_file(&mut self) -> io::Result<(LogFile, Name)> {
+        let Some(Kept { directory, generation, unsynced, .. }) = &self.kept else {
+            let file = self.spare.take().map_or_else(|| File::unnamed(&self.dir), Ok)?;
+            return Ok((LogFile::new(file, None, self.at), Name::New));
+        };
+        let path = directory.log_path(*generation, self.at);
+        let provisional =
+            (!unsynced.is_empty()).then(|| directory.provisional_path(*generation, self.at));
+        let mut options = fs::File::options();
+        options.read(true).write(true).create_new(true);
+        let file = self.patiently(|| options.open(provisional.as_ref().unwrap_or(&path)))?;
+        let name = provisional.map_or(Name::New, Name::Provisional);
+        Ok((LogFile::new(file.into(), Some(path), self.at), name))
     }
 
     fn drop_old_files(&mut self) {
@@ -261,7 +303,8 @@ impl Archiver {
 
     /// Drops what lies more than `limit` back and before `wanted`, unless a restart needs it.
     fn drop_files(&mut self, limit: u64, wanted: Offset) {
-        let needed = self.kept.as_ref().map_or(wanted, |kept| kept.base.min(wanted));
+        let needed =
+            self.kept.as_ref().map_or(wanted, |kept| wanted.min(kept.base).min(kept.settled));
         let is_old = |file: &mut Arc<LogFile>| {
             self.at.since(file.start) > limit && file.end() <= needed && file.end() < self.at
         };
@@ -273,9 +316,7 @@ impl Archiver {
                 (Some(path), Some(kept))
                     if *path == kept.directory.log_path(kept.generation, file.start) =>
                 {
-                    if let Err(error) = remove_if_present(path) {
-                        tracing::warn!("Cannot remove {}: {error}", path.display());
-                    }
+                    remove_later(path.clone());
                 }
                 (None, None) => self.spare = Arc::into_inner(file).map(|it| it.file),
                 _ => {}
@@ -319,6 +360,8 @@ impl Archiver {
             is_founded: false,
             synced: None,
             synced_at: Instant::now(),
+            settled: self.at,
+            unsynced: Unsynced::default(),
             syncing: None,
         });
         self.open = None;
@@ -344,7 +387,7 @@ impl Archiver {
         let Some(kept) = &mut self.kept else { return Ok(()) };
         if let Some(outcome) = kept.syncing.as_ref().and_then(|it| it.try_recv().ok()) {
             kept.syncing = None;
-            outcome?;
+            kept.settled = outcome?;
         }
         if kept.synced == Some(self.at) {
             return self.seal();
@@ -359,19 +402,8 @@ impl Archiver {
         let is_wanted = kept.synced < Some(Offset(self.log.0.archive.sync_wanted.load(Relaxed)));
         let is_due =
             policy == AppendFsync::EverySec && kept.synced_at.elapsed() >= SYNC_PERIOD * 3 / 4;
-        if kept.syncing.is_none() && (is_wanted || is_due) {
-            // On a thread of its own, since replies wait for this one's writes.
-            let (file, report, generation, at) =
-                (self.open.clone(), self.report.clone(), kept.generation, self.at);
-            let ((done, outcome), archiver, began) = (channel(), thread::current(), Instant::now());
-            background::spawn("log-sync", move || {
-                let synced = file.iter().try_for_each(|it| it.sync());
-                _ = done.send(
-                    synced.map(|()| report(generation, DiskEvent::Synced(at, began.elapsed()))),
-                );
-                archiver.unpark();
-            })?;
-            (kept.synced, kept.synced_at, kept.syncing) = (Some(at), began, Some(outcome));
+        if kept.syncing.is_none() && (is_wanted || is_due || kept.unsynced.has_full_file()) {
+            kept.begin_sync(self.at, self.report.clone());
         }
         Ok(())
     }
@@ -381,8 +413,10 @@ impl Archiver {
         let began = Instant::now();
         if let Some(kept) = &mut self.kept {
             kept.syncing.take().and_then(|outcome| outcome.recv().ok()).transpose()?;
-            self.open.iter().try_for_each(|it| it.sync())?;
-            (kept.synced, kept.synced_at) = (Some(self.at), Instant::now());
+            disk::run_here(async |io| kept.unsynced.take().sync(io, &kept.directory).await)?;
+            kept.synced = Some(self.at);
+            kept.synced_at = Instant::now();
+            kept.settled = self.at;
         }
         Ok(began.elapsed())
     }
@@ -403,6 +437,15 @@ impl Archiver {
         self.seal()?;
         self.sync()
     }
+}
+
+fn remove_later(path: PathBuf) {
+    let remove = move || {
+        if let Err(error) = remove_if_present(&path) {
+            tracing::warn!("Cannot remove {}: {error}", path.display());
+        }
+    };
+    Queue::Cleanup.spawn(async |io| io.call(remove).await);
 }
 
 fn lacks_room(error: &io::Error) -> bool {

@@ -11,6 +11,9 @@ use crate::disk;
 /// a crash during the first.
 const FOUNDED: &str = "founded";
 
+/// The extension of a log file that was begun before the one before it was synced.
+const PROVISIONAL: &str = "next";
+
 /// Numbers the unbroken streams that a directory has held.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Generation(pub u64);
@@ -66,6 +69,10 @@ impl Directory {
         self.path_of(generation, start, "log")
     }
 
+    pub(super) fn provisional_path(&self, generation: Generation, start: Offset) -> PathBuf {
+        self.path_of(generation, start, PROVISIONAL)
+    }
+
     fn path_of(&self, generation: Generation, offset: Offset, extension: &str) -> PathBuf {
         self.path.join(name_of(generation, offset, extension))
     }
@@ -90,9 +97,20 @@ impl Directory {
         Ok(found)
     }
 
+    /// The log files under either kind of name.
+    pub(super) fn log_files(&self) -> io::Result<Vec<((Generation, Offset), PathBuf)>> {
+        let mut files = Vec::new();
+        for extension in ["log", PROVISIONAL] {
+            for (generation, start) in self.list(extension)? {
+                files.push(((generation, start), self.path_of(generation, start, extension)));
+            }
+        }
+        Ok(files)
+    }
+
     pub fn newest_base(&self) -> io::Result<Option<Base>> {
         let base = self.list("rdb")?.pop().map(|(generation, offset)| Base { generation, offset });
-        if base.is_none() && self.path.join(FOUNDED).exists() && !self.list("log")?.is_empty() {
+        if base.is_none() && self.path.join(FOUNDED).exists() && !self.log_files()?.is_empty() {
             return Err(io::Error::other("the snapshot that its log files follow is missing"));
         }
         Ok(base)
@@ -100,13 +118,17 @@ impl Directory {
 
     /// The snapshot, and the log files of its generation.
     pub fn paths_of(&self, base: Base) -> io::Result<Vec<PathBuf>> {
-        let logs = self.list("log")?.into_iter().filter(|it| it.0 == base.generation);
-        Ok(logs.map(|it| self.log_path(it.0, it.1)).chain([self.base_path(base)]).collect())
+        let logs = self
+            .log_files()?
+            .into_iter()
+            .filter(|((generation, _), _)| *generation == base.generation);
+        Ok(logs.map(|(_, path)| path).chain([self.base_path(base)]).collect())
     }
 
     /// The last that any file belongs to.
     pub fn newest_generation(&self) -> io::Result<Generation> {
-        let files = self.list("rdb")?.into_iter().chain(self.list("log")?);
+        let logs = self.log_files()?.into_iter().map(|(place, _)| place);
+        let files = self.list("rdb")?.into_iter().chain(logs);
         Ok(files.map(|(generation, _)| generation).max().unwrap_or_default())
     }
 
@@ -114,10 +136,13 @@ impl Directory {
     pub fn remove_before(&self, base: Base) -> io::Result<()> {
         let snapshots =
             self.list("rdb")?.into_iter().filter(|it| *it < (base.generation, base.offset));
-        let logs = self.list("log")?.into_iter().filter(|it| it.0 < base.generation);
+        let logs = self
+            .log_files()?
+            .into_iter()
+            .filter(|((generation, _), _)| *generation < base.generation);
         snapshots
             .map(|it| self.path_of(it.0, it.1, "rdb"))
-            .chain(logs.map(|it| self.log_path(it.0, it.1)))
+            .chain(logs.map(|(_, path)| path))
             .try_for_each(|path| remove_if_present(&path))?;
         File::create(self.path.join(FOUNDED)).map(drop)
     }
@@ -125,12 +150,12 @@ impl Directory {
     /// Removes the files of the generations before `current` that never got a snapshot.
     pub fn remove_abandoned(&self, current: Generation) -> io::Result<()> {
         let founded = self.list("rdb")?.pop().map(|(generation, _)| generation);
-        self.list("log")?
-            .into_iter()
-            .filter(|(generation, _)| Some(*generation) > founded && *generation < current)
-            .try_for_each(|(generation, start)| {
-                remove_if_present(&self.log_path(generation, start))
-            })
+        for ((generation, _), path) in self.log_files()? {
+            if Some(generation) > founded && generation < current {
+                remove_if_present(&path)?;
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn sync(&self) -> io::Result<()> {

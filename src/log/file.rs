@@ -1,14 +1,12 @@
 //! One file of the log: checksummed records, as `docs/log-format.md` describes them.
 
-use std::fs::{self, File};
 use std::io::{self, IoSlice, Seek, SeekFrom, Write};
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::{Offset, lock};
+use crate::disk::{File, Io};
 
 /// The last byte is the format's version.
 pub const MAGIC: &[u8; 16] = b"HEADRACE-LOG\0\0\0\x01";
@@ -129,7 +127,7 @@ impl Index {
 #[derive(Debug)]
 pub struct LogFile {
     pub file: File,
-    /// `None` for a file that only extends the backlog, and vanishes with the process.
+    /// Its final name. `None` for a file that only extends the backlog, and vanishes with the process.
     pub path: Option<PathBuf>,
     pub start: Offset,
     pub index: Mutex<Index>,
@@ -175,9 +173,9 @@ impl LogFile {
     }
 
     /// Another thread may append meanwhile.
-    pub fn sync(&self) -> io::Result<()> {
+    pub async fn sync(&self, io: Io) -> io::Result<()> {
         let size = lock(&self.index).size;
-        self.file.sync_data()?;
+        io.sync_data(&self.file).await?;
         lock(&self.index).synced = size;
         Ok(())
     }
@@ -189,10 +187,10 @@ impl LogFile {
     }
 
     /// About a megabyte of the stream from `from`, which lies within this file.
-    pub fn read(&self, from: Offset) -> io::Result<Vec<u8>> {
+    pub async fn read(&self, io: Io, from: Offset) -> io::Result<Vec<u8>> {
         let stretch = lock(&self.index).stretch(from);
-        let mut bytes = vec![0; (stretch.end - stretch.start) as usize];
-        self.file.read_exact_at(&mut bytes, stretch.start)?;
+        let len = (stretch.end - stretch.start) as usize;
+        let mut bytes = io.read_at(&self.file, stretch.start, len).await?;
         let (mut at, mut kept) = (0, 0);
         while at < bytes.len() {
             let header = Header::decode(&bytes[at..])
@@ -211,18 +209,4 @@ impl LogFile {
         bytes.truncate(kept);
         Ok(bytes)
     }
-}
-
-/// A private file in `dir` that has no name, so that it cannot outlive the process.
-pub fn unnamed_file(dir: &Path) -> io::Result<File> {
-    static SERIAL: AtomicU64 = AtomicU64::new(0);
-    let mut options = File::options();
-    options.read(true).write(true).mode(0o600);
-    options.clone().custom_flags(libc::O_TMPFILE).open(dir).or_else(|_| {
-        // Not every file system has `O_TMPFILE`.
-        let path =
-            dir.join(format!("temp-{}-{}.spill", std::process::id(), SERIAL.fetch_add(1, Relaxed)));
-        let file = options.create_new(true).open(&path)?;
-        fs::remove_file(&path).map(|()| file)
-    })
 }

@@ -16,6 +16,7 @@ mod memory;
 mod offset;
 mod recovery;
 mod ring;
+mod syncing;
 #[cfg(test)]
 mod tests;
 
@@ -40,11 +41,12 @@ use archive::Archive;
 pub use archive::{DiskEvent, Order};
 use bytes::Bytes;
 pub use directory::{Base, Directory, Generation};
-pub use file::unnamed_file;
 pub use offset::Offset;
 pub use recovery::{Recovered, RecoveryError, recover};
 use ring::{Producer, Ring, Space};
 use sync::{SEGMENT, SLOTS};
+
+use crate::disk::{self, Io};
 
 /// How far the disk may fall behind before the ring goes on without it.
 const DISK_SLACK: u64 = 256 << 20;
@@ -235,11 +237,16 @@ impl Log {
         self.0.ring.read(from.0, until.0).map(Bytes::from_owner)
     }
 
-    /// Some of the bytes from `from` on. It blocks.
-    pub fn read_from_disk(&self, from: Offset) -> io::Result<Vec<u8>> {
+    /// Some of the bytes from `from` on, out of the files.
+    pub async fn fetch(&self, io: Io, from: Offset) -> io::Result<Vec<u8>> {
         let file = self.0.archive.file_at(from);
-        file.ok_or_else(|| io::Error::other("that part of the stream is no longer kept"))?
-            .read(from)
+        let gone = || io::Error::other("that part of the stream is no longer kept");
+        file.ok_or_else(gone)?.read(io, from).await
+    }
+
+    /// [`Log::fetch`] for a thread that may block.
+    pub fn read_from_disk(&self, from: Offset) -> io::Result<Vec<u8>> {
+        disk::run_here(async |io| self.fetch(io, from).await)
     }
 
     /// Keeps the stream from `offset` on, whatever the limits: on disk if it can be, or else in

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use super::file::{HEADER, Header, Index, Kind, LogFile, MAGIC};
 use super::{Base, Directory, Offset};
+use crate::disk;
 
 /// The least that a disk writes at once.
 const SECTOR: usize = 512;
@@ -36,7 +37,8 @@ impl Recovered {
     pub fn replay(&self) -> impl Iterator<Item = io::Result<Vec<u8>>> + Send + use<> {
         let (files, mut from) = (self.files.clone(), self.base.offset);
         std::iter::from_fn(move || {
-            let piece = files.iter().find(|file| file.end() > from)?.read(from);
+            let file = files.iter().find(|file| file.end() > from)?;
+            let piece = disk::run_here(async |io| file.read(io, from).await);
             Some(piece.inspect(|piece| from += piece.len() as u64))
         })
     }
@@ -49,54 +51,80 @@ pub fn recover(
     base: Base,
     cut_torn_tail: bool,
 ) -> Result<Recovered, RecoveryError> {
-    let mut starts = directory.list("log").map_err(blame(directory.path()))?;
-    starts.retain(|(generation, _)| *generation == base.generation);
+    let found = find_files(directory, base).map_err(blame(directory.path()))?;
     let mut recovered = Recovered { files: Vec::new(), base, end: base.offset, history: None };
     let mut useless = Vec::new();
-    for (number, &(_, start)) in starts.iter().enumerate() {
-        let path = directory.log_path(base.generation, start);
+    let is_tail = |from: usize| found[from..].iter().all(|file| file.is_provisional);
+    // The files from this one on lie beyond what a power cut has left whole.
+    let mut reached = 0;
+    for (number, Found { start, path, .. }) in found.iter().enumerate() {
         let damaged =
             |position, problem| RecoveryError::Damaged { path: path.clone(), position, problem };
-        if recovered.files.last().is_none_or(|previous| previous.end() != start) {
-            if start > base.offset {
+        let previous_end = recovered.files.last().map(|previous| previous.end());
+        if previous_end != Some(*start) {
+            let overlaps = previous_end > Some(*start);
+            if is_tail(number) && (overlaps || *start > base.offset) {
+                if !cut_torn_tail {
+                    return Err(damaged(
+                        0,
+                        "it follows a torn tail, and aof-load-truncated is 'no'",
+                    ));
+                }
+                break;
+            }
+            if *start > base.offset {
                 return Err(damaged(0, "the part of the log before this file is missing"));
             }
             // A power cut can undo the removal of some old files and not of others.
             useless.append(&mut recovered.files);
         }
-        let mut file = File::options().read(true).write(true).open(&path).map_err(blame(&path))?;
-        let (mut bytes, is_last) = (Vec::new(), number + 1 == starts.len());
-        if is_last {
-            settle(&file).map_err(blame(&path))?;
+        let mut file = File::options().read(true).write(true).open(path).map_err(blame(path))?;
+        let may_be_torn = is_tail(number + 1);
+        if may_be_torn {
+            settle(&file).map_err(blame(path))?;
         }
-        file.read_to_end(&mut bytes).map_err(blame(&path))?;
-        let mut scan =
-            scan(&bytes, start).map_err(|(position, problem)| damaged(position as u64, problem))?;
+        let mut bytes = Vec::new();
+        file.read_to_end(&mut bytes).map_err(blame(path))?;
+        let mut scan = scan(&bytes, *start)
+            .map_err(|(position, problem)| damaged(position as u64, problem))?;
         let size = scan.index.size;
-        if size != bytes.len() as u64 || !bytes.starts_with(MAGIC) {
-            if !is_last {
+        let is_torn = size != bytes.len() as u64 || !bytes.starts_with(MAGIC);
+        if is_torn {
+            if !may_be_torn {
                 return Err(damaged(size, "a record is broken, and later files follow"));
             }
             let lost = (bytes.len() as u64).saturating_sub(size);
-            if !cut_torn_tail && lost > 0 {
+            if !cut_torn_tail && (lost > 0 || number + 1 < found.len()) {
                 return Err(damaged(size, "its tail is torn, and aof-load-truncated is 'no'"));
             }
             tracing::warn!(
                 "Cutting a torn tail of {lost} bytes off {} at byte {size}",
                 path.display()
             );
-            cut(&mut file, size).map_err(blame(&path))?;
+            cut(&mut file, size).map_err(blame(path))?;
         }
         scan.index.synced = size;
         if let Some((_, history)) = scan.history.filter(|(offset, _)| *offset >= base.offset) {
             recovered.history = Some(history.into());
         }
         recovered.files.push(Arc::new(LogFile {
-            file,
-            path: Some(path),
-            start,
+            file: file.into(),
+            path: Some(directory.log_path(base.generation, *start)),
+            start: *start,
             index: scan.index.into(),
         }));
+        reached = number + 1;
+        if is_torn {
+            break;
+        }
+    }
+    for Found { path, .. } in &found[reached..] {
+        tracing::warn!("Removing {}, which follows a torn tail", path.display());
+        fs::remove_file(path).and_then(|()| directory.sync()).map_err(blame(path))?;
+    }
+    for Found { start, path, .. } in found[..reached].iter().filter(|it| it.is_provisional) {
+        let renamed = fs::rename(path, directory.log_path(base.generation, *start));
+        renamed.and_then(|()| directory.sync()).map_err(blame(path))?;
     }
     match recovered.files.last().map(|file| file.end()) {
         Some(end) if end >= base.offset => recovered.end = end,
@@ -107,6 +135,26 @@ pub fn recover(
         fs::remove_file(path).map_err(blame(path))?;
     }
     Ok(recovered)
+}
+
+struct Found {
+    start: Offset,
+    path: PathBuf,
+    /// Whether it was begun before the file before it was synced.
+    is_provisional: bool,
+}
+
+/// The log files of the snapshot's generation, oldest first.
+fn find_files(directory: &Directory, base: Base) -> io::Result<Vec<Found>> {
+    let mut found = Vec::new();
+    for ((generation, start), path) in directory.log_files()? {
+        if generation == base.generation {
+            let is_provisional = path != directory.log_path(generation, start);
+            found.push(Found { start, path, is_provisional });
+        }
+    }
+    found.sort_by_key(|file| (file.start, file.is_provisional));
+    Ok(found)
 }
 
 fn blame(path: &Path) -> impl FnOnce(io::Error) -> RecoveryError {

@@ -163,6 +163,50 @@ fn persisted_files_replay_and_a_missing_one_is_noticed() {
 }
 
 #[test]
+fn provisional_files_count_as_far_as_those_before_them_are_whole() {
+    let dir = tempfile::tempdir().unwrap();
+    let directory = Directory::lock(dir.path()).unwrap();
+    // Three files of two records each, of which the second loses so many bytes, or its name.
+    let recovered_len = |lost: Option<u64>, cut_torn_tail| {
+        for (_, path) in directory.log_files().unwrap() {
+            fs::remove_file(path).unwrap();
+        }
+        for number in 0..3 {
+            let start = BASE.offset + number * 2000;
+            let path = match number {
+                0 => directory.log_path(BASE.generation, start),
+                _ => directory.provisional_path(BASE.generation, start),
+            };
+            let file = LogFile::new(fs::File::create(&path).unwrap().into(), None, start);
+            file.begin().unwrap();
+            for _ in 0..2 {
+                file.append(Kind::Whole, &stream(file.end(), 1000)).unwrap();
+            }
+            match (number, lost) {
+                (1, Some(lost)) => file.file.set_len(16 + 2048 - lost).unwrap(),
+                (1, None) => fs::remove_file(path).unwrap(),
+                _ => {}
+            }
+        }
+        let before = directory.log_files().unwrap();
+        let Ok(recovered) = recover(&directory, BASE, cut_torn_tail) else {
+            assert_eq!(directory.log_files().unwrap(), before);
+            return None;
+        };
+        let len = recovered.end - BASE.offset;
+        assert!(replayed(&recovered) == stream(BASE.offset, len as usize));
+        assert_eq!(directory.list("log").unwrap().len(), directory.log_files().unwrap().len());
+        assert_eq!(recover(&directory, BASE, false).unwrap().end, recovered.end);
+        Some(len)
+    };
+    assert_eq!(recovered_len(Some(0), false), Some(6000));
+    for (lost, len) in [(Some(5), 3000), (Some(1024), 3000), (Some(2064), 2000), (None, 2000)] {
+        assert_eq!(recovered_len(lost, true), Some(len), "{lost:?}");
+        assert_eq!(recovered_len(lost, false), None, "{lost:?}");
+    }
+}
+
+#[test]
 fn a_file_cut_at_any_byte_ends_at_a_boundary_and_any_changed_byte_is_noticed() {
     let dir = tempfile::tempdir().unwrap();
     let (directory, ends) = persist(dir.path(), &[10, 20, 5]);
@@ -238,12 +282,12 @@ fn what_a_power_cut_leaves_of_new_and_removed_files_is_no_damage() {
 /// One file with records of 1000 bytes, synced after those for which `syncs` says so.
 fn write_records(directory: &Directory, count: usize, syncs: fn(usize) -> bool) -> Vec<u8> {
     let path = directory.log_path(BASE.generation, BASE.offset);
-    let file = LogFile::new(fs::File::create(&path).unwrap(), None, BASE.offset);
+    let file = LogFile::new(fs::File::create(&path).unwrap().into(), None, BASE.offset);
     file.begin().unwrap();
     for number in 0..count {
         file.append(Kind::Whole, &stream(file.end(), 1000)).unwrap();
         if syncs(number) {
-            file.sync().unwrap();
+            disk::run_here(async |io| file.sync(io).await).unwrap();
         }
     }
     fs::read(path).unwrap()

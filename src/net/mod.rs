@@ -10,13 +10,13 @@
 //!   between turns. A socket that fell short is polled until it has room.
 
 mod address;
-pub mod executor;
 mod listener;
 mod outbox;
 mod pool;
 mod ring;
 mod setup;
 mod socket;
+pub mod thread;
 mod tls;
 mod uring;
 mod waker;

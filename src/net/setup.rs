@@ -24,7 +24,7 @@ pub enum SetupError {
     #[error("Linux {0} lacks io_uring features that Headrace needs. Upgrade to Linux 6.1 or later")]
     KernelTooOld(String),
     #[error(
-        "io_uring could not lock memory: the memlock limit is {0}, each shard needs about 300 KB (512 KB at least), \
+        "io_uring could not lock memory: the memlock limit is {0}, each shard needs about 100 KB, \
          and all of a user's processes count together. Raise it with `ulimit -l`, systemd's \
          LimitMEMLOCK= or `docker run --ulimit memlock=-1`, or use fewer shards"
     )]
@@ -58,16 +58,13 @@ impl SetupError {
         }
     }
 
-    pub(super) fn memlock() -> Self {
+    fn memlock() -> Self {
         Self::MemlockTooLow(match memlock_limit().rlim_cur {
             libc::RLIM_INFINITY => "unlimited".to_owned(),
             bytes => format!("{} KB", bytes / 1024),
         })
     }
 }
-
-/// Below this limit glommio panics, even for root.
-const LEAST_MEMLOCK: libc::rlim_t = 512 << 10;
 
 /// Checks that this process can run a [`Ring`], after raising its memlock limit as far as it may.
 pub fn probe() -> Result<(), SetupError> {
@@ -78,9 +75,6 @@ pub fn probe() -> Result<(), SetupError> {
         limit.rlim_cur = limit.rlim_max;
         // SAFETY: the call only reads `limit`. If it fails, the old limit stands.
         unsafe { libc::setrlimit(libc::RLIMIT_MEMLOCK, &limit) };
-        if memlock_limit().rlim_cur < LEAST_MEMLOCK {
-            return Err(SetupError::memlock());
-        }
         Ring::new()?;
         PASSED.store(true, Ordering::Relaxed);
     }

@@ -241,7 +241,8 @@ impl Core {
                 self.ring.resume_receive(client.socket);
             }
             // One that has only stopped sending may still be reading its replies.
-            client.closing |= client.at_end && !client.is_stalled() && !self.awaits_room(&client);
+            let is_owed_more = client.is_stalled() || matches!(client.wait, Some(Wait::Answer));
+            client.closing |= client.at_end && !is_owed_more && !self.awaits_room(&client);
         }
         if client.closing {
             // Other clients run before it is closed, and it must not take what they push.

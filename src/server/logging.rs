@@ -5,7 +5,9 @@ use std::fmt::{self, Write as _};
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::PathBuf;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::time::Duration;
 
 use tracing::field::Field;
 use tracing::span::{Attributes, Id, Record};
@@ -13,18 +15,48 @@ use tracing::subscriber::Interest;
 use tracing::{Event, Level, Metadata, Subscriber};
 
 use crate::config::{LogLevel, Settings, escape_controls};
+use crate::disk::LineQueue;
 use crate::engine::unix_millis;
 
 static LEVEL: AtomicU8 = AtomicU8::new(LogLevel::Notice as u8);
 static ROLE: AtomicU8 = AtomicU8::new(b'M');
+/// Until it is set, whoever logs a line writes it.
+static QUEUE: OnceLock<LineQueue> = OnceLock::new();
+
+/// How long the end of the process waits for the last lines to be written.
+const LAST_LINES_PATIENCE: Duration = Duration::from_secs(5);
 
 /// Fails if the log file cannot be written.
 pub fn start(settings: &Settings) -> io::Result<()> {
     follow(settings);
-    let logger = Logger { file: settings.logfile.as_ref().map(|file| settings.dir.join(file)) };
+    let logger = Logger::new(settings);
     logger.write("")?;
     report_panics(logger.file.is_some());
     tracing::subscriber::set_global_default(logger).map_err(io::Error::other)
+}
+
+/// Leaves the writing to a thread, so that no shard waits for the file or for the reader of a pipe.
+/// The process must not fork afterwards.
+pub fn write_in_background(settings: &Settings) -> io::Result<()> {
+    let logger = Logger::new(settings);
+    let queue = LineQueue::start("logger", move |lines, dropped| {
+        // There is nowhere else to report a failure.
+        let _ = logger.write(lines);
+        if dropped > 0 {
+            let message = format!("{dropped} lines were dropped: the log is written too slowly");
+            let _ = logger.write(&format_line('#', &message));
+        }
+    })?;
+    QUEUE.get_or_init(|| queue);
+    // SAFETY: `flush` uses only a static that is never dropped, and its writer outlives the handlers.
+    unsafe { libc::atexit(flush) };
+    Ok(())
+}
+
+extern "C" fn flush() {
+    if let Some(queue) = QUEUE.get() {
+        queue.flush(LAST_LINES_PATIENCE);
+    }
 }
 
 /// A panic goes to standard error, which a daemon does not have, and so to the log file too. It
@@ -32,10 +64,12 @@ pub fn start(settings: &Settings) -> io::Result<()> {
 fn report_panics(has_log_file: bool) {
     let print = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
+        flush();
         print(panic);
         if has_log_file {
             let report = format!("Headrace {panic}\n{}", Backtrace::force_capture());
             report.lines().for_each(|line| tracing::error!("{line}"));
+            flush();
         }
         std::process::abort()
     }));
@@ -52,7 +86,11 @@ struct Logger {
 }
 
 impl Logger {
-    /// The file is opened for each line, so that it can be rotated without a signal.
+    fn new(settings: &Settings) -> Self {
+        Self { file: settings.logfile.as_ref().map(|file| settings.dir.join(file)) }
+    }
+
+    /// The file is opened for each write, so that it can be rotated without a signal.
     fn write(&self, line: &str) -> io::Result<()> {
         match &self.file {
             Some(path) => {
@@ -85,11 +123,12 @@ impl Subscriber for Logger {
     fn event(&self, event: &Event<'_>) {
         let mut message = String::new();
         event.record(&mut |_: &Field, value: &dyn fmt::Debug| _ = write!(message, "{value:?}"));
-        let (role, mark) = (char::from(ROLE.load(Relaxed)), level_and_mark(event.metadata()).1);
-        // A message may hold a user's text.
-        let (time, message) = (local_time(unix_millis()), escape_controls(&message));
-        // There is nowhere else to report this.
-        let _ = self.write(&format!("{}:{role} {time} {mark} {message}\n", std::process::id()));
+        let line = format_line(level_and_mark(event.metadata()).1, &message);
+        match QUEUE.get() {
+            Some(queue) => queue.push(&line),
+            // There is nowhere else to report a failure.
+            None => _ = self.write(&line),
+        }
     }
 
     fn new_span(&self, _: &Attributes<'_>) -> Id {
@@ -103,6 +142,12 @@ impl Subscriber for Logger {
     fn enter(&self, _: &Id) {}
 
     fn exit(&self, _: &Id) {}
+}
+
+fn format_line(mark: char, message: &str) -> String {
+    let (role, time) = (char::from(ROLE.load(Relaxed)), local_time(unix_millis()));
+    // A message may hold a user's text.
+    format!("{}:{role} {time} {mark} {}\n", std::process::id(), escape_controls(message))
 }
 
 fn local_time(millis: i64) -> String {

@@ -101,7 +101,7 @@ fn run(
         tracing::warn!("Cannot turn transparent huge pages off: {error}");
     }
     net::probe()?;
-    let cpus = net::executor::allowed_cpus();
+    let cpus = net::thread::allowed_cpus();
     // This respects a container's CPU quota too.
     let usable = std::thread::available_parallelism().map_or(cpus.len(), usize::from);
     let shards = if settings.shards == 0 { usable } else { settings.shards }.min(ShardId::LIMIT);
@@ -115,6 +115,7 @@ fn run(
     };
     // Only now, so that whoever starts a daemon sees its mistakes and gets its exit status.
     process::settle_in(rules.settings()).map_err(StartError::trying("run in the background"))?;
+    logging::write_in_background(rules.settings()).map_err(StartError::trying("start a thread"))?;
     if !rules.settings().disable_thp {
         prefault::start().map_err(StartError::trying("start a thread"))?;
     }
@@ -129,13 +130,9 @@ fn run(
     for (id, waker) in ShardId::all(shards).zip(wakers) {
         let (listeners, report) = (std::mem::take(&mut listeners), report.clone());
         let cpu = pins.then(|| cpus[id.index() % cpus.len()]);
-        net::executor::spawn(&format!("shard-{}", id.0), cpu, move || async move {
-            match Ring::new() {
-                Ok(ring) => {
-                    run_core(id, shared, ring, &waker, listeners, || _ = report.send(Ok(())))
-                }
-                Err(error) => _ = report.send(Err(error)),
-            }
+        net::thread::spawn(&format!("shard-{}", id.0), cpu, move || match Ring::new() {
+            Ok(ring) => run_core(id, shared, ring, &waker, listeners, || _ = report.send(Ok(()))),
+            Err(error) => _ = report.send(Err(error)),
         })?;
     }
     reports.iter().take(shards).collect::<Result<(), _>>()?;

@@ -6,8 +6,9 @@ use super::Core;
 use super::client::{Client, Wait};
 use super::replication::wait;
 use super::rules::KeyFilter;
-use crate::command::ClientId;
 use crate::command::blocking::{Cancel, Waiter};
+use crate::command::{ClientId, Result};
+use crate::disk::Queue;
 use crate::engine::Hold;
 use crate::resp::Reply;
 use crate::store::KeyHash;
@@ -25,6 +26,52 @@ impl Core {
                 client.answer(answer);
                 core.wake(client);
             }
+        });
+    }
+
+    /// Ends a command that needs a file. Only its client waits while `work` runs on
+    /// [`Queue::Config`]. Then `finish` has a full hold, and decides between `OK` and an error.
+    /// A transaction cannot be left halfway, so there all shards wait.
+    pub(super) fn finish_after_file_work<T: Send + 'static>(
+        &mut self,
+        client: &mut Client,
+        hold: &mut Hold,
+        work: impl FnOnce() -> T + Send + 'static,
+        finish: impl FnOnce(&mut Self, &mut Hold, T) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        if self.in_atomic {
+            finish(self, hold, Queue::Config.wait_for(async |io| io.call(work).await))?;
+            client.reply.ok();
+            client.closing |= self.has_lost_access(client);
+            return Ok(());
+        }
+        client.wait = Some(Wait::Answer);
+        let (shared, home, id) = (self.shared, self.id, client.id());
+        Queue::Config.spawn(async move |io| {
+            let outcome = io.call(work).await;
+            shared.run_on(home, move |core| {
+                core.exclusively(move |core, hold| {
+                    let result = finish(core, hold, outcome);
+                    core.answer_file_work(id, result);
+                });
+            });
+        });
+        Ok(())
+    }
+
+    fn answer_file_work(&mut self, id: ClientId, result: Result<()>) {
+        self.with_client(id, |core, client| {
+            match (result, client.last_command) {
+                (Ok(()), _) => client.answer(Reply::ok),
+                (Err(error), command) => {
+                    if let Some(command) = command {
+                        core.own_stats().count_failure(command, error.as_ref());
+                    }
+                    client.answer(|reply| reply.error(error));
+                }
+            }
+            client.closing |= core.has_lost_access(client);
+            core.wake(client);
         });
     }
 

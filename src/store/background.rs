@@ -1,7 +1,6 @@
 //! Threads for work that must not stall a shard.
 
 use std::io;
-use std::os::fd::AsFd;
 use std::thread::{Builder, JoinHandle};
 
 use super::memory;
@@ -18,12 +17,6 @@ pub fn spawn<T: Send + 'static>(
         memory::settle();
         result
     })
-}
-
-/// Closes a file on a thread of its own. Freeing a large one that has no name takes the kernel long.
-pub fn close(file: impl AsFd + Send + 'static) {
-    // Without a thread, it is closed here.
-    let _ = spawn("close", move || drop(file));
 }
 
 /// Gives the calling thread the affinity of the main thread, which is never pinned.

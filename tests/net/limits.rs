@@ -1,11 +1,11 @@
-//! Executors, and life under a process's limits.
+//! Threads, and life under a process's limits.
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::process::Command;
 use std::sync::{Arc, Barrier};
 
-use headrace::net::{self, SetupError, executor};
+use headrace::net::{self, SetupError};
 
 use super::*;
 
@@ -54,7 +54,7 @@ fn sixteen_cores_start_as_an_ordinary_user_under_the_usual_memlock_limit() {
         let (before, all_up) = (resident_kb(), Arc::new(Barrier::new(16)));
         let start = |_| {
             let all_up = all_up.clone();
-            let core = executor::spawn("core", None, || async move {
+            let core = net::thread::spawn("core", None, move || {
                 let ring = Ring::new();
                 all_up.wait();
                 ring.map(|_| resident_kb())
@@ -71,9 +71,9 @@ fn sixteen_cores_start_as_an_ordinary_user_under_the_usual_memlock_limit() {
 #[test]
 fn a_low_memlock_limit_is_named() {
     in_own_process(|| {
-        limit_locked_memory(64 << 10);
-        let error = executor::spawn("core", None, || async {}).unwrap_err();
-        assert!(error.to_string().contains("the memlock limit is 64 KB"), "{error}");
+        limit_locked_memory(16 << 10);
+        let error = net::thread::spawn("core", None, || {}).unwrap_err();
+        assert!(error.to_string().contains("the memlock limit is 16 KB"), "{error}");
     });
 }
 
@@ -94,10 +94,7 @@ fn a_seccomp_profile_that_forbids_io_uring_is_named() {
             assert_eq!(libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program), 0);
         }
         assert!(matches!(net::probe(), Err(SetupError::Forbidden(_))));
-        assert!(matches!(
-            executor::spawn("core", None, || async {}),
-            Err(SetupError::Forbidden(_))
-        ));
+        assert!(matches!(net::thread::spawn("core", None, || {}), Err(SetupError::Forbidden(_))));
     });
 }
 
@@ -147,34 +144,32 @@ fn idle_connections_keep_no_buffers_and_closed_ones_no_descriptors() {
 }
 
 #[test]
-fn an_executor_is_pinned_and_does_not_wake_its_sleeping_ring() {
+fn a_thread_is_pinned_and_does_not_wake_its_sleeping_ring() {
     // Beside other tests, the thread would also sleep on the locks of their address space.
     in_own_process(pin_and_sleep);
 }
 
 fn pin_and_sleep() {
-    let cpus = executor::allowed_cpus();
+    let cpus = net::thread::allowed_cpus();
     let cpu = *cpus.last().unwrap();
     let affinity = || status("thread-self", "Cpus_allowed_list");
     let everywhere = affinity();
-    let core = executor::spawn("core", Some(cpu), move || async move {
+    let core = net::thread::spawn("core", Some(cpu), move || {
         let mut ring = Ring::new().unwrap();
-        glommio::timer::sleep(Duration::from_millis(1)).await;
         let sleeps = || status("thread-self", "voluntary_ctxt_switches").parse::<u64>().unwrap();
         let before = sleeps();
         let start = Instant::now();
         while start.elapsed() < Duration::from_millis(600) {
             ring.turn(Some(Duration::from_millis(600)));
-            glommio::yield_if_needed().await;
         }
         let sleeps = sleeps() - before;
-        let child = executor::spawn("child", None, move || async move { affinity() });
+        let child = net::thread::spawn("child", None, move || affinity());
         (affinity(), child.unwrap().join().unwrap(), sleeps)
     });
     let (pinned, child, sleeps) = core.unwrap().join().unwrap();
     assert_eq!((pinned, child), (cpu.to_string(), everywhere));
     assert!(sleeps <= 3, "it slept {sleeps} times");
 
-    let absent = executor::spawn("core", Some(1 << 20), || async {});
+    let absent = net::thread::spawn("core", Some(1 << 20), || {});
     assert!(matches!(absent, Err(SetupError::Pinning(..))));
 }

@@ -96,7 +96,7 @@ fn either_channel_may_die_with_a_valkey_primary() {
 }
 
 /// Begins a full sync whose main channel flows, and whose second stalls in the second proxy.
-fn hold_up_snapshot(primary: &Server, replica: &Server) -> (Proxy, Proxy) {
+pub fn hold_up_snapshot(primary: &Server, replica: &Server) -> (Proxy, Proxy) {
     populate(primary, 16);
     let (link, second) = (Proxy::to(primary.port()), Proxy::to(primary.port()));
     link.stall();
@@ -133,7 +133,7 @@ fn the_stream_spills_to_disk_while_the_snapshot_is_held_up() {
         let before = replica.resident_bytes();
         flood(&primary, 48);
         wait_for_stat(&replica, "replicas_repl_buffer_size", |size| size >= 48 * MB as i64);
-        assert!(unnamed_files(&replica).iter().sum::<u64>() >= 46 * MB as u64);
+        wait_until("it is on disk", || unnamed_files(&replica).iter().max() >= Some(&(46 << 20)));
         assert_grew_less(&replica, before, 24);
 
         second.heal();

@@ -9,6 +9,7 @@ mod crashes;
 mod damage;
 mod full_sync;
 mod import;
+mod slow_disk;
 mod switching;
 mod taking_turns;
 

@@ -89,6 +89,16 @@ impl Process {
         wait_for("the process exits", || self.exit_status())
     }
 
+    /// Waits until Headrace has written the log lines that it has queued: its thread for that sleeps.
+    pub fn let_logger_finish(&self) {
+        let is_writing = |task: fs::DirEntry| {
+            let stat = fs::read_to_string(task.path().join("stat")).unwrap_or_default();
+            stat.contains("(logger) R") || stat.contains("(logger) D")
+        };
+        let tasks = || fs::read_dir(format!("/proc/{}/task", self.pid())).into_iter().flatten();
+        wait_for("the logger sleeps", || (!tasks().flatten().any(is_writing)).then_some(()));
+    }
+
     /// A figure of `/proc/PID/status` that is given in kB, such as `VmRSS`, in bytes.
     pub fn memory(&self, field: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();

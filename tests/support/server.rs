@@ -200,6 +200,9 @@ impl Server {
 
     /// All that the server has printed, over all its restarts.
     pub fn log(&self) -> String {
+        if let Some(process) = &self.process {
+            process.let_logger_finish();
+        }
         let output = fs::read(self.dir().join(OUTPUT_FILE)).unwrap_or_default();
         String::from_utf8_lossy(&output).into_owned()
     }

@@ -295,29 +295,31 @@ fn acl_file(core: &Core) -> Result<&Path> {
 
 fn load(core: &mut Core, client: &mut Client, hold: &mut Hold, _: &[&[u8]]) -> Result<()> {
     acl_file(core)?;
-    let mut users = core.rules.users.clone();
-    let loaded = file::configured_users(core.vocabulary(), core.rules.settings());
-    users.replace_all(loaded.map_err(|cause| {
-        Error::owned(format!(
-            "ERR {cause}. WARNING: ACL errors detected, no change to the previously active ACL \
-             rules was performed"
-        ))
-    })?);
-    core.install_users(client, hold, users);
-    client.reply.ok();
-    Ok(())
+    let (vocabulary, settings) = (core.vocabulary(), core.rules.env.settings.clone());
+    let read = move || file::configured_users(vocabulary, &settings);
+    core.finish_after_file_work(client, hold, read, |core, hold, loaded| {
+        let loaded = loaded.map_err(|cause| {
+            Error::owned(format!(
+                "ERR {cause}. WARNING: ACL errors detected, no change to the previously active ACL \
+                 rules was performed"
+            ))
+        })?;
+        core.change_rules(hold, |rules| rules.users.replace_all(loaded));
+        Ok(())
+    })
 }
 
-/// The full hold keeps two saves from overtaking each other.
-fn save(core: &mut Core, client: &mut Client, _: &mut Hold, _: &[&[u8]]) -> Result<()> {
-    let path = acl_file(core)?;
-    file::save(path, &core.rules.users).map_err(|error| {
-        tracing::warn!("Cannot save the users to {}: {error}", path.display());
-        Error::new(
-            "ERR There was an error trying to save the ACLs. Please check the server logs for \
-             more information",
-        )
-    })?;
-    client.reply.ok();
-    Ok(())
+/// Saves are queued under a full hold, so none overtakes another.
+fn save(core: &mut Core, client: &mut Client, hold: &mut Hold, _: &[&[u8]]) -> Result<()> {
+    let (path, users) = (acl_file(core)?.to_owned(), core.rules.users.clone());
+    let write = move || {
+        file::save(&path, &users).map_err(|error| {
+            tracing::warn!("Cannot save the users to {}: {error}", path.display());
+            Error::new(
+                "ERR There was an error trying to save the ACLs. Please check the server logs for \
+                 more information",
+            )
+        })
+    };
+    core.finish_after_file_work(client, hold, write, |_, _, saved| saved)
 }

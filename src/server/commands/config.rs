@@ -7,6 +7,7 @@ use super::{Run, ServerCommand};
 use crate::command::observe::redact;
 use crate::command::{Error, Flags as F, Result, Spec};
 use crate::config::{self, Effect, Setting, Settings, Traits, glob};
+use crate::disk;
 use crate::engine::Hold;
 use crate::server::client::Client;
 use crate::server::tls::Tls;
@@ -80,43 +81,76 @@ pub fn failure(name: &str, cause: impl std::fmt::Display) -> Error {
 
 fn set(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) -> Result<()> {
     let (pairs, []) = args[2..].as_chunks() else { return Err(Error::SYNTAX) };
-    let (mut settings, mut effects) = (Settings::clone(core.rules.settings()), BTreeMap::new());
-    for [name, value] in pairs {
-        let setting = Setting::named(name).ok_or_else(|| {
-            Error::quoting(
-                "ERR Unknown option or number of arguments for CONFIG SET - '",
-                name,
-                "'",
-            )
-        })?;
-        let name = String::from_utf8_lossy(name);
-        if setting.is(Traits::FIXED) {
-            return Err(failure(&name, "can't set immutable config"));
-        }
-        if setting.is(Traits::PROTECTED) && !client.has(settings.enable_protected_configs) {
-            return Err(failure(&name, "can't set protected config"));
-        }
-        let effect = setting.set(&mut settings, value).map_err(|error| failure(&name, error))?;
-        if effects.insert(setting.name(), effect).is_some() {
-            return Err(failure(&name, "duplicate parameter"));
-        }
+    let pairs = Vec::from_iter(pairs.iter().map(|pair| pair.map(Vec::from)));
+    let old = core.rules.env.settings.clone();
+    let may_set_protected = client.has(old.enable_protected_configs);
+    let change = Change::parse(&old, &pairs, may_set_protected)?;
+    if change.tls_setting().is_none() {
+        apply(core, hold, change, None)?;
+        client.reply.ok();
+        return Ok(());
     }
-    apply(core, hold, settings, &Vec::from_iter(effects.keys().map(String::as_str)))?;
-    for (name, _) in effects.iter().filter(|(_, effect)| **effect == Effect::None) {
-        tracing::info!("The setting {name} has no effect in Headrace");
-    }
-    client.reply.ok();
-    Ok(())
+    let read = move || change.load_tls().map(|tls| (change, tls));
+    core.finish_after_file_work(client, hold, read, move |core, hold, loaded| {
+        let (mut change, mut tls) = loaded?;
+        if !Arc::ptr_eq(&old, &core.rules.env.settings) {
+            // Another change has come in between, and must not be undone.
+            change = Change::parse(core.rules.settings(), &pairs, may_set_protected)?;
+            tls = change.load_tls()?;
+        }
+        apply(core, hold, change, tls)
+    })
 }
 
-/// Puts `new` into effect, or nothing of it. `named` are the settings that the command gave.
-fn apply(core: &mut Core, hold: &mut Hold, new: Settings, named: &[&str]) -> Result<()> {
-    let (old, new) = (core.rules.env.settings.clone(), Arc::new(new));
-    // Giving a file's name again, unchanged, is how a renewed certificate is taken up.
-    let tls = match named.iter().find(|name| name.starts_with("tls-")) {
-        Some(name) => Tls::load(&new).map_err(|error| failure(name, error))?,
-        None => core.rules.tls.clone(),
-    };
+/// What a `CONFIG SET` asks for.
+struct Change {
+    settings: Settings,
+    /// By the name of each setting that the command gave.
+    effects: BTreeMap<String, Effect>,
+}
+
+impl Change {
+    fn parse(old: &Settings, pairs: &[[Vec<u8>; 2]], may_set_protected: bool) -> Result<Self> {
+        let (mut settings, mut effects) = (old.clone(), BTreeMap::new());
+        for [name, value] in pairs {
+            let setting = Setting::named(name).ok_or_else(|| {
+                Error::quoting(
+                    "ERR Unknown option or number of arguments for CONFIG SET - '",
+                    name,
+                    "'",
+                )
+            })?;
+            let name = String::from_utf8_lossy(name);
+            if setting.is(Traits::FIXED) {
+                return Err(failure(&name, "can't set immutable config"));
+            }
+            if setting.is(Traits::PROTECTED) && !may_set_protected {
+                return Err(failure(&name, "can't set protected config"));
+            }
+            let effect =
+                setting.set(&mut settings, value).map_err(|error| failure(&name, error))?;
+            if effects.insert(setting.name(), effect).is_some() {
+                return Err(failure(&name, "duplicate parameter"));
+            }
+        }
+        Ok(Self { settings, effects })
+    }
+
+    fn tls_setting(&self) -> Option<&String> {
+        self.effects.keys().find(|name| name.starts_with("tls-"))
+    }
+
+    /// Giving a file's name again, unchanged, is how a renewed certificate is taken up.
+    fn load_tls(&self) -> Result<Option<Tls>> {
+        let Some(name) = self.tls_setting() else { return Ok(None) };
+        Tls::load(&self.settings).map(Some).map_err(|error| failure(name, error))
+    }
+}
+
+/// Puts all of `change` into effect, or nothing of it.
+fn apply(core: &mut Core, hold: &mut Hold, change: Change, tls: Option<Tls>) -> Result<()> {
+    let (old, new) = (core.rules.env.settings.clone(), Arc::new(change.settings));
+    let named = Vec::from_iter(change.effects.keys().map(String::as_str));
     if new.maxclients > old.maxclients {
         let room = open_files::make_room(new.maxclients, core.shared.core_count());
         if room < new.maxclients {
@@ -141,8 +175,14 @@ fn apply(core: &mut Core, hold: &mut Hold, new: Settings, named: &[&str]) -> Res
             let default = rules.users.default_user().clone();
             rules.users.put(default.with_only_password(&new.requirepass));
         }
-        (rules.env.settings, rules.tls) = (new, tls);
+        rules.env.settings = new;
+        if let Some(tls) = tls {
+            rules.tls = tls;
+        }
     });
+    for (name, _) in change.effects.iter().filter(|(_, effect)| **effect == Effect::None) {
+        tracing::info!("The setting {name} has no effect in Headrace");
+    }
     Ok(())
 }
 
@@ -159,8 +199,8 @@ fn listen_as(
     moved.into_iter().collect()
 }
 
-/// The full hold keeps two rewrites from overtaking each other.
-fn rewrite(core: &mut Core, client: &mut Client, _: &mut Hold, _: &[&[u8]]) -> Result<()> {
+/// Rewrites are queued under a full hold, so none overtakes another.
+fn rewrite(core: &mut Core, client: &mut Client, hold: &mut Hold, _: &[&[u8]]) -> Result<()> {
     let path = core
         .shared
         .config_file
@@ -168,12 +208,13 @@ fn rewrite(core: &mut Core, client: &mut Client, _: &mut Hold, _: &[&[u8]]) -> R
         .ok_or(Error::new("ERR The server is running without a config file"))?;
     let mut settings = core.rules.settings().clone();
     settings.users = access::file::config_lines(&core.rules.users, &settings);
-    let text = config::rewritten(path, &settings);
-    text.and_then(|text| crate::disk::replace_file(path, &text)).map_err(|error| {
-        tracing::warn!("CONFIG REWRITE failed: {error}");
-        Error::owned(format!("ERR Rewriting config file: {error}"))
-    })?;
-    tracing::info!("CONFIG REWRITE executed with success.");
-    client.reply.ok();
-    Ok(())
+    let write = move || disk::replace_file(path, &config::rewritten(path, &settings)?);
+    core.finish_after_file_work(client, hold, write, |_, _, written| {
+        written.map_err(|error| {
+            tracing::warn!("CONFIG REWRITE failed: {error}");
+            Error::owned(format!("ERR Rewriting config file: {error}"))
+        })?;
+        tracing::info!("CONFIG REWRITE executed with success.");
+        Ok(())
+    })
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::{Run, ServerCommand};
 use crate::command::digest::Digest;
 use crate::command::{Error, Expiry, Flags as F, Result, Spec, arg, eviction, object};
+use crate::disk::{self, Stall};
 use crate::engine::Hold;
 use crate::rdb::payload;
 use crate::resp::Reply;
@@ -35,6 +36,7 @@ const HELP: &[&str] = &[
     "RELOAD [NOSAVE]: saves the dump file, and loads it again.",
     "SET-ACTIVE-EXPIRE 0|1: whether expired keys are looked for in the background.",
     "SLEEP seconds: stops all shards.",
+    "STALL-DISK SYNCS|EVERYTHING|NOTHING: which calls on the log, spools and spills do not return.",
 ];
 
 fn debug(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) -> Result<()> {
@@ -79,6 +81,12 @@ fn debug(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) 
                 Duration::try_from_secs_f64(arg::float(seconds)?).unwrap_or_default(),
             );
         }
+        ("STALL-DISK", [calls]) => disk::set_stall(match arg::keyword(calls).as_str() {
+            "SYNCS" => Stall::Syncs,
+            "EVERYTHING" => Stall::Everything,
+            "NOTHING" => Stall::Nothing,
+            _ => return Err(Error::SYNTAX),
+        }),
         ("SET-ACTIVE-EXPIRE", [enabled]) => {
             let enabled = arg::int(enabled)? != 0;
             core.change_rules(hold, |rules| rules.sweeps_expired = enabled);

@@ -1,14 +1,14 @@
 //! The first core's side of the link to the upstream: doing what the [`Upstream`] machine asks.
 
-use std::fs::File;
 use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::time::Instant;
 
 use super::intake::{self, Outcome, Staged};
-use super::overflow::Overflow;
+use super::overflow::{DiskError, Overflow};
 use super::{Hub, carry_out, disown_history, hub};
 use crate::command::ClientId;
+use crate::disk::File;
 use crate::engine::Hold;
 use crate::engine::snapshot::{Feed, Loaded};
 use crate::net::{Address, Event, SocketId};
@@ -35,6 +35,8 @@ pub struct Follower {
     client: Option<(ClientId, i64)>,
     intake: Option<Intake>,
     buffer: Overflow,
+    /// Reading the main channel has been paused for a full `buffer`.
+    awaits_room: bool,
     /// The stream is being applied, but what arrives must still queue up behind `buffer`.
     catches_up: bool,
     /// An action that waits for a hold.
@@ -122,7 +124,14 @@ pub fn turn(core: &mut Core) {
         drive(core);
     }
     if core.replication.follower.catches_up {
+        // It may have read something back.
+        tend_buffer(core);
+    }
+    if core.replication.follower.catches_up {
         catch_up(core);
+    }
+    if core.replication.follower.buffer.len() > 0 {
+        tend_buffer(core);
     }
     let Follower { intake: Some(intake), sockets, .. } = &mut core.replication.follower else {
         return;
@@ -169,28 +178,51 @@ fn catch_up(core: &mut Core) {
     {
         return;
     }
-    let piece = follower.buffer.pop();
+    let Some(piece) = follower.buffer.pop() else { return };
     if follower.buffer.len() == 0 {
         follower.catches_up = false;
         follower.buffer.close_file();
     }
+    follower.awaits_room = false;
     if !follower.catches_up || follower.buffer.takes_more() {
         core.ring.resume_receive(socket);
     } else {
         core.ring.pause_receive(socket);
     }
-    match piece {
-        Ok(piece) => {
-            core.with_client(id, |core, client| {
-                client.input.extend(&piece);
-                client.last_heard = core.now;
-                core.wake(client);
-            });
+    core.with_client(id, |core, client| {
+        client.input.extend(&piece);
+        client.last_heard = core.now;
+        core.wake(client);
+    });
+}
+
+/// Keeps the buffer's disk busy, and leaves the stream with the upstream while that is behind.
+fn tend_buffer(core: &mut Core) {
+    let (shared, follower) = (core.shared, &mut core.replication.follower);
+    let wake = move || shared.engine.nudge(ShardId(0));
+    match follower.buffer.work(core.rules.settings(), wake) {
+        Ok(()) => {}
+        Err(DiskError::Write(error)) => {
+            tracing::warn!(
+                "Cannot buffer the stream on disk: {error}. Leaving it with the upstream."
+            );
         }
-        Err(error) => {
+        Err(DiskError::Read(error)) => {
             tracing::warn!("Cannot read the buffered stream back: {error}");
-            core.close_client(id);
+            follower.buffer = Overflow::default();
+            follower.catches_up = false;
+            if let Some((client, _)) = follower.client {
+                core.close_client(client);
+            }
+            return;
         }
+    }
+    let Some(socket) = follower.sockets[0] else { return };
+    if follower.buffer.is_full() {
+        follower.awaits_room = true;
+        core.ring.pause_receive(socket);
+    } else if std::mem::take(&mut follower.awaits_room) && !follower.catches_up {
+        core.ring.resume_receive(socket);
     }
 }
 
@@ -204,6 +236,7 @@ pub fn tick(core: &mut Core) {
             || client.receive_paused;
         heard = is_alive.then_some(Channel::Main);
     }
+    let awaits_disk = follower.awaits_room || follower.catches_up;
     let buffered = (follower.buffer.len(), follower.buffer.peak);
     let loaded = follower.intake.as_ref().and_then(|it| Some(it.feed.as_ref()?.progress().clone()));
     let (heard, ack) =
@@ -212,7 +245,9 @@ pub fn tick(core: &mut Core) {
     hub.buffered = (buffered.0, buffered.1.max(hub.buffered.1));
     drop(hub);
     tell(core, |upstream, node, now| {
-        heard.into_iter().for_each(|channel| upstream.heard(channel, now));
+        for channel in heard.into_iter().chain(awaits_disk.then_some(Channel::Main)) {
+            upstream.heard(channel, now);
+        }
         loaded.inspect(|it| upstream.counted(it.bytes(), it.keys(), it.total_keys()));
         upstream.tick(ack, node, now);
     });
@@ -292,14 +327,7 @@ fn perform(core: &mut Core, action: Action) {
             follower.intake.iter_mut().flat_map(|it| &mut it.feed).for_each(Feed::finish)
         }
         Action::DiscardSnapshot => follower.intake = None,
-        Action::Buffer(bytes) => {
-            if let Err(error) = follower.buffer.push(&bytes, core.rules.settings()) {
-                tracing::warn!(
-                    "Cannot buffer the stream on disk: {error}. Leaving it with the upstream."
-                );
-                follower.sockets[0].into_iter().for_each(|it| core.ring.pause_receive(it));
-            }
-        }
+        Action::Buffer(bytes) => follower.buffer.push(&bytes, core.rules.settings()),
         Action::BeginSnapshot(_) | Action::CompareKeys | Action::Load | Action::Stream => {
             unreachable!("it needs a hold")
         }
@@ -438,7 +466,9 @@ fn close(core: &mut Core, channel: Channel) {
     follower.lookups[channel as usize] = None;
     let socket = follower.sockets[channel as usize].take();
     if channel == Channel::Main {
-        (follower.buffer, follower.catches_up) = (Overflow::default(), false);
+        follower.buffer = Overflow::default();
+        follower.awaits_room = false;
+        follower.catches_up = false;
         if let Some((client, _)) = follower.client.take() {
             return core.close_client(client);
         }

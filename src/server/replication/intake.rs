@@ -4,16 +4,15 @@
 //! arrives. Otherwise memory must not hold both: it is checked on its way into a file, and only
 //! then is the old data dropped and the file loaded.
 
-use std::fs::File;
 use std::io::{self, Read, Seek, Write};
 use std::sync::Arc;
 
 use hashbrown::HashSet;
 
 use crate::config::{DisklessLoad, Settings};
+use crate::disk::File;
 use crate::engine::Hold;
 use crate::engine::snapshot::{Feed, LoadError, Loaded, Progress, Sample, load, survey};
-use crate::log::unnamed_file;
 use crate::replication::Overlap;
 use crate::server::{Core, snapshot};
 use crate::store::{ShardId, background};
@@ -41,11 +40,6 @@ pub fn begin(
 ) -> io::Result<Feed> {
     let (shared, settings, sample) = (core.shared, core.rules.env.settings.clone(), sample(hold));
     let via_file = !sample.is_empty() && settings.repl_diskless_load != DisklessLoad::SwapDb;
-    let file = via_file.then(|| unnamed_file(&settings.dir)).transpose().unwrap_or_else(|error| {
-        warn_of_disk(&settings, &error);
-        None
-    });
-    let loads = file.is_none();
     let work = move |source: &mut dyn Read, progress: &Progress| {
         let overlap = |found| Overlap { sought: sample.len(), found };
         let load_beside = |source: &mut dyn Read| {
@@ -53,15 +47,22 @@ pub fn begin(
             let found = loaded.count_of(&sample);
             Ok((Staged::Loaded(loaded), overlap(found)))
         };
-        let Some(file) = file else { return load_beside(source) };
+        let file = match via_file.then(|| File::unnamed(&settings.dir)) {
+            Some(Ok(file)) => file,
+            Some(Err(error)) => {
+                warn_of_disk(&settings, &error);
+                return load_beside(source);
+            }
+            None => return load_beside(source),
+        };
         let mut tee = Tee { source, file, written: 0, unwritten: Vec::new() };
         let surveyed = survey(&mut tee, &settings, &sample, progress);
-        tee.file.rewind()?;
+        (&tee.file).rewind()?;
         match surveyed {
             Err(error) if !tee.unwritten.is_empty() => {
                 warn_of_disk(&settings, &error);
                 load_beside(
-                    &mut tee.file.take(tee.written).chain(&*tee.unwritten).chain(tee.source),
+                    &mut (&tee.file).take(tee.written).chain(&*tee.unwritten).chain(tee.source),
                 )
             }
             surveyed => surveyed.map(|(outline, found)| {
@@ -73,7 +74,7 @@ pub fn begin(
     let feed = Feed::start(wake, work, move |outcome| {
         shared.run_on(ShardId(0), |core| done(core, outcome))
     })?;
-    if loads {
+    if !via_file {
         snapshot::begin_loading(core, feed.progress(), size);
     }
     Ok(feed)
@@ -117,7 +118,7 @@ fn load_once_freed(
     let (last_in_line, freed) = std::sync::mpsc::channel::<()>();
     crate::store::reclaim::later(last_in_line);
     let _ = freed.recv();
-    load(file, settings, shards, progress)
+    load(&file, settings, shards, progress)
 }
 
 /// All the keys, or a random few that each table has its share of.
@@ -150,7 +151,7 @@ struct Tee<'a> {
 impl Read for Tee<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = self.source.read(buffer)?;
-        self.file
+        (&self.file)
             .write_all(&buffer[..len])
             .inspect_err(|_| self.unwritten = buffer[..len].into())?;
         self.written += len as u64;

@@ -1,23 +1,21 @@
 //! One link to a replica: moving its snapshot and its stream to its socket.
 
 use std::io;
-use std::os::unix::fs::FileExt;
-use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use crossbeam::channel::{Sender, unbounded};
 
 use super::makes::Make;
 use super::spool::{Next, Reader};
 use super::{Replication, hub, random_id};
 use crate::command::ClientId;
 use crate::config::{Endpoint, Limit};
+use crate::disk::{self, Io, Queue};
 use crate::log::{Log, Offset};
 use crate::net::SocketId;
 use crate::replication::{Ack, Downstream, Framing, Pace, Phase};
 use crate::server::Core;
-use crate::store::{ShardId, background};
+use crate::store::ShardId;
 
 /// How much may wait for a replica's socket. It is shared with the log, not copied.
 const WINDOW: usize = 1 << 20;
@@ -140,8 +138,8 @@ impl Link {
             Some(bytes) => self.queue(core, bytes),
             None => {
                 let (log, from, len) = (log.clone(), self.sent, self.target - self.sent);
-                self.fetch(core, move || {
-                    let mut bytes = log.read_from_disk(from)?;
+                self.fetch(core, Queue::Stream, async move |io| {
+                    let mut bytes = log.fetch(io, from).await?;
                     bytes.truncate(len as usize);
                     Ok(bytes)
                 });
@@ -181,9 +179,8 @@ impl Link {
             Next::Ready(bytes) => self.queue(core, bytes),
             Next::InFile(file, len) => {
                 let position = reader.position;
-                self.fetch(core, move || {
-                    let mut bytes = vec![0; len];
-                    file.read_exact_at(&mut bytes, position).map(|()| bytes)
+                self.fetch(core, Queue::Spool, async move |io| {
+                    io.read_at(&file, position, len).await
                 });
             }
             Next::NotYet => return Ok(false),
@@ -209,14 +206,19 @@ impl Link {
         core.ring.send_bytes(self.socket, bytes);
     }
 
-    /// Has the next bytes read from disk, off the core.
-    fn fetch(&mut self, core: &Core, read: impl FnOnce() -> io::Result<Vec<u8>> + Send + 'static) {
+    /// Has the next bytes read from disk, off the core. A link has one such job at most.
+    fn fetch(
+        &mut self,
+        core: &Core,
+        queue: Queue,
+        read: impl AsyncFnOnce(Io) -> io::Result<Vec<u8>> + Send + 'static,
+    ) {
         let (shared, home, client) = (core.shared, self.core, self.client);
         self.progress.is_fetching = true;
-        shared.replication.fetcher.run(Box::new(move || {
-            let result = read();
+        queue.spawn(async move |io| {
+            let result = read(io).await.map(disk::buffer);
             shared.run_on(home, move |core| fetched(core, client, result));
-        }));
+        });
     }
 
     /// Fails once the replica lags by more than both the backlog and its output buffer limit.
@@ -244,34 +246,16 @@ pub fn exceeds(log: &Log, from: Offset, limit: u64) -> bool {
         && lag.saturating_sub(log.oversize_after(from)) > limit.max(log.capacity())
 }
 
-fn fetched(core: &mut Core, client: ClientId, result: io::Result<Vec<u8>>) {
+fn fetched(core: &mut Core, client: ClientId, result: io::Result<Bytes>) {
     let mut hub = hub(core);
     let Some(index) = hub.links.iter().position(|link| link.client == client) else { return };
     hub.links[index].progress.is_fetching = false;
     match result {
-        Ok(bytes) => hub.links[index].queue(core, bytes.into()),
+        Ok(bytes) => hub.links[index].queue(core, bytes),
         Err(error) => hub.end_link(
             core.shared,
             index,
             Ending::Dropped(format!("cannot read what it needs: {error}")),
         ),
-    }
-}
-
-type Job = Box<dyn FnOnce() + Send>;
-
-/// The thread that reads from disk for all links. Each has one job there at most.
-#[derive(Default)]
-pub struct Fetcher(OnceLock<Sender<Job>>);
-
-impl Fetcher {
-    fn run(&self, job: Job) {
-        let jobs = self.0.get_or_init(|| {
-            let (jobs, queue) = unbounded::<Job>();
-            // Without the thread, sending fails and the caller does the job itself.
-            let _ = background::spawn("fetch", move || queue.iter().for_each(|job| job()));
-            jobs
-        });
-        jobs.send(job).unwrap_or_else(|unsent| unsent.into_inner()());
     }
 }

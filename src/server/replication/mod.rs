@@ -54,7 +54,6 @@ pub struct Replication {
     pub marks: Arc<Marks>,
     novelties: makes::Novelties,
     pub acks: acks::Board,
-    fetcher: link::Fetcher,
 }
 
 /// Its lock is never held while a client is run or closed.
@@ -115,7 +114,6 @@ impl Replication {
             marks,
             novelties: Default::default(),
             acks: acks::Board::new(cores),
-            fetcher: Default::default(),
         }
     }
 

@@ -4,20 +4,16 @@
 //! has yet to take moves to a file, so it holds up nobody and costs no memory.
 
 use std::collections::VecDeque;
-use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::{Arc, Condvar, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use crate::disk::{self, File, Queue};
 use crate::engine::snapshot::{Saving, Sink};
-use crate::log::unnamed_file;
 use crate::server::shared::lock;
-use crate::store::background;
 
 const MEMORY: u64 = 4 << 20;
 /// Waiting for a replica ends when it has taken nothing for so long, or when the old values of
@@ -42,7 +38,7 @@ struct State {
     chunks: VecDeque<Bytes>,
     first: u64,
     len: u64,
-    file: Option<Arc<File>>,
+    file: Option<File>,
     /// Where each reader is, until it leaves or is left behind.
     readers: Vec<Option<u64>>,
     taken_at: Instant,
@@ -54,7 +50,7 @@ struct State {
 pub enum Next {
     Ready(Bytes),
     /// So many bytes are to be read from this file, at the reader's position.
-    InFile(Arc<File>, usize),
+    InFile(File, usize),
     NotYet,
     End,
     Broken(&'static str),
@@ -118,13 +114,8 @@ impl Spool {
                 return Ok(true);
             }
             drop(state);
-            let file = file.map_or_else(|| unnamed_file(&self.dir).map(Arc::new), Ok);
             let may_wait = self.is_streamed && self.saving.get().is_some();
-            let spill = |file: Arc<File>| match may_wait && !leaves_room(&file, end) {
-                true => Err(io::ErrorKind::StorageFull.into()),
-                false => file.write_all_at(&oldest, position).map(|()| file),
-            };
-            match file.and_then(spill) {
+            match self.spill(file, position, oldest, may_wait) {
                 Ok(file) => {
                     state = lock(&self.state);
                     state.file = Some(file);
@@ -139,6 +130,24 @@ impl Spool {
         state.chunks.pop_front();
         (state.first, state.stuck_since) = (end, None);
         Ok(true)
+    }
+
+    /// Writes a chunk to `file`, or to a new one. If `is_optional`, it must leave room on the disk.
+    fn spill(
+        &self,
+        file: Option<File>,
+        position: u64,
+        chunk: Bytes,
+        is_optional: bool,
+    ) -> io::Result<File> {
+        let file = file.map_or_else(|| File::unnamed(&self.dir), Ok)?;
+        if is_optional && !leaves_room(&file, position + chunk.len() as u64) {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
+        Queue::Spool.wait_for(async move |io| {
+            io.write_at(&file, position, &chunk).await?;
+            Ok(file)
+        })
     }
 
     /// The slowest sets the pace, unless it stays before `end` for long while others are past it.
@@ -159,19 +168,10 @@ impl Spool {
     }
 }
 
-impl Drop for Spool {
-    fn drop(&mut self) {
-        lock(&self.state).file.take().into_iter().for_each(background::close);
-    }
-}
-
 /// Whether the disk has as much free as a file of `len` bytes takes. The append-only log shares it,
 /// and a slow replica must not cost the primary its writes.
 fn leaves_room(file: &File, len: u64) -> bool {
-    // SAFETY: all zeroes are a valid `statvfs`, which the call only fills in.
-    let mut disk: libc::statvfs = unsafe { std::mem::zeroed() };
-    let is_known = unsafe { libc::fstatvfs(file.as_raw_fd(), &mut disk) } == 0 && disk.f_blocks > 0;
-    !is_known || disk.f_bavail.saturating_mul(disk.f_frsize) >= len
+    file.free_space().is_none_or(|free| free >= len)
 }
 
 /// The writing end. All readers must exist before it is used.
@@ -179,7 +179,7 @@ pub struct SpoolSink(pub Arc<Spool>);
 
 impl Sink for SpoolSink {
     fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
-        for chunk in bytes.chunks(256 << 10).map(Bytes::copy_from_slice) {
+        for chunk in bytes.chunks(256 << 10).map(|chunk| disk::buffer(chunk.to_vec())) {
             let mut state = lock(&self.0.state);
             state.len += chunk.len() as u64;
             state.chunks.push_back(chunk);
@@ -259,6 +259,6 @@ impl Drop for Reader {
 
 #[test]
 fn a_file_may_not_take_more_than_it_leaves() {
-    let file = tempfile::tempfile().unwrap();
+    let file = tempfile::tempfile().unwrap().into();
     assert!(leaves_room(&file, 1) && !leaves_room(&file, u64::MAX));
 }
