@@ -2,6 +2,7 @@
 
 mod chains;
 mod corruption;
+mod declarations;
 mod dialects;
 mod failover;
 mod game;
