@@ -6,7 +6,8 @@ use smallvec::SmallVec;
 
 use super::bitmap::{checked_offset, padded};
 use super::{
-    Access, Context, Error, ErrorKind, Flags as F, READS_KEY, Result, Spec, UPDATES_KEY, arg,
+    Access, Context, Error, ErrorKind, Flags as F, Growth, READS_KEY, Result, Spec, UPDATES_KEY,
+    arg,
 };
 use crate::config::EventClasses;
 use crate::resp::{Reply, parse_int};
@@ -15,6 +16,7 @@ use crate::store::Buffer;
 pub const COMMANDS: &[Spec] = &[
     Spec::new("bitfield", -2, bitfield)
         .flags(&[F::WRITE, F::DENYOOM])
+        .growth(Growth::TO_FIELD)
         .keys(UPDATES_KEY)
         .access_by(access)
         .rehearsed()

@@ -2,17 +2,19 @@
 
 use std::ops::Range;
 
-use super::{Access, Context, Error, Flags as F, Keys, READS_KEY, Result, Spec, UPDATES_KEY, arg};
+use super::{
+    Access, Context, Error, Flags as F, Growth, Keys, READS_KEY, Result, Spec, UPDATES_KEY, arg,
+};
 use crate::config::{EventClasses, LONGEST_STRING};
 use crate::resp::{Reply, parse_int};
 use crate::store::Buffer;
 
 pub const COMMANDS: &[Spec] = &[
-    Spec::new("setbit", 4, setbit).flags(&[F::WRITE, F::DENYOOM]).keys(UPDATES_KEY).doc(
-        "2.2.0",
-        "key offset value",
-        "Sets or clears one bit, and gives what it was.",
-    ),
+    Spec::new("setbit", 4, setbit)
+        .flags(&[F::WRITE, F::DENYOOM])
+        .growth(Growth::TO_BIT)
+        .keys(UPDATES_KEY)
+        .doc("2.2.0", "key offset value", "Sets or clears one bit, and gives what it was."),
     Spec::new("getbit", 3, getbit).flags(&[F::READONLY, F::FAST]).keys(READS_KEY).doc(
         "2.2.0",
         "key offset",
@@ -30,6 +32,7 @@ pub const COMMANDS: &[Spec] = &[
     ),
     Spec::new("bitop", -4, bitop)
         .flags(&[F::WRITE, F::DENYOOM])
+        .growth(Growth::Unknown)
         .keys(&[Keys::at(2, Access::WRITE), Keys::range(3, -1, 1, Access::READ)])
         .rehearsed()
         .doc(

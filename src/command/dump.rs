@@ -2,7 +2,7 @@
 
 use super::hash_expiry::latest_expiry;
 use super::{
-    Categories, Context, Error, ErrorKind, Flags as F, Novelty, READS_KEY, Result, Spec,
+    Categories, Context, Error, ErrorKind, Flags as F, Growth, Novelty, READS_KEY, Result, Spec,
     WRITES_KEY, arg, eviction,
 };
 use crate::config::EventClasses;
@@ -19,12 +19,14 @@ pub const COMMANDS: &[Spec] = &[
     ),
     Spec::new("restore", -4, restore)
         .flags(&[F::WRITE, F::DENYOOM, F::DANGEROUS])
+        .growth(Growth::Unknown)
         .keys(WRITES_KEY)
         .rehearsed()
         .novelty(|args| Novelty::of_payload(args[3]))
         .doc("2.6.0", RESTORE_SYNTAX, "Makes a key from what DUMP gave."),
     Spec::new("restore-asking", -4, restore)
         .flags(&[F::WRITE, F::DENYOOM, F::DANGEROUS])
+        .growth(Growth::Unknown)
         .keys(WRITES_KEY)
         .subject(Categories::KEYSPACE)
         .rehearsed()

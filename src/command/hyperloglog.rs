@@ -1,16 +1,21 @@
 //! HyperLogLog: strings that estimate how many distinct elements they were given.
 
-use super::{Access, Context, Error, Expiry, Flags as F, Keys, Result, Spec, WRITES_KEY, arg};
+use super::{
+    Access, Context, Error, Expiry, Flags as F, Growth, Keys, Result, Spec, WRITES_KEY, arg,
+};
 use crate::config::EventClasses;
 use crate::resp::Reply;
 use crate::store::hyperloglog::{Corrupt, REGISTERS, Registers, Sketch, sparse::Run};
 
+/// A counter that turns dense takes six bits for each of 16,384 registers.
+const DENSE_BYTES: usize = 12 << 10;
+
 pub const COMMANDS: &[Spec] = &[
-    Spec::new("pfadd", -2, pfadd).flags(&[F::WRITE, F::DENYOOM, F::FAST]).keys(WRITES_KEY).doc(
-        "2.8.9",
-        "key [element [element ...]]",
-        "Counts elements in a HyperLogLog.",
-    ),
+    Spec::new("pfadd", -2, pfadd)
+        .flags(&[F::WRITE, F::DENYOOM, F::FAST])
+        .growth(Growth::AtMost(|_| DENSE_BYTES))
+        .keys(WRITES_KEY)
+        .doc("2.8.9", "key [element [element ...]]", "Counts elements in a HyperLogLog."),
     Spec::new("pfcount", -2, pfcount)
         .flags(&[F::READONLY, F::MAY_REPLICATE])
         .keys(&[Keys::range(1, -1, 1, Access::READ)])
@@ -21,10 +26,12 @@ pub const COMMANDS: &[Spec] = &[
         ),
     Spec::new("pfmerge", -2, pfmerge)
         .flags(&[F::WRITE, F::DENYOOM])
+        .growth(Growth::AtMost(|_| DENSE_BYTES))
         .keys(&[Keys::at(1, Access::READ_WRITE), Keys::range(2, -1, 1, Access::READ)])
         .doc("2.8.9", "destkey [sourcekey [sourcekey ...]]", "Adds HyperLogLogs to another."),
     Spec::new("pfdebug", 3, pfdebug)
         .flags(&[F::WRITE, F::DENYOOM, F::ADMIN])
+        .growth(Growth::AtMost(|_| DENSE_BYTES))
         .keys(&[Keys::at(2, Access::READ)])
         .doc(
             "2.8.9",

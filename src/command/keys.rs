@@ -1,7 +1,8 @@
 //! Commands on named keys of any type.
 
 use super::{
-    Access, Context, Error, Flags as F, Gather, INSPECTS_KEY, Keys, Result, Spec, UPDATES_KEY, arg,
+    Access, Context, Error, Flags as F, Gather, Growth, INSPECTS_KEY, Keys, Result, Spec,
+    UPDATES_KEY, arg,
 };
 use crate::config::EventClasses;
 use crate::resp::Reply;
@@ -57,6 +58,7 @@ pub const COMMANDS: &[Spec] = &[
     ),
     Spec::new("copy", -3, copy)
         .flags(&[F::WRITE, F::DENYOOM])
+        .growth(Growth::Unknown)
         .keys(&[Keys::at(1, Access::READ), Keys::at(2, Access::WRITE)])
         .rehearsed()
         .doc(

@@ -14,6 +14,7 @@ mod effects;
 mod error;
 pub mod eviction;
 pub mod evictor;
+mod growth;
 pub mod help;
 mod local_expiry;
 pub mod long_double;
@@ -67,6 +68,7 @@ pub use category::Categories;
 pub use context::{Caller, ClientId, Context, Environment, Outcome};
 pub use effects::{Atomic, Delivery, Effects, Parcel, Piece, Selection, encode_select};
 pub use error::{Error, ErrorKind, Result};
+pub use growth::Growth;
 pub use novelty::Novelty;
 pub use shard::{Shard, Shards};
 pub use spec::{

@@ -3,8 +3,8 @@
 use super::arg::{self, ScanOptions};
 use super::sample::{self, Population};
 use super::{
-    Access, Context, Error, Flags as F, INSPECTS_KEY, Keys, READS_KEY, Result, Spec, UPDATES_KEY,
-    WRITES_KEY,
+    Access, Context, Error, Flags as F, Growth, INSPECTS_KEY, Keys, READS_KEY, Result, Spec,
+    UPDATES_KEY, WRITES_KEY,
 };
 use crate::config::{EventClasses, Settings};
 use crate::resp::{Reply, parse_int};
@@ -84,6 +84,7 @@ pub const COMMANDS: &[Spec] = &[
         store(cx, args, reply, intersection, "sinterstore")
     })
     .flags(&[F::WRITE, F::DENYOOM])
+    .growth(Growth::Unknown)
     .keys(STORES)
     .doc("1.0.0", "destination key [key ...]", "Stores the members that all the sets have."),
     Spec::new("sunion", -2, |cx, args, reply| combine(cx, args, reply, union))
@@ -92,6 +93,7 @@ pub const COMMANDS: &[Spec] = &[
         .doc("1.0.0", "key [key ...]", "Gives the members that any of the sets has."),
     Spec::new("sunionstore", -3, |cx, args, reply| store(cx, args, reply, union, "sunionstore"))
         .flags(&[F::WRITE, F::DENYOOM])
+        .growth(Growth::Unknown)
         .keys(STORES)
         .doc("1.0.0", "destination key [key ...]", "Stores the members that any of the sets has."),
     Spec::new("sdiff", -2, |cx, args, reply| combine(cx, args, reply, difference))
@@ -100,6 +102,7 @@ pub const COMMANDS: &[Spec] = &[
         .doc("1.0.0", "key [key ...]", "Gives the members that only the first set has."),
     Spec::new("sdiffstore", -3, |cx, args, reply| store(cx, args, reply, difference, "sdiffstore"))
         .flags(&[F::WRITE, F::DENYOOM])
+        .growth(Growth::Unknown)
         .keys(STORES)
         .doc(
             "1.0.0",

@@ -5,7 +5,9 @@ use std::ops::Range;
 
 use hashbrown::HashMap;
 
-use super::{Access, Categories, Context, Error, Flags as F, Keys, READS_KEY, Result, Spec, arg};
+use super::{
+    Access, Categories, Context, Error, Flags as F, Growth, Keys, READS_KEY, Result, Spec, arg,
+};
 use crate::config::EventClasses;
 use crate::resp::{Reply, parse_float};
 use crate::store::{Entry, Hash, List, ValueRef};
@@ -15,6 +17,7 @@ const SORTABLE: Categories = Categories::SET.union(Categories::SORTEDSET).union(
 pub const COMMANDS: &[Spec] = &[
     Spec::new("sort", -2, sort::<true>)
         .flags(&[F::WRITE, F::DENYOOM, F::DANGEROUS])
+        .growth(Growth::Unknown)
         .keys(&[Keys::at(1, Access::READ), Keys::found(destination, Access::WRITE)])
         .all_shards_if(reads_other_keys)
         .key_pattern(key_pattern)

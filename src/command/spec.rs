@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use bitflags::bitflags;
 
-use super::{Categories, Context, Floats, Novelty, Result, arg};
+use super::{Categories, Context, Floats, Growth, Novelty, Result, arg};
 use crate::config::Settings;
 use crate::resp::{Reply, parse_int};
 
@@ -214,6 +214,7 @@ pub struct Spec {
     pub flags: Flags,
     pub keys: &'static [Keys],
     pub gather: Option<Gather>,
+    pub growth: Growth,
     /// Whether these arguments make the command reach for keys that it does not name.
     pub all_shards_if: Option<ArgumentTest>,
     /// The index of the first option that finds keys by a pattern.
@@ -257,6 +258,7 @@ impl Spec {
             flags: Flags::empty(),
             keys: &[],
             gather: None,
+            growth: Growth::None,
             all_shards_if: None,
             key_pattern: None,
             access_by: None,
@@ -289,6 +291,10 @@ impl Spec {
 
     pub const fn gather(self, gather: Gather) -> Self {
         Self { gather: Some(gather), ..self }
+    }
+
+    pub const fn growth(self, growth: Growth) -> Self {
+        Self { growth, ..self }
     }
 
     pub const fn all_shards_if(self, test: ArgumentTest) -> Self {

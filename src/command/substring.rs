@@ -1,7 +1,8 @@
 //! Parts of strings.
 
 use super::{
-    Context, Error, Expiry, Flags as F, INSPECTS_KEY, READS_KEY, Result, Spec, WRITES_KEY, arg,
+    Context, Error, Expiry, Flags as F, Growth, INSPECTS_KEY, READS_KEY, Result, Spec, WRITES_KEY,
+    arg,
 };
 use crate::config::EventClasses;
 use crate::resp::Reply;
@@ -22,11 +23,15 @@ pub const COMMANDS: &[Spec] = &[
         "key start end",
         "Gives a part of a string, as GETRANGE does.",
     ),
-    Spec::new("setrange", 4, setrange).flags(&[F::WRITE, F::DENYOOM]).keys(WRITES_KEY).doc(
-        "2.2.0",
-        "key offset value",
-        "Overwrites a part of a string, padding it with zeros if need be.",
-    ),
+    Spec::new("setrange", 4, setrange)
+        .flags(&[F::WRITE, F::DENYOOM])
+        .growth(Growth::TO_BYTE)
+        .keys(WRITES_KEY)
+        .doc(
+            "2.2.0",
+            "key offset value",
+            "Overwrites a part of a string, padding it with zeros if need be.",
+        ),
     Spec::new("append", 3, append).flags(&[F::WRITE, F::DENYOOM, F::FAST]).keys(WRITES_KEY).doc(
         "2.0.0",
         "key value",

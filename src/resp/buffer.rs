@@ -16,10 +16,6 @@ pub const SHARED_FROM: usize = 16 << 10;
 pub struct Mark(pub(super) usize);
 
 impl Mark {
-    pub fn at(position: usize) -> Self {
-        Self(position)
-    }
-
     /// The same place in the part that was split off at `start`.
     pub fn relative_to(self, start: Self) -> Self {
         Self(self.0 - start.0)
@@ -33,7 +29,7 @@ impl Mark {
 /// A buffer of encoded replies.
 #[derive(Debug, Default)]
 pub struct Reply {
-    pub bytes: TransitVec,
+    pub(super) bytes: TransitVec,
     pub protocol: Protocol,
     /// Values that belong between two of `bytes`, in order. Each has bytes of its own reply on both
     /// sides, so no mark between two replies is at one of them.

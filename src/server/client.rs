@@ -96,7 +96,6 @@ pub struct Client {
     pub reveals: Option<Offset>,
     /// Whether `reply` has published messages, or lines for `MONITOR`.
     pub has_messages: bool,
-    pub contents: super::output::Contents,
     /// What its running commands may add to its output, if that has a limit.
     pub allowance: Option<Allowance>,
     /// More output was meant for it than its limit allows.
@@ -168,7 +167,6 @@ impl Client {
             unsettled: Unsettled::default(),
             reveals: None,
             has_messages: false,
-            contents: Default::default(),
             allowance: None,
             has_overflowed: false,
             accounted: 0,

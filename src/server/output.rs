@@ -78,11 +78,6 @@ impl Shared {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Contents {
-    pub script_results: bool,
-}
-
 /// Replies that wait until the stream is safe up to `until`, and for those before them.
 #[derive(Debug)]
 pub struct HeldReply {

@@ -250,7 +250,7 @@ impl Core {
         let Some(room) = self.round_room.get().filter(|_| command.is(Flags::DENYOOM)) else {
             return true;
         };
-        let left = room.checked_sub(request.wire.len() + args.len());
+        let left = room.checked_sub(command.growth.estimate(request.wire.len(), args));
         self.round_room.set(left.or(Some(room)));
         left.is_some()
     }

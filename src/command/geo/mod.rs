@@ -11,8 +11,8 @@ use self::grid::Point;
 use self::query::Dialect;
 use super::sorted_set::{self, AddOptions};
 use super::{
-    Access, Context, Error, Flags as F, Floats, Keys, Novelty, READS_KEY, Result, Spec, WRITES_KEY,
-    arg,
+    Access, Context, Error, Flags as F, Floats, Growth, Keys, Novelty, READS_KEY, Result, Spec,
+    WRITES_KEY, arg,
 };
 use crate::resp::Reply;
 use crate::store::SortedSet;
@@ -73,6 +73,7 @@ pub const COMMANDS: &[Spec] = &[
         ),
     Spec::new("geosearchstore", -8, geosearchstore)
         .flags(&[F::WRITE, F::DENYOOM])
+        .growth(Growth::Unknown)
         .keys(&[Keys::at(1, Access::WRITE), Keys::at(2, Access::READ)])
         .rehearsed()
         .novelty(novelty_of_search)
@@ -84,6 +85,7 @@ pub const COMMANDS: &[Spec] = &[
         ),
     Spec::new("georadius", -6, georadius::<true>)
         .flags(&[F::WRITE, F::DENYOOM])
+        .growth(Growth::Unknown)
         .keys(&[Keys::at(1, Access::READ), Keys::found(destination_from::<6>, Access::WRITE)])
         .rehearsed()
         .floats(|_| Some(Floats::Run { first: 2, len: 3 }))
@@ -99,6 +101,7 @@ pub const COMMANDS: &[Spec] = &[
     ),
     Spec::new("georadiusbymember", -5, georadiusbymember::<true>)
         .flags(&[F::WRITE, F::DENYOOM])
+        .growth(Growth::Unknown)
         .keys(&[Keys::at(1, Access::READ), Keys::found(destination_from::<5>, Access::WRITE)])
         .rehearsed()
         .floats(|_| Some(Floats::Run { first: 3, len: 1 }))

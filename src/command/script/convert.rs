@@ -129,7 +129,7 @@ fn push_collection(lua: &mut Lua<'_>, kind: u8, len: usize, input: &mut &[u8]) -
 /// Pops a script's result into the host's reply.
 pub fn write_reply(lua: &mut Lua<'_>, host: &mut dyn Host) -> Result<()> {
     let reply = host.reply();
-    let mut writer = Writer { start: reply.bytes.len(), reply, errors: Vec::new() };
+    let mut writer = Writer { start: reply.len(), reply, errors: Vec::new() };
     writer.value(lua, 0)?;
     for error in writer.errors {
         host.count_error(&error);
@@ -160,7 +160,7 @@ impl Writer<'_> {
         }
         lua.truncate(top - 1);
         // A small table can mention a large value any number of times.
-        if depth > 0 { lua.session.afford(self.reply.bytes.len() - self.start) } else { Ok(()) }
+        if depth > 0 { lua.session.afford(self.reply.len() - self.start) } else { Ok(()) }
     }
 
     fn table(&mut self, lua: &mut Lua<'_>, table: i32, depth: usize) -> Result<()> {

@@ -42,5 +42,6 @@ pub use cache::{Retention, ScriptCache};
 pub use header::{ScriptFlags, script_flags};
 pub use host::Host;
 pub use library::{Function, Libraries, Library};
+pub use session::OUT_OF_MEMORY;
 pub use source::{Digest, Script};
 pub use vm::{Entry, FunctionVm, Invocation, ScriptVm};

@@ -2,7 +2,8 @@
 
 use super::{algebra, members, pop, range};
 use crate::command::{
-    Access, Flags as F, Floats, INSPECTS_KEY, Keys, READS_KEY, Spec, UPDATES_KEY, WRITES_KEY, arg,
+    Access, Flags as F, Floats, Growth, INSPECTS_KEY, Keys, READS_KEY, Spec, UPDATES_KEY,
+    WRITES_KEY, arg,
 };
 
 const DESTINATION: Keys = Keys::at(1, Access::WRITE);
@@ -24,7 +25,7 @@ pub const COMMANDS: &[Spec] = &[
     Spec::new("zcount", 4, range::zcount).flags(&[F::READONLY, F::FAST]).keys(READS_KEY).doc("2.0.0", "key min max", "Counts the members between two scores."),
     Spec::new("zlexcount", 4, range::zlexcount).flags(&[F::READONLY, F::FAST]).keys(READS_KEY).doc("2.8.9", "key min max", "Counts the members between two strings."),
     Spec::new("zrange", -4, range::zrange).flags(&[F::READONLY]).keys(READS_KEY).doc("1.2.0", "key start stop [BYSCORE|BYLEX] [REV] [LIMIT offset count] [WITHSCORES]", "Lists the members between two ranks, scores or strings."),
-    Spec::new("zrangestore", -5, range::zrangestore).flags(&[F::WRITE, F::DENYOOM]).keys(&[DESTINATION, Keys::at(2, Access::READ)]).rehearsed().floats(bounds_by_score).doc("6.2.0", "dst src min max [BYSCORE|BYLEX] [REV] [LIMIT offset count]", "Copies a range of members to another key."),
+    Spec::new("zrangestore", -5, range::zrangestore).flags(&[F::WRITE, F::DENYOOM]).growth(Growth::Unknown).keys(&[DESTINATION, Keys::at(2, Access::READ)]).rehearsed().floats(bounds_by_score).doc("6.2.0", "dst src min max [BYSCORE|BYLEX] [REV] [LIMIT offset count]", "Copies a range of members to another key."),
     Spec::new("zrevrange", -4, range::zrevrange).flags(&[F::READONLY]).keys(READS_KEY).doc("1.2.0", "key start stop [WITHSCORES]", "Lists the members between two ranks, highest first."),
     Spec::new("zrangebyscore", -4, range::zrangebyscore).flags(&[F::READONLY]).keys(READS_KEY).doc("1.0.5", "key min max [WITHSCORES] [LIMIT offset count]", "Lists the members between two scores."),
     Spec::new("zrevrangebyscore", -4, range::zrevrangebyscore).flags(&[F::READONLY]).keys(READS_KEY).doc("2.2.0", "key max min [WITHSCORES] [LIMIT offset count]", "Lists the members between two scores, highest first."),
@@ -43,9 +44,9 @@ pub const COMMANDS: &[Spec] = &[
     Spec::new("zinter", -3, algebra::zinter).flags(&[F::READONLY]).keys(SOURCES).doc("6.2.0", "numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE <SUM|MIN|MAX>] [WITHSCORES]", "Lists the members that are in all of the keys."),
     Spec::new("zdiff", -3, algebra::zdiff).flags(&[F::READONLY]).keys(SOURCES).doc("6.2.0", "numkeys key [key ...] [WITHSCORES]", "Lists the members that only the first key has."),
     Spec::new("zintercard", -3, algebra::zintercard).flags(&[F::READONLY]).keys(SOURCES).doc("7.0.0", "numkeys key [key ...] [LIMIT limit]", "Counts the members that are in all of the keys."),
-    Spec::new("zunionstore", -4, algebra::zunionstore).flags(&[F::WRITE, F::DENYOOM]).keys(DESTINATION_AND_SOURCES).rehearsed().floats(weights).doc("2.0.0", "destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE <SUM|MIN|MAX>]", "Stores the members that are in any of the keys."),
-    Spec::new("zinterstore", -4, algebra::zinterstore).flags(&[F::WRITE, F::DENYOOM]).keys(DESTINATION_AND_SOURCES).rehearsed().floats(weights).doc("2.0.0", "destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE <SUM|MIN|MAX>]", "Stores the members that are in all of the keys."),
-    Spec::new("zdiffstore", -4, algebra::zdiffstore).flags(&[F::WRITE, F::DENYOOM]).keys(DESTINATION_AND_SOURCES).rehearsed().doc("6.2.0", "destination numkeys key [key ...]", "Stores the members that only the first key has."),
+    Spec::new("zunionstore", -4, algebra::zunionstore).flags(&[F::WRITE, F::DENYOOM]).growth(Growth::Unknown).keys(DESTINATION_AND_SOURCES).rehearsed().floats(weights).doc("2.0.0", "destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE <SUM|MIN|MAX>]", "Stores the members that are in any of the keys."),
+    Spec::new("zinterstore", -4, algebra::zinterstore).flags(&[F::WRITE, F::DENYOOM]).growth(Growth::Unknown).keys(DESTINATION_AND_SOURCES).rehearsed().floats(weights).doc("2.0.0", "destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE <SUM|MIN|MAX>]", "Stores the members that are in all of the keys."),
+    Spec::new("zdiffstore", -4, algebra::zdiffstore).flags(&[F::WRITE, F::DENYOOM]).growth(Growth::Unknown).keys(DESTINATION_AND_SOURCES).rehearsed().doc("6.2.0", "destination numkeys key [key ...]", "Stores the members that only the first key has."),
 ];
 
 fn bounds_by_score(zrangestore: &[&[u8]]) -> Option<Floats> {

@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::{Run, ServerCommand};
 use crate::command::{Access, Command, Error, Flags as F, Keys, Result, Spec};
 use crate::engine::Hold;
+use crate::memory::TransitVec;
 use crate::resp::{Args, Request, Span};
 use crate::server::Core;
 use crate::server::access::Origin;
@@ -58,9 +59,9 @@ pub const COMMANDS: &[ServerCommand] = &[
 
 #[derive(Debug, Default)]
 pub struct Transaction {
-    wire: Vec<u8>,
-    spans: Vec<Span>,
-    queued: Vec<(&'static Command, Range<usize>, Range<usize>)>,
+    wire: TransitVec,
+    spans: TransitVec<Span>,
+    queued: TransitVec<(&'static Command, Range<usize>, Range<usize>)>,
     /// A command was refused, so `EXEC` will be.
     doomed: bool,
 }
@@ -131,7 +132,7 @@ impl Core {
         if !transaction.doomed {
             transaction.push(command, request);
         }
-        client.reply.raw(b"+QUEUED\r\n");
+        client.reply.formality("QUEUED");
         true
     }
 }
@@ -141,7 +142,7 @@ fn multi(_: &mut Core, client: &mut Client, _: &[&[u8]]) -> Result<()> {
         return Err(Error::new("ERR MULTI calls can not be nested"));
     }
     client.transaction = Some(Box::default());
-    client.reply.ok();
+    client.reply.formality("OK");
     Ok(())
 }
 
@@ -174,7 +175,7 @@ fn exec(core: &mut Core, client: &mut Client, hold: &mut Hold, _: &[&[u8]]) -> R
         client.reply.null_array();
         return Ok(());
     }
-    let start = client.reply.bytes.len();
+    let start = client.reply.mark();
     client.reply.array(transaction.queued.len());
     core.note_memory_before_transaction();
     core.atomically(client, |core, client| {

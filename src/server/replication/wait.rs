@@ -320,9 +320,8 @@ fn minreplicas(core: &mut Core, client: &mut Client, args: &[&[u8]]) -> Result<(
 
 /// After a transaction whose reply begins at `start`: holds it back if it has gaps.
 #[inline]
-pub fn after_exec(core: &mut Core, client: &mut Client, start: usize) {
+pub fn after_exec(core: &mut Core, client: &mut Client, start: Mark) {
     if !core.replication.acks.slots.is_empty() {
-        let start = Mark::at(start);
         let slots = core
             .replication
             .acks

@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 use smallvec::SmallVec;
 
 use super::busy::{Kind, SlowScript};
-use crate::command::script::{Entry, Host, Invocation, ScriptFlags};
+use crate::command::script::{self, Entry, Host, Invocation, ScriptFlags};
 use crate::command::{Command, Error, Flags as F, Result};
 use crate::config::KeyScope;
 use crate::engine::Hold;
-use crate::resp::{Mark, Protocol, Reply, parse_int};
+use crate::resp::{Allowance, Mark, Protocol, Reply, ReplyLimit, parse_int};
 use crate::server::Core;
 use crate::server::access::Origin;
 use crate::server::admission::{PRIMARY_DOWN, READ_ONLY};
@@ -115,6 +115,8 @@ pub struct ScriptHost<'a> {
     request: Request<'a>,
     /// Where the reply starts. Until the script ends, its commands' replies pass through there.
     mark: Mark,
+    /// Set aside until the script has its result: what it reads counts against its own memory.
+    client_limit: Option<ReplyLimit>,
     /// `None` if it may touch any key.
     scope: Option<Scope<'a>>,
     read_only: bool,
@@ -170,7 +172,10 @@ impl ScriptHost<'_> {
         let Request { keys, args, .. } = request;
         let invocation =
             Invocation { entry, name, keys, args, max_memory: settings.script_max_memory };
-        client.contents.script_results = true;
+        let client_limit = Some(match settings.script_max_memory {
+            0 => client.reply.set_limit(ReplyLimit::default()),
+            bytes => client.reply.limit_to(Allowance::new(bytes)),
+        });
         core.atomically(client, |core, client| {
             let db = client.db;
             let mut host = ScriptHost {
@@ -179,6 +184,7 @@ impl ScriptHost<'_> {
                 client,
                 hold,
                 request,
+                client_limit,
                 scope,
                 read_only: read_only || request.read_only,
                 lacks_memory,
@@ -189,6 +195,7 @@ impl ScriptHost<'_> {
                 slow: None,
             };
             let result = run(&invocation, &mut host);
+            host.restore_client_limit();
             if let Some(slow) = host.slow {
                 host.core.end_busy(host.hold, &slow);
             }
@@ -229,6 +236,12 @@ impl ScriptHost<'_> {
         self.scope.map_or(Ok(()), |scope| scope.check(core, command, args))
     }
 
+    fn restore_client_limit(&mut self) {
+        if let Some(limit) = self.client_limit.take() {
+            self.client.reply.set_limit(limit);
+        }
+    }
+
     /// Answers a call that does not run.
     #[cold]
     fn refuse(&mut self, command: Option<&Command>, error: Error) -> &[u8] {
@@ -266,6 +279,13 @@ impl Host for ScriptHost<'_> {
         self.core.execute(self.client, self.hold, command, args, None, None);
         self.client.reply.protocol = protocol;
         self.hold.effects.unmute();
+        if self.client.reply.is_truncated() {
+            self.client.reply.rewind(self.mark);
+            self.client
+                .reply
+                .limit_to(Allowance::new(self.core.rules.settings().script_max_memory));
+            return Err(script::OUT_OF_MEMORY);
+        }
         Ok(self.client.reply.since(self.mark))
     }
 
@@ -314,6 +334,7 @@ impl Host for ScriptHost<'_> {
 
     fn reply(&mut self) -> &mut Reply {
         self.client.reply.rewind(self.mark);
+        self.restore_client_limit();
         &mut self.client.reply
     }
 }
