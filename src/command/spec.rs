@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use bitflags::bitflags;
 
-use super::{Categories, Context, Floats, Growth, Novelty, Result, arg};
+use super::{Categories, Context, Floats, Growth, Novelty, Result};
 use crate::config::Settings;
 use crate::resp::{Reply, parse_int};
 
@@ -385,11 +385,7 @@ impl Spec {
 
     /// The access of the commands for which it depends on their options.
     pub fn varying_access(&self, args: &[&[u8]]) -> Option<Access> {
-        match self.name {
-            "bitfield" if only_gets_fields(&args[2..]) => Some(Access::READ),
-            "bitfield" => Some(Access::READ_WRITE),
-            _ => self.access_by.map(|access| access(args)),
-        }
+        self.access_by.map(|access| access(args))
     }
 
     #[inline]
@@ -409,15 +405,5 @@ impl Spec {
     /// The keys among `args`.
     pub fn keys_in<'a>(&self, args: &[&'a [u8]]) -> impl Iterator<Item = (&'a [u8], Access)> {
         self.keys.iter().flat_map(|keys| keys.indexes(args).map(|index| (args[index], keys.access)))
-    }
-}
-
-fn only_gets_fields(mut operations: &[&[u8]]) -> bool {
-    loop {
-        operations = match operations {
-            [name, _, _, rest @ ..] if arg::is(name, "GET") => rest,
-            [name, _, rest @ ..] if arg::is(name, "OVERFLOW") => rest,
-            rest => return rest.is_empty(),
-        };
     }
 }
