@@ -229,3 +229,75 @@ fn a_relayed_payload_is_not_lost_in_silence() {
         assert_eq!(full_syncs(&relay), expected_full_syncs);
     });
 }
+
+/// The latest field expiry that Redis 8 takes in a command.
+const LATEST: i64 = (1 << 46) - 1;
+
+fn expiry_of(server: &Server, key: &str) -> i64 {
+    server.run(format!("HPEXPIRETIME {key} FIELDS 1 f"))[0].int()
+}
+
+#[test]
+fn a_field_expiry_that_redis_8_would_skip_is_refused() {
+    for_each([ONE_SHARD, SHARDED], |make| {
+        let (primary, redis) = (quiet(make).start(), Server::redis8().start());
+        let replica = attach(Server::redis8(), &primary);
+        let (late, late_seconds) = (LATEST + 1, LATEST / 1000 + 1);
+        for line in [
+            "HSET h f 1".into(),
+            format!("HPEXPIREAT h {LATEST} FIELDS 1 f"),
+            format!("HPEXPIREAT h {FAR} FIELDS 1 f"),
+            format!("HPEXPIREAT h {late} FIELDS 1 f"),
+            format!("HEXPIREAT h {late_seconds} FIELDS 1 f"),
+            format!("HPEXPIRE h {LATEST} FIELDS 1 f"),
+            format!("HEXPIRE h {} FIELDS 1 f", LATEST / 1000),
+            format!("HGETEX h PXAT {late} FIELDS 1 f"),
+            format!("HGETEX h EX {late_seconds} FIELDS 1 f"),
+            format!("HSETEX h EXAT {late_seconds} FIELDS 1 f 2"),
+            format!("HSETEX h PX {LATEST} FIELDS 1 f 2"),
+            format!("HSETEX h PXAT {LATEST} FIELDS 1 f 2"),
+        ] {
+            assert_eq!(primary.run(&line), redis.run(&line), "{line}");
+            wait_for_sync(&primary, &replica);
+            assert_eq!(expiry_of(&replica, "h"), expiry_of(&primary, "h"), "{line}");
+        }
+        assert_eq!(full_syncs(&primary), 1);
+    });
+}
+
+#[test]
+fn a_later_field_expiry_from_valkey_is_kept_and_reaches_redis_8() {
+    for_each([ONE_SHARD, SHARDED], |make| {
+        let (valkey, late) = (quiet(Make::Valkey).start(), LATEST + 6);
+        valkey.run(format!("HSETEX loaded PXAT {late} FIELDS 1 f 1"));
+        let relay = attach(quiet(make), &valkey);
+        let leaf = attach(Server::redis8(), &relay);
+        for (key, line) in [
+            ("loaded", "HSET loaded other 1".into()),
+            ("set", format!("HSETEX set PXAT {late} FIELDS 1 f 1")),
+            ("expired", format!("HPEXPIREAT expired {late} FIELDS 1 f")),
+            ("got", format!("HGETEX got PXAT {late} FIELDS 1 f")),
+        ] {
+            valkey.run(format!("HSETNX {key} f 1"));
+            valkey.run(&line);
+            wait_for_sync(&valkey, &relay);
+            wait_for_sync(&relay, &leaf);
+            assert_eq!([expiry_of(&relay, key), expiry_of(&leaf, key)], [late; 2], "{line}");
+        }
+        assert_eq!(full_syncs(&valkey), 1);
+
+        // As a primary, it brings forward what it has to send as a command.
+        relay.ok("REPLICAOF NO ONE");
+        wait_for_sync(&relay, &leaf);
+        restore(&relay, "restored", &valkey.run("DUMP set"));
+        relay.run("HINCRBYFLOAT expired f 0.5");
+        relay.run("HSETEX got KEEPTTL FIELDS 1 f 2");
+        wait_for_sync(&relay, &leaf);
+        for key in ["restored", "expired", "got"] {
+            assert_eq!([expiry_of(&relay, key), expiry_of(&leaf, key)], [LATEST; 2], "{key}");
+        }
+        relay.ok("DEBUG RELOAD");
+        assert_eq!(expiry_of(&relay, "set"), late);
+        assert!(!leaf.log().contains("CRITICAL"));
+    });
+}

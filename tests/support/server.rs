@@ -1,6 +1,6 @@
 //! Headrace, Redis, Valkey and Sentinel processes, each with a port and a folder of its own.
 
-use super::{Client, Info, Port, Process, Value, valkey_server, wait_until, words};
+use super::{Client, Info, Port, Process, Value, redis8_server, valkey_server, wait_until, words};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -19,6 +19,7 @@ const LOG_LINES_SHOWN: usize = 60;
 pub enum Make {
     Headrace { shards: usize },
     Redis,
+    Redis8,
     Valkey,
     Sentinel,
 }
@@ -107,6 +108,10 @@ impl Server {
 
     pub fn redis() -> Builder {
         Self::of(Make::Redis)
+    }
+
+    pub fn redis8() -> Builder {
+        Self::of(Make::Redis8)
     }
 
     pub fn valkey() -> Builder {
@@ -324,6 +329,7 @@ impl Server {
         let program = match self.make {
             Make::Headrace { .. } => PathBuf::from(HEADRACE),
             Make::Redis => PathBuf::from("redis-server"),
+            Make::Redis8 => redis8_server(),
             Make::Valkey => valkey_server(),
             Make::Sentinel => PathBuf::from("redis-sentinel"),
         };
