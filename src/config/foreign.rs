@@ -2,15 +2,11 @@
 
 /// Accepted with a notice, since ignoring them costs no safety. Each is `name default`.
 pub(super) const INERT: &[&str] = &[
-    "active-defrag-cycle-max 25",
     "active-defrag-cycle-min 1",
     "active-defrag-cycle-us 500",
-    "active-defrag-ignore-bytes 104857600",
     "active-defrag-max-scan-fields 1000",
-    "active-defrag-threshold-lower 10",
     "active-defrag-threshold-upper 100",
     "active-expire-effort 1",
-    "activedefrag no",
     "activerehashing yes",
     "always-show-logo no",
     "aof-disable-auto-gc no",

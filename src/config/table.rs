@@ -149,6 +149,14 @@ settings! {
         maxmemory_clients: ClientMemory = "0", Words;
         /// A replica leaves eviction to its primary.
         replica_ignore_maxmemory: bool = "yes", YesNo => "slave-ignore-maxmemory";
+        /// Moves data out of sparse pages, so that they can go back to the system.
+        activedefrag: bool = "yes", YesNo;
+        /// Resident bytes not in use, up to which nothing is moved.
+        active_defrag_ignore_bytes: usize = "32mb", Size(1);
+        /// The same, in percent of the bytes in use. The larger of the two counts.
+        active_defrag_threshold_lower: u32 = "10", Int(0, 1000);
+        /// The most of each core's time that defragmenting takes, in percent.
+        active_defrag_cycle_max: u32 = "25", Int(1, 99);
         /// How slowly a key's access frequency rises.
         lfu_log_factor: u32 = "10", Int(0, INT);
         /// Minutes without access that lower a key's frequency by one.

@@ -49,6 +49,7 @@ pub struct Core {
     pub(super) listeners: Vec<(SocketId, super::listen::Transport)>,
     /// The version of the users that its clients were last checked against.
     pub(super) reviewed_users: u64,
+    pub(super) defrag: super::defrag::Defrag,
     pub(super) eviction: super::eviction::Eviction,
     pub(super) client_eviction: super::connections::memory::ClientEviction,
     /// The memory that more commands may take in the round being filled, if there is a limit.
@@ -96,6 +97,7 @@ impl Core {
             walker: Default::default(),
             listeners: Vec::new(),
             reviewed_users: 0,
+            defrag: Default::default(),
             eviction: Default::default(),
             client_eviction: Default::default(),
             round_room: Default::default(),

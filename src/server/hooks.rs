@@ -3,7 +3,7 @@
 use super::client::Client;
 use super::commands::config::failure;
 use super::commands::shutdown;
-use super::{Core, eviction, journal, logging, replication, snapshot};
+use super::{Core, defrag, eviction, journal, logging, replication, snapshot};
 use crate::command::{Error, Result};
 use crate::config::Settings;
 use crate::engine::Hold;
@@ -32,6 +32,7 @@ pub fn data_loaded(core: &mut Core, hold: &mut Hold) {
 pub fn turn(core: &mut Core) {
     snapshot::turn(core);
     eviction::turn(core);
+    defrag::turn(core);
     replication::turn(core);
 }
 
@@ -51,6 +52,7 @@ pub fn tick(core: &mut Core) {
 /// Once a second, on each core.
 pub fn second(core: &mut Core) {
     core.tend_interpreters();
+    defrag::second(core);
 }
 
 /// On each core, once it has taken over new rules, which include the settings.

@@ -18,6 +18,7 @@ mod client;
 mod commands;
 mod connections;
 mod core;
+mod defrag;
 pub mod eviction;
 mod holds;
 mod hooks;

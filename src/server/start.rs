@@ -15,7 +15,7 @@ use crate::config::{Settings, Supervised};
 use crate::engine::{Engine, Sequencer, Wake};
 use crate::log::{self, Offset};
 use crate::net::{self, Ring, SetupError, TlsError, Waker};
-use crate::store::{ShardId, memory, prefault};
+use crate::store::{ShardId, memory, prefault, purge};
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -115,6 +115,7 @@ fn run(
     };
     // Only now, so that whoever starts a daemon sees its mistakes and gets its exit status.
     process::settle_in(rules.settings()).map_err(StartError::trying("run in the background"))?;
+    purge::start().map_err(StartError::trying("start a thread"))?;
     logging::write_in_background(rules.settings()).map_err(StartError::trying("start a thread"))?;
     if !rules.settings().disable_thp {
         prefault::start().map_err(StartError::trying("start a thread"))?;

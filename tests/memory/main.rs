@@ -1,5 +1,6 @@
 //! What data costs in memory, and how that memory comes back.
 
+mod resident;
 mod sizes;
 mod snapshots;
 #[path = "../support/mod.rs"]

@@ -31,6 +31,8 @@ pub fn stats(core: &mut Core, hold: &mut Hold, section: &mut Section) {
     section.field("expired_subkeys", total(|stats| stats.expired_fields));
     section.field("evicted_keys", total(|stats| stats.evicted_keys));
     section.field("evicted_clients", census.evicted_clients);
+    section.field("active_defrag_hits", total(|stats| stats.defrag_hits));
+    section.field("active_defrag_misses", total(|stats| stats.defrag_misses));
     section.field("keyspace_hits", total(|stats| stats.keyspace_hits));
     section.field("keyspace_misses", total(|stats| stats.keyspace_misses));
     section.field("pubsub_channels", env.pubsub.count(Audience::Channel));

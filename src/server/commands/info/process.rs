@@ -89,6 +89,7 @@ pub fn memory(core: &mut Core, hold: &mut Hold, section: &mut Section) {
     section.field("mem_clients_slaves", census.replica_memory);
     section.field("mem_clients_normal", census.client_memory);
     section.field("mem_allocator", "mimalloc");
+    section.field("active_defrag_running", u8::from(crate::server::defrag::is_running()));
     section.field("lazyfree_pending_objects", reclaim::pending());
     section.field("lazyfreed_objects", reclaim::freed());
 }
