@@ -30,6 +30,6 @@ fn sets(count: usize) -> Vec<u8> {
 criterion_group! {
     name = parts;
     config = Criterion::default().warm_up_time(Duration::from_millis(300)).measurement_time(Duration::from_secs(1)).sample_size(20);
-    targets = resp::bench, table::bench, rounds::bench, rounds::serial, ring::bench, acks::bench, rdb::bench
+    targets = resp::bench, table::bench, rounds::bench, ring::bench, acks::bench, rdb::bench
 }
 criterion_main!(parts);

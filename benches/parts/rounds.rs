@@ -1,17 +1,12 @@
 //! One thread plays all the cores here, so these are the costs of the work without those of moving
-//! it between caches. `serial/cache line` measures that.
+//! it between caches.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Release};
-use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::{Duration, Instant};
 
 use criterion::{BenchmarkId, Criterion, Throughput};
-use headrace::command::{Caller, Effects, Environment, Table};
-use headrace::engine::order::{Next, Order, SeatId, Ticket};
-use headrace::engine::{Call, Engine, Mail, Sequencer, Survey, Wake, Worker};
+use headrace::command::{Caller, Environment, Table};
+use headrace::engine::{Call, Engine, Mail, Sequencer, Wake, Worker};
 use headrace::log::{self, Offset};
-use headrace::net::{Ring, Waker};
 use headrace::resp::{Limits, Parser, Reply, Request};
 use headrace::store::{DbIndex, Key, ShardId};
 
@@ -62,100 +57,4 @@ pub fn bench(criterion: &mut Criterion) {
             });
         });
     }
-}
-
-fn timed<T>(spent: &mut Duration, work: impl FnOnce() -> T) -> T {
-    let started = Instant::now();
-    let outcome = work();
-    *spent += started.elapsed();
-    outcome
-}
-
-/// What only one core at a time can do.
-pub fn serial(criterion: &mut Criterion) {
-    let mut group = criterion.benchmark_group("serial");
-    let (order, mut cursor) = (Order::<(), (), ()>::new(1, 4, ()), Ticket::default());
-    group.bench_function("ticket, publishing and sequencing", |bencher| {
-        bencher.iter(|| {
-            order.publish(
-                SeatId(0),
-                [(0, Box::new(()))].into_iter(),
-                Box::new(()),
-                headrace::engine::unix_millis,
-            );
-            let Next::Part { part, seat, .. } = order.next(0, &mut cursor) else {
-                panic!("it was published")
-            };
-            let (ticket, round) = order.hand_back(seat, 0, part).expect("it was the only part");
-            order.collect(seat, 0);
-            order.finish(ticket, round, |(), _| ());
-        });
-    });
-
-    let (mut sequencer, mut effects) = (sequencer(), Effects::default());
-    effects.log_wire(DbIndex(0), &super::sets(ROUND));
-    let survey = Survey::of(&effects);
-    // Until it has filled, the ring maps new memory.
-    (0..1000).for_each(|_| sequencer.append(&effects));
-    group.bench_function("reserving and publishing a round", |bencher| {
-        bencher.iter_custom(|rounds| {
-            let mut spent = Duration::ZERO;
-            for _ in 0..rounds {
-                let reserve = || sequencer.reserve(&effects, survey, (&[], DbIndex(0)));
-                let mut reservation = timed(&mut spent, reserve).expect("there are effects");
-                reservation.fill(effects.stream());
-                timed(&mut spent, || reservation.publish());
-            }
-            spent
-        });
-    });
-    // Only a full hold does this, and so the only core of a server with one shard.
-    group
-        .bench_function("append of a round", |bencher| bencher.iter(|| sequencer.append(&effects)));
-
-    let (waker, stop) = (Waker::new().expect("an eventfd is free"), AtomicBool::new(false));
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            let mut ring = Ring::new().expect("io_uring is allowed");
-            ring.watch(&waker);
-            while !stop.load(Acquire) {
-                ring.turn(Some(Duration::from_secs(1)));
-            }
-        });
-        group.bench_function("waking a core", |bencher| {
-            bencher.iter_custom(|wakes| {
-                let mut spent = Duration::ZERO;
-                for _ in 0..wakes {
-                    // Long enough for it to fall asleep again.
-                    let woken = Instant::now();
-                    while woken.elapsed() < Duration::from_micros(200) {}
-                    timed(&mut spent, || waker.wake());
-                }
-                spent
-            });
-        });
-        stop.store(true, Release);
-        waker.wake();
-    });
-
-    const STOP: u64 = 1 << 62;
-    let ball = AtomicU64::new(0);
-    std::thread::scope(|scope| {
-        let echo = || {
-            while let Some(seen) = Some(ball.load(Acquire)).filter(|seen| *seen != STOP) {
-                if seen % 2 == 1 {
-                    ball.store(seen + 1, Release);
-                }
-            }
-        };
-        let mut echo = Some(echo);
-        group.bench_function("cache line there and back", |bencher| {
-            echo.take().map(|echo| scope.spawn(echo));
-            bencher.iter(|| {
-                let sent = ball.fetch_add(1, Release) + 1;
-                while ball.load(Acquire) == sent {}
-            });
-        });
-        ball.store(STOP, Release);
-    });
 }
