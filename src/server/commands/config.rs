@@ -85,13 +85,22 @@ fn set(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]]) ->
     let old = core.rules.env.settings.clone();
     let may_set_protected = client.has(old.enable_protected_configs);
     let change = Change::parse(&old, &pairs, may_set_protected)?;
-    if change.tls_setting().is_none() {
+    let begins_log = change.settings.appendonly && !old.appendonly;
+    if change.tls_setting().is_none() && !begins_log {
         apply(core, hold, change, None)?;
         client.reply.ok();
         return Ok(());
     }
-    let read = move || change.load_tls().map(|tls| (change, tls));
-    core.finish_after_file_work(client, hold, read, move |core, hold, loaded| {
+    let journal = &core.shared.journal;
+    let prepare = move || -> Result<_> {
+        let tls = change.load_tls()?;
+        if begins_log {
+            // That makes and syncs a directory. The claim under the hold then finds it done.
+            journal.claim(&change.settings).map_err(|error| failure("appendonly", error))?;
+        }
+        Ok((change, tls))
+    };
+    core.finish_after_file_work(client, hold, prepare, move |core, hold, loaded| {
         let (mut change, mut tls) = loaded?;
         if !Arc::ptr_eq(&old, &core.rules.env.settings) {
             // Another change has come in between, and must not be undone.
