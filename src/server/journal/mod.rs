@@ -60,6 +60,8 @@ struct State {
     fenced_dir: Option<PathBuf>,
     /// The process is `headrace export-aof`.
     exports: bool,
+    /// The highest that any file in the directory may belong to.
+    highest: Generation,
     /// The last that was begun.
     generation: Generation,
     /// Set while the log is written to that generation.
@@ -105,7 +107,7 @@ impl Journal {
         let name_it =
             |error: io::Error| io::Error::new(error.kind(), format!("{}: {error}", path.display()));
         let directory = Directory::lock(&path).map_err(name_it)?;
-        state.generation = state.generation.max(directory.newest_generation().map_err(name_it)?);
+        state.highest = state.highest.max(directory.newest_generation().map_err(name_it)?);
         state.fenced_dir = Some(settings.dir.clone());
         Ok(state.directory.insert(Arc::new(directory)).clone())
     }
@@ -117,6 +119,11 @@ impl Journal {
 }
 
 impl State {
+    fn unused_generation(&mut self) -> Generation {
+        self.highest.0 += 1;
+        self.highest
+    }
+
     /// How much of the stream would survive the process, and the machine.
     fn durable(&self) -> Option<(Offset, Offset)> {
         let live = self.live.as_ref()?;
@@ -285,7 +292,7 @@ fn start_snapshot(core: &mut Core, hold: &mut Hold, settings: &Settings) -> io::
         (core.shared.journal.claim(settings)?, replication::provenance(core, hold));
     let mut state = state(core);
     if state.live.is_none() {
-        state.generation = Generation(state.generation.max(directory.newest_generation()?).0 + 1);
+        state.generation = state.unused_generation();
         let (current, directory) = (state.generation, directory.clone());
         if settings.appendonly && provenance.is_some() {
             hold.sequencer()
@@ -382,12 +389,8 @@ pub fn finish(core: &mut Core, hold: &mut Hold) -> bool {
     state(core).live = None;
     let settings = core.rules.env.settings.clone();
     let saved = core.shared.journal.claim(&settings).map_err(Into::into).and_then(|directory| {
-        let base = Base {
-            generation: Generation(
-                directory.newest_generation()?.max(state(core).generation).0 + 1,
-            ),
-            offset: hold.sequencer().end(),
-        };
+        let generation = state(core).unused_generation();
+        let base = Base { generation, offset: hold.sequencer().end() };
         snapshot::save_to(core, hold, base_sink(core, &directory, base))
     });
     saved.inspect_err(|error| tracing::warn!("Error writing the append-only log: {error}")).is_ok()
