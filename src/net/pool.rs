@@ -11,6 +11,7 @@ use std::{io, slice};
 
 use io_uring::types::BufRingEntry;
 use io_uring::{Submitter, cqueue};
+use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous, munmap};
 
 pub(super) const GROUP: u16 = 0;
 /// `IOU_PBUF_RING_INC`.
@@ -116,20 +117,16 @@ struct Mapping {
 
 impl Mapping {
     fn new(len: usize) -> io::Result<Self> {
-        let access = libc::PROT_READ | libc::PROT_WRITE;
-        let kind = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+        let access = ProtFlags::READ | ProtFlags::WRITE;
         // SAFETY: a new anonymous mapping aliases nothing.
-        let start = unsafe { libc::mmap(ptr::null_mut(), len, access, kind, -1, 0) };
-        match NonNull::new(start.cast()) {
-            Some(mapped) if start != libc::MAP_FAILED => Ok(Self { start: mapped, len }),
-            _ => Err(io::Error::last_os_error()),
-        }
+        let start = unsafe { mmap_anonymous(ptr::null_mut(), len, access, MapFlags::PRIVATE) }?;
+        Ok(Self { start: NonNull::new(start.cast()).ok_or(io::ErrorKind::OutOfMemory)?, len })
     }
 }
 
 impl Drop for Mapping {
     fn drop(&mut self) {
         // SAFETY: the mapping is ours, and no borrow of it outlives `self`.
-        unsafe { libc::munmap(self.start.as_ptr().cast(), self.len) };
+        let _ = unsafe { munmap(self.start.as_ptr().cast(), self.len) };
     }
 }

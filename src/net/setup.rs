@@ -3,6 +3,8 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::{fs, io};
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
 use super::Ring;
 
 /// A reason why a core cannot start. Each message gives the cause and the remedy.
@@ -59,9 +61,9 @@ impl SetupError {
     }
 
     fn memlock() -> Self {
-        Self::MemlockTooLow(match memlock_limit().rlim_cur {
-            libc::RLIM_INFINITY => "unlimited".to_owned(),
-            bytes => format!("{} KB", bytes / 1024),
+        Self::MemlockTooLow(match getrlimit(Resource::Memlock).current {
+            None => "unlimited".to_owned(),
+            Some(bytes) => format!("{} KB", bytes / 1024),
         })
     }
 }
@@ -71,21 +73,13 @@ pub fn probe() -> Result<(), SetupError> {
     // The kernel releases a ring's locked memory late, so a probe that passed is not repeated.
     static PASSED: AtomicBool = AtomicBool::new(false);
     if !PASSED.load(Ordering::Relaxed) {
-        let mut limit = memlock_limit();
-        limit.rlim_cur = limit.rlim_max;
-        // SAFETY: the call only reads `limit`. If it fails, the old limit stands.
-        unsafe { libc::setrlimit(libc::RLIMIT_MEMLOCK, &limit) };
+        let maximum = getrlimit(Resource::Memlock).maximum;
+        // If it fails, the old limit stands.
+        let _ = setrlimit(Resource::Memlock, Rlimit { current: maximum, maximum });
         Ring::new()?;
         PASSED.store(true, Ordering::Relaxed);
     }
     Ok(())
-}
-
-fn memlock_limit() -> libc::rlimit {
-    let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: libc::RLIM_INFINITY };
-    // SAFETY: the call only writes `limit`.
-    unsafe { libc::getrlimit(libc::RLIMIT_MEMLOCK, &mut limit) };
-    limit
 }
 
 #[cfg(test)]

@@ -10,9 +10,9 @@ use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::time::Duration;
 
 use tracing::field::Field;
-use tracing::span::{Attributes, Id, Record};
 use tracing::subscriber::Interest;
 use tracing::{Event, Level, Metadata, Subscriber};
+use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 use crate::config::{LogLevel, Settings, escape_controls};
 use crate::disk::LineQueue;
@@ -32,7 +32,8 @@ pub fn start(settings: &Settings) -> io::Result<()> {
     let logger = Logger::new(settings);
     logger.write("")?;
     report_panics(logger.file.is_some());
-    tracing::subscriber::set_global_default(logger).map_err(io::Error::other)
+    tracing::subscriber::set_global_default(tracing_subscriber::registry().with(logger))
+        .map_err(io::Error::other)
 }
 
 /// Leaves the writing to a thread, so that no shard waits for the file or for the reader of a pipe.
@@ -110,17 +111,17 @@ fn level_and_mark(metadata: &Metadata<'_>) -> (LogLevel, char) {
     }
 }
 
-impl Subscriber for Logger {
+impl<S: Subscriber> Layer<S> for Logger {
     fn register_callsite(&self, metadata: &'static Metadata<'static>) -> Interest {
         let ours = metadata.is_event() && metadata.target().starts_with("headrace");
         if ours { Interest::sometimes() } else { Interest::never() }
     }
 
-    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+    fn enabled(&self, metadata: &Metadata<'_>, _: Context<'_, S>) -> bool {
         level_and_mark(metadata).0 as u8 >= LEVEL.load(Relaxed)
     }
 
-    fn event(&self, event: &Event<'_>) {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let mut message = String::new();
         event.record(&mut |_: &Field, value: &dyn fmt::Debug| _ = write!(message, "{value:?}"));
         let line = format_line(level_and_mark(event.metadata()).1, &message);
@@ -130,18 +131,6 @@ impl Subscriber for Logger {
             None => _ = self.write(&line),
         }
     }
-
-    fn new_span(&self, _: &Attributes<'_>) -> Id {
-        Id::from_u64(1)
-    }
-
-    fn record(&self, _: &Id, _: &Record<'_>) {}
-
-    fn record_follows_from(&self, _: &Id, _: &Id) {}
-
-    fn enter(&self, _: &Id) {}
-
-    fn exit(&self, _: &Id) {}
 }
 
 fn format_line(mark: char, message: &str) -> String {
@@ -153,12 +142,10 @@ fn format_line(mark: char, message: &str) -> String {
 fn local_time(millis: i64) -> String {
     const MONTHS: [&str; 12] =
         ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
-    // SAFETY: a zeroed `tm` is valid, and both pointers outlive the call.
-    let time = unsafe {
-        let mut time: libc::tm = std::mem::zeroed();
-        libc::localtime_r(&(millis / 1000), &mut time);
-        time
-    };
+    // SAFETY: a `tm` is integers and a pointer that may be null, so zeroes are valid.
+    let mut time: libc::tm = unsafe { std::mem::zeroed() };
+    // SAFETY: the call reads the seconds and writes `time`, and keeps neither pointer.
+    unsafe { libc::localtime_r(&(millis / 1000), &mut time) };
     let (day, month, year) = (time.tm_mday, MONTHS[time.tm_mon as usize], time.tm_year + 1900);
     format!(
         "{day:02} {month} {year} {:02}:{:02}:{:02}.{:03}",

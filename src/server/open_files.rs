@@ -1,6 +1,8 @@
 //! Keeping `maxclients` within the limit on open files, so that clients never take the descriptors
 //! that snapshots and the log need.
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
 use crate::config::Settings;
 
 /// For listeners, files and links.
@@ -40,17 +42,18 @@ pub fn fit(settings: &mut Settings, shards: usize) -> Result<(), String> {
 
 /// Returns the limit that is in force afterwards.
 fn raise_limit(needed: u64) -> u64 {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: the call only writes `limit`.
-    unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) };
-    if limit.rlim_cur >= needed {
-        return limit.rlim_cur;
+    let limit = getrlimit(Resource::Nofile);
+    let [soft, hard] = [limit.current, limit.maximum].map(|it| it.unwrap_or(u64::MAX));
+    if soft >= needed {
+        return soft;
     }
     // Only a privileged process can go past the hard limit.
-    let accepted = [needed, needed.min(limit.rlim_max)].into_iter().find(|&files| {
-        let raised = libc::rlimit { rlim_cur: files, rlim_max: files.max(limit.rlim_max) };
-        // SAFETY: the call only reads `raised`.
-        unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &raised) == 0 }
-    });
-    accepted.unwrap_or(limit.rlim_cur)
+    for files in [needed, needed.min(hard)] {
+        let raised =
+            Rlimit { current: Some(files), maximum: limit.maximum.map(|it| it.max(files)) };
+        if setrlimit(Resource::Nofile, raised).is_ok() {
+            return files;
+        }
+    }
+    soft
 }

@@ -1,7 +1,6 @@
 //! What the process owes its surroundings: a PID file, word to systemd, and leaving the terminal.
 
 use std::ffi::OsStr;
-use std::os::fd::AsRawFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
@@ -96,17 +95,16 @@ fn send_datagram(socket: &OsStr, text: &str) -> io::Result<()> {
 /// Goes on in a child process with a session of its own, and ends the parent.
 fn detach() -> io::Result<()> {
     let null = fs::OpenOptions::new().read(true).write(true).open("/dev/null")?;
-    // SAFETY: with one thread, the child's copy of the process is whole. The other calls take
-    // only numbers, and the standard streams stay open.
-    unsafe {
-        match libc::fork() {
-            -1 => return Err(io::Error::last_os_error()),
-            0 => libc::setsid(),
-            _ => libc::_exit(0),
-        };
-        for stream in [libc::STDIN_FILENO, libc::STDOUT_FILENO, libc::STDERR_FILENO] {
-            libc::dup2(null.as_raw_fd(), stream);
-        }
+    // SAFETY: with one thread, the child's copy of the process is whole.
+    match unsafe { libc::fork() } {
+        -1 => return Err(io::Error::last_os_error()),
+        0 => {}
+        // SAFETY: it takes only a number. The exit handlers are the child's to run.
+        _ => unsafe { libc::_exit(0) },
     }
+    rustix::process::setsid()?;
+    rustix::stdio::dup2_stdin(&null)?;
+    rustix::stdio::dup2_stdout(&null)?;
+    rustix::stdio::dup2_stderr(&null)?;
     Ok(())
 }

@@ -4,18 +4,22 @@ pub struct Signals(libc::sigset_t);
 
 /// Keeps the signals from interrupting this thread, and those that it starts from now on.
 pub fn block() -> Signals {
-    // SAFETY: the set is initialised before it is read, and ignoring a signal runs no code.
-    unsafe {
-        let mut set = std::mem::zeroed();
-        libc::sigemptyset(&mut set);
-        libc::sigaddset(&mut set, libc::SIGTERM);
-        libc::sigaddset(&mut set, libc::SIGINT);
-        libc::pthread_sigmask(libc::SIG_BLOCK, &set, std::ptr::null_mut());
-        libc::signal(libc::SIGHUP, libc::SIG_IGN);
-        // A file that reaches its size limit is then an error like any other.
-        libc::signal(libc::SIGXFSZ, libc::SIG_IGN);
-        Signals(set)
+    // SAFETY: a set is plain integers, for which zeroes are valid.
+    let mut set: libc::sigset_t = unsafe { std::mem::zeroed() };
+    // SAFETY: the call only writes `set`.
+    unsafe { libc::sigemptyset(&mut set) };
+    for signal in [libc::SIGTERM, libc::SIGINT] {
+        // SAFETY: `sigemptyset` has initialised the set.
+        unsafe { libc::sigaddset(&mut set, signal) };
     }
+    // SAFETY: the call only reads `set`, and takes null for the old mask.
+    unsafe { libc::pthread_sigmask(libc::SIG_BLOCK, &set, std::ptr::null_mut()) };
+    // Without `SIGXFSZ`, a file that reaches its size limit is an error like any other.
+    for signal in [libc::SIGHUP, libc::SIGXFSZ] {
+        // SAFETY: ignoring a signal runs no code.
+        unsafe { libc::signal(signal, libc::SIG_IGN) };
+    }
+    Signals(set)
 }
 
 impl Signals {

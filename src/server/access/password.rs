@@ -4,6 +4,7 @@ use std::fmt::{self, Write as _};
 use std::io;
 
 use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
 
 #[derive(Clone, Copy, Eq)]
 pub struct PasswordHash([u8; 32]);
@@ -29,9 +30,7 @@ impl PasswordHash {
 /// Takes the same time wherever the hashes differ.
 impl PartialEq for PasswordHash {
     fn eq(&self, other: &Self) -> bool {
-        let differences = self.0.iter().zip(other.0).map(|(ours, theirs)| ours ^ theirs);
-        // Without `black_box`, the compiler may stop at the first difference.
-        differences.fold(0, |all, one| std::hint::black_box(all | one)) == 0
+        self.0.ct_eq(&other.0).into()
     }
 }
 
@@ -44,7 +43,7 @@ impl fmt::Debug for PasswordHash {
 /// At least `bits` from the kernel's generator, as hexadecimal digits.
 pub fn generate(bits: usize) -> io::Result<String> {
     let mut bytes = vec![0; bits.div_ceil(8)];
-    io::Read::read_exact(&mut std::fs::File::open("/dev/urandom")?, &mut bytes)?;
+    getrandom::fill(&mut bytes)?;
     let mut digits = hex(&bytes);
     digits.truncate(bits.div_ceil(4));
     Ok(digits)

@@ -24,7 +24,6 @@ mod timeline;
 mod transfer;
 pub mod wait;
 
-use std::io::Read;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
@@ -140,7 +139,7 @@ fn start_node(settings: &Settings, restored: Option<History>, end: Offset) -> No
 fn random_id() -> ReplicationId {
     let mut entropy = [0; _];
     // The generator's seed has only 64 bits, which is a poor second best.
-    if std::fs::File::open("/dev/urandom").and_then(|mut it| it.read_exact(&mut entropy)).is_err() {
+    if getrandom::fill(&mut entropy).is_err() {
         fastrand::fill(&mut entropy);
     }
     ReplicationId::from_entropy(entropy)
