@@ -100,14 +100,23 @@ impl Journal {
 
     /// Keeps other servers away from the files.
     pub fn claim(&self, settings: &Settings) -> io::Result<Arc<Directory>> {
-        let (mut state, path) = (lock(&self.0), settings.dir.join(&settings.log_dirname));
-        if let Some(directory) = state.directory.as_ref().filter(|it| it.path() == path) {
-            return Ok(directory.clone());
+        // The cores take the state's lock, so it is not held while the disk works.
+        static TURN: Mutex<()> = Mutex::new(());
+        let path = settings.dir.join(&settings.log_dirname);
+        let claimed = || lock(&self.0).directory.clone().filter(|it| it.path() == path);
+        if let Some(directory) = claimed() {
+            return Ok(directory);
+        }
+        let _turn = lock(&TURN);
+        if let Some(directory) = claimed() {
+            return Ok(directory);
         }
         let name_it =
             |error: io::Error| io::Error::new(error.kind(), format!("{}: {error}", path.display()));
         let directory = Directory::lock(&path).map_err(name_it)?;
-        state.highest = state.highest.max(directory.newest_generation().map_err(name_it)?);
+        let newest = directory.newest_generation().map_err(name_it)?;
+        let mut state = lock(&self.0);
+        state.highest = state.highest.max(newest);
         state.fenced_dir = Some(settings.dir.clone());
         Ok(state.directory.insert(Arc::new(directory)).clone())
     }
