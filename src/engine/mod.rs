@@ -194,7 +194,7 @@ impl<R: Clone, M> Engine<R, M> {
     }
 
     fn deliver(&self, core: ShardId, deliveries: TransitVec<Delivery>, end: Offset) {
-        let weight = deliveries.iter().map(|it| size_of::<Delivery>() + it.parcel.len()).sum();
+        let weight = deliveries.iter().map(|it| size_of::<Delivery>() + it.parcel.size()).sum();
         self.undelivered.fetch_add(weight, Relaxed);
         self.mailboxes[core.index()].post(Letter::Deliveries { deliveries, end, weight });
     }

@@ -7,6 +7,7 @@
 use std::any::Any;
 use std::fmt::Debug;
 
+use super::loans::{Loan, Loans};
 use super::{
     Cursor, DbIndex, Entry, Hash, Key, KeyHash, Place, Table, Timetable, footprint::estimate,
     reclaim,
@@ -15,10 +16,8 @@ use crate::memory::Charge;
 
 /// Receives each entry as it was at a snapshot's cut.
 pub trait Recorder: Any + Debug + Send {
-    fn record(&mut self, db: DbIndex, entry: &Entry);
-
-    /// The entry has left its table, so whatever the recorder still shares with it is no data.
-    fn release(&mut self, _entry: &Entry) {}
+    /// Returns a loan if it keeps a clone that shares the entry's memory.
+    fn record(&mut self, db: DbIndex, entry: &Entry) -> Option<Loan>;
 }
 
 #[derive(Debug, Default)]
@@ -30,6 +29,7 @@ struct Database {
     local_expiries: Timetable,
     generation: bool,
     walk: Option<Walk>,
+    loans: Loans,
     /// For all of it, once it has been flushed and only a snapshot keeps it.
     charge: Charge,
 }
@@ -138,7 +138,7 @@ impl Keyspace {
         entry.set_generation(self.databases[db.index()].generation);
         self.volatile_hashes_mut(db).update(entry.key(), next_field_expiry(&entry));
         let old = self.before_write(db, place).replace(place, entry);
-        self.release(&old);
+        self.databases[db.index()].loans.release(&old);
         old
     }
 
@@ -151,7 +151,7 @@ impl Keyspace {
         let entry = self.before_write(db, place).remove(place);
         self.volatile_hashes_mut(db).update(entry.key(), None);
         self.local_expiries_mut(db).update(entry.key(), None);
-        self.release(&entry);
+        self.databases[db.index()].loans.release(&entry);
         entry
     }
 
@@ -222,13 +222,6 @@ impl Keyspace {
         &mut database.table
     }
 
-    #[inline]
-    fn release(&mut self, entry: &Entry) {
-        if let Some(recorder) = &mut self.recorder {
-            recorder.release(entry);
-        }
-    }
-
     fn retire(&mut self, mut database: Database) {
         if database.table.is_empty() {
             // Nothing to record and little to free.
@@ -246,13 +239,21 @@ fn next_field_expiry(entry: &Entry) -> Option<i64> {
     entry.get::<Hash>()?.next_expiry()
 }
 
+impl Drop for Database {
+    fn drop(&mut self) {
+        self.loans.release_all(&self.table);
+    }
+}
+
 impl Database {
     fn pay(&mut self, place: Place, recorder: &mut dyn Recorder) {
         let entry = &mut self.table[place];
         if let Some(walk) = self.walk
             && entry.generation() != self.generation
         {
-            recorder.record(walk.db, entry);
+            if let Some(loan) = recorder.record(walk.db, entry) {
+                self.loans.add(entry.key(), &loan);
+            }
             entry.set_generation(self.generation);
         }
     }
@@ -269,8 +270,9 @@ mod tests {
     }
 
     impl Recorder for Vec<Row> {
-        fn record(&mut self, db: DbIndex, entry: &Entry) {
+        fn record(&mut self, db: DbIndex, entry: &Entry) -> Option<Loan> {
             self.push(row(db, entry));
+            None
         }
     }
 

@@ -17,7 +17,8 @@ mod value;
 // What values are built from.
 pub mod deadlines;
 pub mod dict;
-pub mod map;
+pub mod loans;
+mod map;
 pub mod packed;
 mod string;
 pub mod text;
@@ -39,6 +40,7 @@ pub use hash::{Field, Hash};
 pub use key::{DbIndex, Key, KeyHash, ShardId, ShardSet};
 pub use keyspace::{Keyspace, Recorder};
 pub use list::List;
+pub use loans::Loan;
 pub use map::Map;
 pub use packed::Packed;
 pub use set::Set;

@@ -41,7 +41,7 @@ pub enum Parcel {
 
 impl Parcel {
     /// About how much it adds to a client's output.
-    pub fn len(&self) -> usize {
+    pub fn size(&self) -> usize {
         const FRAMING: usize = 32;
         match self {
             Self::Message(bytes) | Self::Shown(bytes) => bytes.len(),
@@ -76,7 +76,7 @@ pub struct Deliveries {
 
 impl Deliveries {
     pub fn push(&mut self, to: ClientId, mut parcel: Parcel, settings: &Settings) {
-        let len = parcel.len() as u64;
+        let len = parcel.size() as u64;
         let limit = match parcel.limit(settings) {
             0 => u64::MAX,
             limit => limit.max(ReplyLimit::FREE_BYTES as u64),
@@ -98,7 +98,7 @@ impl Deliveries {
     fn count(&mut self, to: ClientId, len: u64) -> u64 {
         if self.by_client.is_empty() {
             for delivery in &self.queue {
-                *self.by_client.entry(delivery.to).or_default() += delivery.parcel.len() as u64;
+                *self.by_client.entry(delivery.to).or_default() += delivery.parcel.size() as u64;
             }
         }
         let bytes = self.by_client.entry(to).or_default();

@@ -1,16 +1,15 @@
 //! One shard's part in a snapshot: encoding its keys, a slice of time at a time.
 
 use std::any::Any;
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::Arc;
 use std::time::Instant;
 
 use crossbeam::channel::Sender;
-use hashbrown::HashMap;
 
 use super::save::{CHUNK, Chunk, Piece, Pipe};
 use crate::memory::{Charge, rounded};
 use crate::rdb::Writer;
-use crate::store::{DbIndex, Entry, FrozenString, Keyspace, Recorder, ValueRef, footprint};
+use crate::store::{DbIndex, Entry, FrozenString, Keyspace, Loan, Recorder, ValueRef};
 
 /// Slots walked between looks at the clock.
 const STEP: usize = 64;
@@ -57,22 +56,12 @@ pub(super) struct Encoder {
     keys: u64,
     selected: Option<DbIndex>,
     introduced: Vec<bool>,
-    /// By key: the collections whose clones may still wait for the sink.
-    cloned: HashMap<Box<[u8]>, Weak<OnceLock<Charge>>>,
 }
 
 impl Encoder {
     pub fn new(pipe: Arc<Pipe>, pieces: Sender<Piece>, databases: usize) -> Self {
         let writer = pipe.style.writer();
-        Self {
-            pipe,
-            pieces,
-            writer,
-            keys: 0,
-            selected: None,
-            introduced: vec![false; databases],
-            cloned: HashMap::new(),
-        }
+        Self { pipe, pieces, writer, keys: 0, selected: None, introduced: vec![false; databases] }
     }
 
     fn select(&mut self, db: DbIndex) {
@@ -105,25 +94,22 @@ impl Encoder {
 }
 
 impl Recorder for Encoder {
-    fn record(&mut self, db: DbIndex, entry: &Entry) {
+    fn record(&mut self, db: DbIndex, entry: &Entry) -> Option<Loan> {
         if self.pipe.is_abandoned() {
-            return;
+            return None;
         }
         let (value, usage) = (entry.value(), self.pipe.style.usage(entry));
         let weight = weight(value);
         if weight > HUGE_BYTES {
             if let Some(string) = entry.get().map(FrozenString::new) {
                 let (key, expiry) = (entry.key().into(), entry.expiry());
-                return self.send(Piece::LongString { db, key, string, expiry, usage });
+                self.send(Piece::LongString { db, key, string, expiry, usage });
+                return None;
             }
             let entry = Entry::new(entry.key(), entry.to_value(), entry.expiry());
-            let charge = Arc::default();
-            if self.cloned.len() == self.cloned.capacity() {
-                self.cloned.retain(|_, charge| charge.strong_count() > 0);
-                self.cloned.reserve(self.cloned.len());
-            }
-            self.cloned.insert(entry.key().into(), Arc::downgrade(&charge));
-            return self.send(Piece::Huge { db, entry, usage, weight, _charge: charge });
+            let loan = Loan::default();
+            self.send(Piece::Huge { db, entry, usage, weight, _loan: loan.clone() });
+            return Some(loan);
         }
         if self.selected != Some(db) {
             self.select(db);
@@ -133,14 +119,7 @@ impl Recorder for Encoder {
         if self.writer.output().len() >= CHUNK {
             self.send_chunk(self.pipe.empty_chunk());
         }
-    }
-
-    fn release(&mut self, entry: &Entry) {
-        if !entry.is_inline()
-            && let Some(charge) = self.cloned.remove(entry.key()).and_then(|it| it.upgrade())
-        {
-            charge.get_or_init(|| Charge::new(footprint(entry)));
-        }
+        None
     }
 }
 

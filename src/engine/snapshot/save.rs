@@ -1,8 +1,8 @@
 //! Cutting a snapshot, and the thread that writes it.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
 
 use crossbeam::channel::{Receiver, unbounded};
 use crossbeam::queue::ArrayQueue;
@@ -14,7 +14,7 @@ use crate::command::Shards;
 use crate::config::Settings;
 use crate::memory::Charge;
 use crate::rdb::Usage;
-use crate::store::{DbIndex, Entry, FrozenString, background};
+use crate::store::{DbIndex, Entry, FrozenString, Loan, background};
 
 /// A shard hands its records over in pieces of this size, which stay within a core's cache.
 pub(super) const CHUNK: usize = 128 << 10;
@@ -40,8 +40,7 @@ pub(super) enum Piece {
         entry: Entry,
         usage: Usage,
         weight: usize,
-        /// Set if the live value goes, which leaves its chunks to the clone.
-        _charge: Arc<OnceLock<Charge>>,
+        _loan: Loan,
     },
     /// A view of a live string, still to be encoded.
     LongString {
