@@ -78,13 +78,15 @@ impl Core {
     /// Ends a client's wait for keys with `answer`. Returns false if it was not waiting, or has
     /// just been served.
     pub fn unblock(&mut self, client: &mut Client, answer: impl FnOnce(&mut Reply)) -> bool {
-        let cancelled = matches!(&client.wait, Some(Wait::Keys(waiter)) if self.abandon(waiter));
-        if cancelled {
-            client.answer(answer);
-            self.clear_deadline(client);
-            self.wake(client);
+        let Some(Wait::Keys(waiter)) = &client.wait else { return false };
+        if !self.abandon(waiter) {
+            return false;
         }
-        cancelled
+        waiter.note_duration(&self.rules.env, self.now);
+        client.answer(answer);
+        self.clear_deadline(client);
+        self.wake(client);
+        true
     }
 
     /// Returns whether the waiter was cancelled before a shard served it.
@@ -129,11 +131,15 @@ impl Core {
 
     /// Ends it with an error instead.
     pub fn interrupt(&mut self, client: &mut Client, error: &str) -> bool {
-        let awaits_acks = matches!(client.wait, Some(Wait::Acks(_)));
-        if awaits_acks {
+        if matches!(client.wait, Some(Wait::Acks(_))) {
             wait::fail(self, client, error);
+        } else if !self.unblock(client, |reply| reply.error(error)) {
+            return false;
         }
-        awaits_acks || self.unblock(client, |reply| reply.error(error))
+        if let Some(command) = client.last_command {
+            self.own_stats().count_failure(command, error.as_bytes());
+        }
+        true
     }
 
     pub(super) fn time_out_waiters(&mut self) {

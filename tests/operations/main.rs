@@ -1,6 +1,7 @@
 //! Seeing what the server does: `CLIENT`, `INFO`, `SLOWLOG`, `MONITOR`, Pub/Sub and operators' tools.
 
 mod clients;
+mod errors;
 mod info;
 mod latency;
 mod monitor;

@@ -17,6 +17,7 @@ mod settings;
 #[path = "../support/mod.rs"]
 mod support;
 mod tools;
+mod transactions;
 mod wipe_guard;
 mod wire;
 

@@ -90,12 +90,12 @@ fn a_replica_that_is_lost_half_way_cuts_no_script_or_transaction() {
 
 #[test]
 fn memory_that_runs_out_within_a_transaction_refuses_none_of_its_scripts() {
-    for make in [Make::Redis].into_iter().chain(HEADRACE) {
+    for make in with_valkey() {
         let server = Server::of(make).start();
         let mut client = server.client();
         client.ok("CONFIG SET maxmemory 1");
         assert_fails(client.run("SET k v"), "OOM");
-        client.pipeline(["CONFIG SET maxmemory 0", "MULTI", "SET a 1", "CONFIG SET maxmemory 1"]);
+        client.pipeline(["CONFIG SET maxmemory 1gb", "MULTI", "SET a 1", "CONFIG SET maxmemory 1"]);
         client.call(["EVAL", "return redis.call('incr', 'a')", "0"]);
         client.call(["EVAL", "#!lua\nreturn redis.call('incr', 'a')", "0"]);
         assert_eq!(client.run("EXEC").items()[2..], [Value::Int(2), Value::Int(3)], "{server}");

@@ -55,10 +55,10 @@ fn endless_distinct_scripts_evict_no_key_and_leave_no_compiled_copies() {
         let mut clients: [Client; 3] = std::array::from_fn(|_| server.client());
         let limit = server.info().int("used_memory") + (10 << 20);
         server.ok(format!("CONFIG SET maxmemory {limit}"));
-        // 30 MB of source, and as much in Lua's constants.
+        // 30 MB of source.
         let padding = "x".repeat(1000);
         for batch in 0..600 {
-            let lines = (0..50).map(|at| format!("EVAL return#[[{batch}.{at}{padding}]]>0 0"));
+            let lines = (0..50).map(|at| format!("EVAL return#[[{padding}]]>-{batch}.{at:02} 0"));
             assert!(clients[batch % 3].pipeline(lines).iter().all(|reply| *reply == 1));
         }
         assert_eq!(server.run("DBSIZE"), 1000);
@@ -66,7 +66,7 @@ fn endless_distinct_scripts_evict_no_key_and_leave_no_compiled_copies() {
         // Each core reports its interpreter's memory when it answers INFO.
         wait_until("the interpreters are small", || {
             let reports = clients.iter_mut().map(|client| client.info().int("used_memory_lua"));
-            reports.max() < Some(15 << 20)
+            reports.max() < Some(4 << 20)
         });
     }
 }
