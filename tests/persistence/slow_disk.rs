@@ -179,6 +179,20 @@ fn only_the_client_that_asks_waits_for_config_and_acl_files() {
 }
 
 #[test]
+fn only_the_client_that_turns_the_log_on_waits_for_its_directory() {
+    for shards in SHARDS {
+        let server = Server::headrace(shards).start();
+        server.ok("DEBUG STALL-DISK SYNCS");
+        let mut client = waiting_client(&server, "CONFIG SET appendonly yes");
+        assert_every_core_answers(&server);
+        assert_eq!(stat(&server, "aof_enabled"), 0);
+        server.ok("DEBUG STALL-DISK NOTHING");
+        assert_eq!(client.read(), "OK");
+        assert_eq!(stat(&server, "aof_enabled"), 1);
+    }
+}
+
+#[test]
 fn log_lines_wait_within_a_bound_and_the_last_are_written_at_the_exit() {
     for shards in SHARDS {
         let mut server = Server::headrace(shards).set("logfile", "own.log").start();
