@@ -163,7 +163,7 @@ fn pin_and_sleep() {
             ring.turn(Some(Duration::from_millis(600)));
         }
         let sleeps = sleeps() - before;
-        let child = net::thread::spawn("child", None, move || affinity());
+        let child = net::thread::spawn("child", None, affinity);
         (affinity(), child.unwrap().join().unwrap(), sleeps)
     });
     let (pinned, child, sleeps) = core.unwrap().join().unwrap();
