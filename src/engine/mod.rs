@@ -45,12 +45,13 @@ use mailbox::Mailbox;
 pub use mailbox::Wake;
 use order::Order;
 pub use round::{Round, StepIndex, Verdict};
-pub use sequencer::{Mark, Marks, Sequencer, Survey};
+pub use sequencer::{Sequencer, Survey};
 pub use worker::Worker;
 
 use crate::command::{Delivery, Effects, Shard};
 use crate::log::Offset;
 use crate::memory::TransitVec;
+pub use crate::replication::{Mark, Marks};
 use crate::store::ShardId;
 
 /// How many rounds one core may have in flight.

@@ -1,40 +1,13 @@
 //! The log's single producer.
 
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, LazyLock};
 
 use crate::command::{Effects, Flags, Table, encode_select};
 use crate::log::{Offset, Reservation, Writer};
 use crate::memory::TransitVec;
+use crate::replication::Marks;
 use crate::resp::{Limits, Parsed, Parser, Request};
 use crate::store::DbIndex;
-
-/// An offset that any thread can read.
-#[derive(Debug, Default)]
-pub struct Mark(AtomicU64);
-
-impl Mark {
-    #[inline]
-    pub fn get(&self) -> Offset {
-        Offset(self.0.load(Acquire))
-    }
-
-    #[inline]
-    pub fn set(&self, offset: Offset) {
-        self.0.store(offset.0, Release);
-    }
-}
-
-/// Where things were last seen in the stream. Each is set before the bytes that it speaks of exist.
-#[derive(Debug, Default)]
-pub struct Marks {
-    /// The end of this server's last change to the data. Messages and keep-alives may follow it.
-    pub data: Mark,
-    /// A replica that does not know hash field expiry must not be sent the stream before this.
-    /// Relayed writes that are as new as field expiry count too.
-    pub field_expiry: Mark,
-}
 
 /// Which [`Marks`] some effects move. Finding out may read all their bytes, so a round does that
 /// before it takes up the sequencer's time.

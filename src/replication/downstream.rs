@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::line::Line;
+use super::control_line::Line;
 use super::{
     Ack, Admission, Capabilities, EndMark, Framing, History, Introduction, Position, SyncRequest,
 };

@@ -104,7 +104,8 @@ mod tests {
 
     #[test]
     fn a_refusal_holds_for_any_unrelated_history_until_it_is_overridden() {
-        let (ours, mut theirs) = (History::new(id('a')), History::new(id('b')));
+        let ours = History::new(id('a'));
+        let mut theirs = History::new(id('b'));
         let mut guard = WipeGuard::default();
         assert_eq!(guard.clear(&ours, &ours), Clearance::Granted);
         assert_eq!(guard.clear(&ours, &theirs), Clearance::CompareKeys);

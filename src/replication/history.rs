@@ -119,7 +119,10 @@ impl History {
 impl fmt::Display for History {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{FORMAT},{}", self.id)?;
-        self.former.iter().try_for_each(|former| write!(f, ",{former}"))
+        for former in &self.former {
+            write!(f, ",{former}")?;
+        }
+        Ok(())
     }
 }
 
@@ -130,7 +133,9 @@ mod tests {
 
     fn history(switches: &[(char, u64)]) -> History {
         let mut history = History::new(id('a'));
-        switches.iter().for_each(|&(to, at)| history.switch(id(to), Offset(at), 16));
+        for &(to, at) in switches {
+            history.switch(id(to), Offset(at), 16);
+        }
         history
     }
 

@@ -26,7 +26,8 @@ pub struct Pace {
 impl Pace {
     /// A client waits for this replica's acknowledgement.
     pub fn hurry(&mut self, now: Instant) {
-        (self.awaited_at, self.loaded_at) = (Some(now), None);
+        self.awaited_at = Some(now);
+        self.loaded_at = None;
     }
 
     /// Whether `bytes` are to be sent now. If so, that counts as a send.
@@ -51,7 +52,9 @@ impl Pace {
 
 #[test]
 fn only_sustained_small_writes_that_nobody_waits_for_are_gathered() {
-    let (mut pace, now, interval) = (Pace::default(), Instant::now(), Duration::from_micros(200));
+    let mut pace = Pace::default();
+    let now = Instant::now();
+    let interval = Duration::from_micros(200);
     assert_eq!((0..100).filter(|_| pace.admits(100, interval, now)).count(), 33);
     assert!(pace.admits(ENOUGH_BYTES, interval, now));
     assert!(
@@ -66,7 +69,9 @@ fn only_sustained_small_writes_that_nobody_waits_for_are_gathered() {
 
 #[test]
 fn a_link_is_patient_from_the_end_of_a_burst_until_a_lull_or_a_waiter() {
-    let (mut pace, start, interval) = (Pace::default(), Instant::now(), Duration::from_micros(200));
+    let mut pace = Pace::default();
+    let start = Instant::now();
+    let interval = Duration::from_micros(200);
     while pace.admits(100, interval, start) {
         assert_eq!(pace.patience(start), None);
     }

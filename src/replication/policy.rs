@@ -4,6 +4,8 @@ use std::fmt;
 use std::time::Duration;
 
 pub use crate::config::Endpoint;
+use crate::config::Settings;
+use crate::log;
 
 #[derive(Clone, Debug)]
 pub struct Policy {
@@ -22,6 +24,40 @@ pub struct Policy {
     /// The address under which the upstream lists this node.
     pub announce_ip: Option<String>,
     pub announce_port: u16,
+}
+
+impl Policy {
+    pub fn of(settings: &Settings) -> Self {
+        let user = Some(settings.masteruser.clone()).filter(|user| !user.is_empty());
+        let announce_port = match settings.replica_announce_port {
+            0 if settings.tls_replication && settings.tls_port != 0 => settings.tls_port,
+            0 => settings.port,
+            port => port,
+        };
+        Self {
+            id_history: settings.repl_id_history,
+            backlog_ttl: Some(Duration::from_secs(settings.repl_backlog_ttl))
+                .filter(|ttl| !ttl.is_zero()),
+            always_record: settings.appendonly || settings.sync_replicas > 0,
+            wipe_guard: settings.replica_wipe_protection,
+            dual_channel: settings.dual_channel_replication_enabled,
+            timeout: Duration::from_secs(settings.repl_timeout),
+            ping_period: Duration::from_secs(settings.repl_ping_replica_period),
+            credentials: (!settings.masterauth.is_empty())
+                .then(|| Credentials { user, password: settings.masterauth.clone() }),
+            announce_ip: Some(settings.replica_announce_ip.clone()).filter(|ip| !ip.is_empty()),
+            announce_port,
+        }
+    }
+}
+
+pub fn log_limits(settings: &Settings) -> log::Limits {
+    log::Limits {
+        memory: settings.repl_backlog_size,
+        disk: settings.repl_backlog_disk_size,
+        persists: settings.appendonly,
+        fsync: settings.appendfsync,
+    }
 }
 
 impl Default for Policy {

@@ -2,7 +2,7 @@
 
 use bitflags::bitflags;
 
-use super::line::number;
+use super::control_line::number;
 use super::{Offer, Position, ReplicationId, parse_offset, printable};
 use crate::log::Offset;
 use crate::resp::{encode_request, parse_int};
@@ -79,7 +79,8 @@ impl Ack {
     }
 
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
-        let (mut applied, mut fsynced) = (itoa::Buffer::new(), itoa::Buffer::new());
+        let mut applied = itoa::Buffer::new();
+        let mut fsynced = itoa::Buffer::new();
         let mut args = smallvec::SmallVec::<[&str; 7]>::new();
         args.extend(["REPLCONF", "ACK", applied.format(self.applied.0)]);
         if let Some(offset) = self.fsynced {

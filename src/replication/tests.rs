@@ -234,7 +234,8 @@ fn silence_ends_a_link_and_an_inapplicable_write_ends_it_for_good() {
 
 #[test]
 fn a_rejected_failover_makes_the_node_a_primary_again() {
-    let (mut node, now) = (node(Some('a'), 50, None), Instant::now());
+    let mut node = node(Some('a'), 50, None);
+    let now = Instant::now();
     admit(&mut node, psync('a', 50), 50).unwrap();
     let at = |offset| {
         [Candidate { endpoint: endpoint(1), online: true, acknowledged: Some(Offset(offset)) }]
@@ -251,8 +252,10 @@ fn a_rejected_failover_makes_the_node_a_primary_again() {
 
 #[test]
 fn a_replica_counts_only_for_bytes_that_it_can_have() {
-    let (now, history) = (Instant::now(), History::new(id('a')));
-    let (replica, full) = (Introduction::default(), Admission::Full(None));
+    let now = Instant::now();
+    let history = History::new(id('a'));
+    let replica = Introduction::default();
+    let full = Admission::Full(None);
     let mut link = Downstream::open(&replica, psync('b', 1), full, &history, now).1.unwrap();
     let ack = |link: &mut Downstream, offset| {
         link.acknowledge(Ack { applied: Offset(offset), ..Ack::default() }, Offset(99), now)

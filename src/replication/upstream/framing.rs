@@ -60,7 +60,9 @@ mod tests {
             let wire = [&snapshot, trailer, b"*1\r\n"].concat();
             for size in 1..=wire.len() {
                 let mut unframer = Unframer::new(framing);
-                let (mut payload, mut rest, mut ended) = (Vec::new(), Vec::new(), false);
+                let mut payload = Vec::new();
+                let mut rest = Vec::new();
+                let mut ended = false;
                 for mut piece in wire.chunks(size) {
                     if !ended {
                         let (bytes, last) = unframer.take(&mut piece);

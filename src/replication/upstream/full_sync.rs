@@ -158,7 +158,9 @@ impl Upstream {
 
     pub(super) fn begin_payload(&mut self, channel: Channel, framing: Framing, now: Instant) {
         let Some(sync) = &mut self.sync else { return };
-        (sync.framing, sync.began, sync.reported) = (Some(framing), now, now);
+        sync.framing = Some(framing);
+        sync.began = now;
+        sync.reported = now;
         let size = if let Framing::Length(size) = framing { Some(size) } else { None };
         match size {
             Some(size) => info!("MASTER <-> REPLICA sync: receiving {size} bytes from master"),
@@ -182,11 +184,11 @@ impl Upstream {
         }
         info!("MASTER <-> REPLICA sync: received {} bytes, loading them", sync.received);
         sync.reported = now;
-        let next;
-        (sync.stage, next) = match sync.compare_keys {
+        let (stage, next) = match sync.compare_keys {
             true => (Stage::Comparing, UpstreamAction::CompareKeys),
             false => (Stage::Loading, UpstreamAction::Load),
         };
+        sync.stage = stage;
         self.actions.extend([UpstreamAction::EndSnapshot, next]);
         match channel {
             Channel::Snapshot => self.close(channel),

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::LinkError;
 use crate::log::Offset;
-use crate::replication::line::number;
+use crate::replication::control_line::number;
 use crate::replication::replconf::{ALIAS_CAPA, HEADRACE_CAPA};
 use crate::replication::{Backlog, History, Offer, Policy, ReplicationId, parse_offset, printable};
 use crate::resp::encode_request;

@@ -8,8 +8,8 @@ use tracing::info;
 use super::greeting::{Greeting, Survey};
 use super::{Channel, LinkError, Step, Upstream, UpstreamAction};
 use crate::log::Offset;
+use crate::replication::control_line::Line;
 use crate::replication::guard::Clearance;
-use crate::replication::line::Line;
 use crate::replication::resume::{Verdict, judge};
 use crate::replication::{
     FullSyncReason, History, Node, Offer, Position, ReplicationId, SyncRequest, printable,
@@ -103,8 +103,8 @@ impl Upstream {
                 }
                 _ => {
                     let end = memchr::memchr(b'\n', input);
-                    let piece;
-                    (piece, input) = input.split_at(end.map_or(input.len(), |at| at + 1));
+                    let (piece, rest) = input.split_at(end.map_or(input.len(), |at| at + 1));
+                    input = rest;
                     connection.partial.extend_from_slice(piece);
                     if connection.partial.len() > MAX_LINE {
                         Err(LinkError::Unexpected(printable(&connection.partial)))
@@ -189,7 +189,8 @@ impl Upstream {
                     && !node.is_failing_over() =>
             {
                 info!("Master does not support PSYNC: retrying with SYNC");
-                let (mut request, position) = (Vec::new(), node.name_stream());
+                let position = node.name_stream();
+                let mut request = Vec::new();
                 SyncRequest::Sync.encode(&mut request);
                 self.send(Channel::Main, request);
                 self.begin_full_sync(Channel::Main, position, None, node, now)?;

@@ -30,7 +30,7 @@ use greeting::Greeting;
 use handshake::Attempt;
 use tracing::{debug, warn};
 
-use super::line::Line;
+use super::control_line::Line;
 use super::{Ack, Node, WipeRefusal};
 use crate::log::Offset;
 
@@ -66,6 +66,21 @@ pub enum UpstreamAction {
     Buffer(Bytes),
     /// Apply what is buffered, and from now on all that the main channel receives.
     Stream,
+}
+
+impl UpstreamAction {
+    /// Whether it must wait until nothing else can touch the data or the log, and the node's own
+    /// actions have been carried out. So must all that follow it.
+    pub fn changes_node(&self) -> bool {
+        matches!(
+            self,
+            Self::Close(Channel::Main)
+                | Self::BeginSnapshot(_)
+                | Self::CompareKeys
+                | Self::Load
+                | Self::Stream
+        )
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -5,12 +5,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
-use super::link::Link;
-use super::{Hub, PING, append_chatter, follower, hub, review, wait};
+use super::{PING, append_chatter, follower, hub, review, wait};
 use crate::engine::Hold;
 use crate::log::Offset;
 use crate::net::SocketId;
-use crate::replication::{Ack, Need, Tally, Vigil, Waiters};
+use crate::replication::{Ack, AckReceipt, AckSpin, Tally, Waiters};
 use crate::server::Core;
 use crate::server::client::Client;
 use crate::server::shared::{Shared, lock};
@@ -65,7 +64,7 @@ pub struct Desk {
     pub tally: Tally,
     version: u64,
     listens: bool,
-    vigil: Vigil,
+    spin: AckSpin,
     /// The last write for which `sync-replicas` has asked for acknowledgements.
     hurried: Offset,
     /// The `MINREPLICAS` of the transaction that is running.
@@ -74,27 +73,13 @@ pub struct Desk {
     pub earlier_writes: Offset,
 }
 
-/// What the rules say about replicas. It is under the hub's lock with the links, since a core's own
-/// copy of the rules may be behind when it counts them.
-#[derive(Default)]
-pub struct Quorum {
-    /// A replica that has been silent for longer is not a good one.
-    lag: Duration,
-    good_replicas: usize,
-    /// How many replicas make a write safe to reveal; 0 if no reply waits for that.
-    sync_replicas: usize,
-}
-
 /// Takes a replica's `REPLCONF ACK`. Nobody sees it until it is counted, at the end of the turn.
 pub fn acknowledge(core: &mut Core, client: &Client, ack: Ack) {
-    let Hub { links, log, .. } = &mut *hub(core);
-    let Some(link) = links.iter_mut().find(|link| link.client == client.id()) else { return };
-    link.arrived = Some(ack);
-    core.replication.acks.recounts = true;
-    let end = log.end();
-    if link.doubted_since == Some(end) && core.rules.env.logs {
-        // It can prove that it is alive only by acknowledging more, and writes may be refused
-        // until it has.
+    let receipt = hub(core).links.receive_ack(client.id(), ack);
+    core.replication.acks.recounts |= receipt != AckReceipt::Ignored;
+    if let AckReceipt::NeedsPing(end) = receipt
+        && core.rules.env.logs
+    {
         core.exclusively(move |core, hold| {
             if hold.sequencer().end() == end {
                 append_chatter(core, hold, PING);
@@ -120,36 +105,19 @@ pub fn count(core: &mut Core, hold: Option<&Hold>) -> bool {
         return false;
     }
     let (shared, mut hub, now) = (core.shared, hub(core), Instant::now());
-    if hold.is_none() && hub.quorum_may_change(now) {
+    if hold.is_none() && hub.links.quorum_may_change(now) {
         return false;
     }
-    let end = hub.log.end();
-    for link in &mut hub.links {
-        let is_first = link.machine.acknowledged().is_none();
-        let ack = link.arrived.take();
-        if ack.is_some_and(|ack| link.machine.acknowledge(ack, end, now)) && is_first {
-            tracing::info!("Synchronization with replica {} succeeded", link.endpoint);
-        }
-    }
+    hub.links.count_acks(now);
     if let Some(hold) = hold {
         let settings = core.rules.settings();
-        // As in Redis, a lag is counted in whole seconds.
-        let lag = match settings.min_replicas_max_lag {
-            0 => Duration::MAX,
-            seconds => Duration::from_secs(seconds + 1),
-        };
         let sync_replicas = if core.rules.gate.replicas { settings.sync_replicas } else { 0 };
-        let good_replicas = hub.in_touch(lag, now);
-        hub.quorum = Quorum { lag, good_replicas, sync_replicas };
+        let good_replicas = hub.links.set_quorum(settings.min_replicas_max_lag, sync_replicas, now);
         if core.rules.good_replicas != good_replicas {
             core.change_rules(hold, |rules| rules.good_replicas = good_replicas);
         }
     }
-    let needed = hub.quorum.sync_replicas;
-    let reach = shared.replication.acks.update(shared, |tally| {
-        tally.recount(hub.links.iter().filter_map(Link::ack));
-        tally.reach(Need::replicas(needed)).filter(|_| needed > 0)
-    });
+    let reach = shared.replication.acks.update(shared, |tally| hub.links.fill_tally(tally));
     // Links are dropped under the hub's lock at a promotion, so this is of the current stream.
     if let Some(reach) = reach.filter(|reach| reach.0 > shared.safe.on_replicas.load(SeqCst)) {
         shared.declare_safe(&shared.safe.on_replicas, reach);
@@ -189,7 +157,7 @@ impl Core {
     pub(in crate::server) fn polls_for_ack(&mut self) -> bool {
         let gated = if self.rules.gate.replicas { self.gated.len() } else { 0 };
         let (desk, micros) = (&mut self.replication.acks, self.rules.settings().ack_poll_time);
-        desk.vigil.polls(
+        desk.spin.polls(
             desk.waiters.count_for_memory() + gated,
             Duration::from_micros(micros),
             Instant::now,
@@ -250,11 +218,8 @@ fn serve_waiters(core: &mut Core) {
 
 /// Has the replicas acknowledge `offset` as soon as they have it.
 pub fn hurry(core: &mut Core, offset: Offset) {
-    let mut hub = hub(core);
-    if hub.want_prompt_acks(core.shared, Instant::now()) && hub.asked_at < Some(offset) {
+    if hub(core).links.hurry(offset, Instant::now()) {
         // The hold also follows the rounds that have their place in the log but are not in it yet.
-        hub.asked_at = Some(hub.log.end().max(core.shared.replication.marks.data.get()));
-        drop(hub);
         core.exclusively(|core, hold| append_chatter(core, hold, GETACK));
         // So that it can leave in the same packet as the writes.
         core.work_holds();
@@ -263,40 +228,6 @@ pub fn hurry(core: &mut Core, offset: Offset) {
             core.stay_awake();
         }
     }
-}
-
-impl Hub {
-    /// Returns whether some replica needs a `GETACK` in the stream for that.
-    pub(super) fn want_prompt_acks(&mut self, shared: &Shared, now: Instant) -> bool {
-        let mut needs_getack = false;
-        for link in &mut self.links {
-            let was_patient = link.can_wait_until(now).is_some();
-            link.progress.pace.hurry(now);
-            needs_getack |= link.machine.want_prompt_acks(now);
-            if was_patient || link.machine.has_output() {
-                shared.engine.nudge(link.core);
-            }
-        }
-        needs_getack
-    }
-
-    /// How many replicas hold the data and have been heard from within `lag`.
-    pub(super) fn in_touch(&self, lag: Duration, now: Instant) -> usize {
-        self.links.iter().filter(|link| is_in_touch(link, lag, now)).count()
-    }
-
-    /// Whether counting now might find another number of good replicas than the rules have.
-    pub(super) fn quorum_may_change(&self, now: Instant) -> bool {
-        let Quorum { lag, good_replicas, .. } = self.quorum;
-        self.in_touch(lag, now) != good_replicas
-            || self.links.iter().any(|link| link.arrived.is_some() && !is_in_touch(link, lag, now))
-    }
-}
-
-fn is_in_touch(link: &Link, lag: Duration, now: Instant) -> bool {
-    link.machine.is_online()
-        && link.ack().is_some()
-        && now.saturating_duration_since(link.machine.last_heard()) <= lag
 }
 
 impl Shared {

@@ -8,7 +8,7 @@ use crate::command::{Categories, Error, Flags as F, Result, Spec, arg};
 use crate::config::Endpoint;
 use crate::engine::Hold;
 use crate::replication::{
-    FailoverError, FailoverRequest, Replconf, SyncRequest, Upstream, is_host, printable,
+    FailoverError, FailoverRequest, Replconf, SyncRequest, is_host, printable,
 };
 use crate::server::Core;
 use crate::server::client::{Client, Peer};
@@ -97,9 +97,7 @@ fn replicaof(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8
     if client.peer == Peer::Replica && !promotes {
         return Err(Error::new("ERR Command is not valid when client is a replica."));
     }
-    // Tools repeat the command, and must not restart a full sync each time.
-    let is_under_way = hub.upstream.as_ref().is_some_and(Upstream::is_under_way);
-    let is_known = is_under_way && core.rules.settings().replicaof == upstream;
+    let is_known = hub.is_link_under_way() && core.rules.settings().replicaof == upstream;
     drop(hub);
     client.reply.simple(if is_known { "OK Already connected to specified master" } else { "OK" });
     let requester = format!("id={} addr={}", client.id(), client.address);
@@ -129,10 +127,7 @@ fn follow_next_upstream(core: &mut Core, hold: &mut Hold, requester: &str) {
     // Of several in one transaction, the last `REPLICAOF` counts.
     let Some(upstream) = core.replication.next_upstream.take() else { return };
     change_node(core, hold, |hub, _, _| {
-        let is_under_way = hub.upstream.as_ref().is_some_and(Upstream::is_under_way);
-        if is_under_way && hub.node.upstream() == Some(&upstream) {
-            hub.node.confirm_upstream();
-        } else if hub.node.follow(upstream.clone()) {
+        if hub.follow(upstream.clone()) {
             tracing::info!("REPLICAOF {upstream} enabled (user request from '{requester}')");
         }
     });
@@ -184,7 +179,7 @@ fn failover(core: &mut Core, client: &mut Client, hold: &mut Hold, args: &[&[u8]
     }
     let changed = change_node(core, hold, |hub, end, now| match aborts {
         true => hub.node.abort_failover(end, now),
-        false => hub.node.begin_failover(request, &hub.candidates(), now),
+        false => hub.begin_failover(request, now),
     });
     changed.map_err(complain)?;
     // Under a later hold, so that the handover waits for all of a transaction's writes.

@@ -6,13 +6,15 @@ use std::time::Instant;
 
 use super::intake::{self, Outcome, Staged};
 use super::overflow::{DiskError, Overflow};
-use super::{Hub, carry_out, disown_history, hub};
+use super::{carry_out, disown_history, hub};
 use crate::command::ClientId;
 use crate::disk::File;
 use crate::engine::Hold;
 use crate::engine::snapshot::{Feed, Loaded};
 use crate::net::{Address, Event, SocketId};
-use crate::replication::{Ack, Channel, Node, Provenance, Upstream, UpstreamAction as Action};
+use crate::replication::{
+    Ack, Buffered, Channel, Node, Provenance, Upstream, UpstreamAction as Action,
+};
 use crate::server::client::Stage;
 use crate::server::upstream::UpstreamEvent;
 use crate::server::{Core, hooks, snapshot};
@@ -22,7 +24,7 @@ const CHANNELS: [Channel; 2] = [Channel::Main, Channel::Snapshot];
 
 #[derive(Default)]
 pub struct Follower {
-    /// The [`Hub::upstream_serial`] that all this belongs to.
+    /// The hub's `upstream_serial` that all this belongs to.
     serial: u64,
     /// Numbers what is begun in the background, so that a late result is recognised.
     jobs: u64,
@@ -64,19 +66,13 @@ impl crate::server::replication::Local {
 
 /// Calls the machine, unless it has been replaced.
 fn tell<T>(core: &Core, call: impl FnOnce(&mut Upstream, &mut Node, Instant) -> T) -> Option<T> {
-    let Hub { upstream, upstream_serial, node, .. } = &mut *hub(core);
-    let upstream =
-        upstream.as_mut().filter(|_| *upstream_serial == core.replication.follower.serial)?;
+    let mut hub = hub(core);
+    let (upstream, node) = hub.upstream_of(core.replication.follower.serial)?;
     Some(call(upstream, node, Instant::now()))
 }
 
 fn current_ack(core: &Core) -> Ack {
-    let hub = hub(core);
-    Ack {
-        applied: hub.log.end(),
-        fsynced: core.shared.journal.synced(),
-        needs_pings: hub.needs_pings(),
-    }
+    hub(core).ack(core.shared.journal.synced())
 }
 
 /// Acknowledges what has been applied or synced, if the upstream is waiting for that.
@@ -237,13 +233,11 @@ pub fn tick(core: &mut Core) {
         heard = is_alive.then_some(Channel::Main);
     }
     let awaits_disk = follower.awaits_room || follower.catches_up;
-    let buffered = (follower.buffer.len(), follower.buffer.peak);
+    let buffered = Buffered { bytes: follower.buffer.len(), peak: follower.buffer.peak };
     let loaded = follower.intake.as_ref().and_then(|it| Some(it.feed.as_ref()?.progress().clone()));
     let (heard, ack) =
         (heard.or(follower.intake.as_ref().and_then(|it| it.paused)), current_ack(core));
-    let mut hub = hub(core);
-    hub.buffered = (buffered.0, buffered.1.max(hub.buffered.1));
-    drop(hub);
+    hub(core).note_buffered(buffered);
     tell(core, |upstream, node, now| {
         for channel in heard.into_iter().chain(awaits_disk.then_some(Channel::Main)) {
             upstream.heard(channel, now);
@@ -259,7 +253,7 @@ pub fn drive(core: &mut Core) {
 }
 
 fn act(core: &mut Core, mut hold: Option<&mut Hold>) {
-    let serial = hub(core).upstream_serial;
+    let serial = hub(core).upstream_serial();
     if core.replication.follower.serial != serial {
         CHANNELS.into_iter().for_each(|channel| close(core, channel));
         let Follower { jobs, awaits_hold, .. } = core.replication.follower;
@@ -271,14 +265,7 @@ fn act(core: &mut Core, mut hold: Option<&mut Hold>) {
         else {
             break;
         };
-        let changes_node = matches!(
-            action,
-            Action::Close(Channel::Main)
-                | Action::BeginSnapshot(_)
-                | Action::CompareKeys
-                | Action::Load
-                | Action::Stream
-        );
+        let changes_node = action.changes_node();
         match hold.as_deref_mut() {
             Some(hold) if changes_node => perform_exclusively(core, hold, action),
             None if changes_node => {

@@ -2,12 +2,12 @@
 
 use std::time::Instant;
 
-use super::link::Link;
 use super::{Hub, Local, acks, hub};
 use crate::command::Result;
 use crate::config::Endpoint;
 use crate::engine::Hold;
-use crate::replication::{FullSyncCounts, ReplicationId, Stage, SyncProgress, Upstream};
+use crate::net::SocketId;
+use crate::replication::{FullSyncCounts, Link, ReplicationId, Stage, SyncProgress, Upstream};
 use crate::server::Core;
 use crate::server::client::Client;
 use crate::server::commands::info::Section;
@@ -27,7 +27,7 @@ impl Hub {
         let is_current = self.node.upstream() == Some(endpoint);
         Some(Uplink {
             endpoint,
-            machine: self.upstream.as_ref().filter(|_| is_current),
+            machine: self.upstream().filter(|_| is_current),
             is_up: is_current && self.node.is_linked(),
         })
     }
@@ -45,16 +45,16 @@ pub fn role(core: &mut Core, client: &mut Client, _: &[&[u8]]) -> Result<()> {
         reply.int(if is_up { end } else { -1 });
         return Ok(());
     }
-    let online: Vec<_> = hub.replicas().filter(|link| link.machine.is_online()).collect();
+    let online: Vec<_> = hub.links.replicas().filter(|link| link.machine().is_online()).collect();
     reply.array(3);
     reply.bulk("master");
     reply.int(end);
     reply.array(online.len());
     for link in online {
-        let acknowledged = link.machine.acknowledged().unwrap_or_default().applied;
+        let acknowledged = link.machine().acknowledged().unwrap_or_default().applied;
         reply.bulks([
-            link.endpoint.host.clone(),
-            link.endpoint.port.to_string(),
+            link.endpoint().host.clone(),
+            link.endpoint().port.to_string(),
             acknowledged.to_string(),
         ]);
     }
@@ -72,11 +72,11 @@ pub fn info(core: &mut Core, hold: &mut Hold, section: &mut Section) {
         section.field("slave_read_only", u8::from(settings.replica_read_only));
         section.field("replica_announced", u8::from(settings.replica_announced));
     }
-    section.field("connected_slaves", hub.replicas().count());
+    section.field("connected_slaves", hub.links.replicas().count());
     if core.rules.required_replicas() > 0 {
         section.field("min_slaves_good_slaves", core.rules.good_replicas);
     }
-    for (index, link) in hub.replicas().enumerate() {
+    for (index, link) in hub.links.replicas().enumerate() {
         describe_replica(&hub, index, link, now, section);
     }
     let (history, is_recording) = (hub.node.history(), hub.node.is_recording());
@@ -93,7 +93,7 @@ pub fn info(core: &mut Core, hold: &mut Hold, section: &mut Section) {
     section.field("repl_backlog_histlen", end.since(start));
     section.field("repl_backlog_disk_size", settings.repl_backlog_disk_size);
     section.field("repl_backlog_disk_bytes", hub.log.disk_bytes());
-    let rate = hub.timeline.bytes_per_second(now);
+    let rate = hub.timeline().bytes_per_second(now);
     section.field("repl_bytes_per_second", rate);
     section.field(
         "repl_backlog_covers_seconds",
@@ -115,10 +115,13 @@ fn describe_upstream(hub: &Hub, uplink: Uplink<'_>, now: Instant, section: &mut 
         seconds_since(upstream.filter(|_| is_up).map(Upstream::last_heard)),
     );
     section.field("master_sync_in_progress", u8::from(progress.is_some()));
-    section.field("slave_read_repl_offset", hub.log.end() + if is_up { hub.buffered.0 } else { 0 });
+    section.field(
+        "slave_read_repl_offset",
+        hub.log.end() + if is_up { hub.buffered().bytes } else { 0 },
+    );
     section.field("slave_repl_offset", hub.log.end());
-    section.field("replicas_repl_buffer_size", hub.buffered.0);
-    section.field("replicas_repl_buffer_peak", hub.buffered.1);
+    section.field("replicas_repl_buffer_size", hub.buffered().bytes);
+    section.field("replicas_repl_buffer_peak", hub.buffered().peak);
     if let Some(progress) = progress {
         describe_sync(progress, section);
         section.field(
@@ -165,21 +168,20 @@ fn describe_sync(progress: SyncProgress, section: &mut Section) {
         .field("master_sync_eta_seconds", progress.seconds_left().map_or(-1, |left| left as i64));
 }
 
-fn describe_replica(hub: &Hub, index: usize, link: &Link, now: Instant, section: &mut Section) {
-    let (Endpoint { host, port }, state) = (&link.endpoint, link.machine.state());
-    let offset = link.machine.acknowledged().map(|ack| ack.applied);
-    let silence = now.saturating_duration_since(link.machine.last_heard()).as_secs();
-    let has = offset.unwrap_or(link.machine.start());
-    let (bytes, millis) = (hub.log.end().since(has), hub.timeline.lag(has, now).as_millis());
-    let second = hub
-        .links
-        .iter()
-        .find(|second| link.machine.replica().snapshot_client == Some(second.client.0));
-    let snapshot = second
-        .unwrap_or(link)
-        .snapshot
-        .as_ref()
-        .map(|reader| format!(",snapshot_sent_bytes={}", reader.position));
+fn describe_replica(
+    hub: &Hub,
+    index: usize,
+    link: &Link<SocketId>,
+    now: Instant,
+    section: &mut Section,
+) {
+    let (Endpoint { host, port }, state) = (link.endpoint(), link.machine().state());
+    let offset = link.machine().acknowledged().map(|ack| ack.applied);
+    let silence = now.saturating_duration_since(link.machine().last_heard()).as_secs();
+    let has = offset.unwrap_or(link.machine().start());
+    let (bytes, millis) = (hub.log.end().since(has), hub.timeline().lag(has, now).as_millis());
+    let snapshot =
+        hub.links.snapshot_sent_bytes(link).map(|it| format!(",snapshot_sent_bytes={it}"));
     let (offset, snapshot) = (offset.unwrap_or_default(), snapshot.unwrap_or_default());
     let line = format!("ip={host},port={port},state={state},offset={offset},lag={silence}");
     section.field(

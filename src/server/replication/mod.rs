@@ -4,11 +4,10 @@
 //! | --- | --- |
 //! | this one | the node: changes of role and history, each under a full hold |
 //! | `follower`, `intake`, `overflow` | the link to the upstream, on the first core |
-//! | `link`, `feeding` | the links to replicas, each on its connection's core |
-//! | `makes` | what each make of replica can read |
+//! | `feeding` | the links to replicas, each on its connection's core |
 //! | `transfer`, `spool` | the snapshots that replicas share |
 //! | `acks`, `wait` | acknowledgements, and the commands that wait for them |
-//! | `commands`, `info`, `timeline` | what clients and operators see |
+//! | `commands`, `info` | what clients and operators see |
 
 mod acks;
 mod commands;
@@ -16,17 +15,15 @@ mod feeding;
 mod follower;
 mod info;
 mod intake;
-mod link;
-mod makes;
 mod overflow;
 mod spool;
-mod timeline;
 mod transfer;
 pub mod wait;
 
+use std::ops::{Deref, DerefMut};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 pub use acks::release_waiters;
 pub use commands::{COMMANDS, change_id};
@@ -35,13 +32,17 @@ pub use follower::socket_event;
 pub use info::{info, memory, reset_stats, stats};
 
 use super::rules::{Pause, PauseCause, Role};
-use super::shared::lock;
+use super::shared::{Shared, lock};
 use super::{Core, journal};
+use crate::command::Novelty;
 use crate::config::{Endpoint, Settings};
-use crate::engine::{Hold, Marks};
-use crate::log::{self, Log, Offset, Order};
+use crate::engine::Hold;
+use crate::engine::snapshot::Loaded;
+use crate::log::{self, Log, Offset};
+use crate::net::SocketId;
+pub use crate::replication::log_limits;
 use crate::replication::{
-    Action, Credentials, History, Node, Policy, Provenance, ReplicationId, Upstream,
+    History, HubAction, Marks, Node, Policy, Provenance, ReplicationId, Standing,
 };
 use crate::store::ShardId;
 
@@ -51,27 +52,39 @@ const PING: &[u8] = b"*1\r\n$4\r\nPING\r\n";
 pub struct Replication {
     hub: Mutex<Hub>,
     pub marks: Arc<Marks>,
-    novelties: makes::Novelties,
     pub acks: acks::Board,
 }
 
-/// Its lock is never held while a client is run or closed.
-struct Hub {
-    node: Node,
-    log: Log,
-    upstream: Option<Upstream>,
-    /// Counts the replacements of `upstream`, so that the first core notices them.
-    upstream_serial: u64,
-    links: Vec<link::Link>,
-    reservations: Vec<feeding::Reservation>,
-    /// A `GETACK` follows this offset in the stream, or soon will.
-    asked_at: Option<Offset>,
-    quorum: acks::Quorum,
-    timeline: timeline::Timeline,
-    /// For `INFO`: the bytes of the stream that wait for a snapshot to load, and the most that have.
-    buffered: (u64, u64),
-    /// Whether the node knows its history, which it learns from the data that is loaded.
-    started: bool,
+type Hub = crate::replication::Hub<SocketId>;
+
+/// The locked hub. It is never held while a client is run or closed. Unlocking passes on what the
+/// links have asked for meanwhile.
+struct HubGuard {
+    hub: MutexGuard<'static, Hub>,
+    shared: &'static Shared,
+}
+
+impl Deref for HubGuard {
+    type Target = Hub;
+
+    fn deref(&self) -> &Hub {
+        &self.hub
+    }
+}
+
+impl DerefMut for HubGuard {
+    fn deref_mut(&mut self) -> &mut Hub {
+        &mut self.hub
+    }
+}
+
+impl Drop for HubGuard {
+    #[inline]
+    fn drop(&mut self) {
+        while let Some(action) = self.hub.links.poll_action() {
+            feeding::dispatch(self.shared, action);
+        }
+    }
 }
 
 /// One core's part.
@@ -95,25 +108,20 @@ impl Core {
 
 impl Replication {
     pub fn new(settings: &Settings, log: Log, marks: Arc<Marks>, cores: usize) -> Self {
-        let hub = Hub {
-            node: start_node(settings, None, Offset(0)),
-            log,
-            upstream: None,
-            upstream_serial: 0,
-            links: Vec::new(),
-            reservations: Vec::new(),
-            asked_at: None,
-            quorum: Default::default(),
-            timeline: Default::default(),
-            buffered: (0, 0),
-            started: false,
-        };
-        Self {
-            hub: Mutex::new(hub),
-            marks,
-            novelties: Default::default(),
-            acks: acks::Board::new(cores),
-        }
+        let hub = Hub::new(start_node(settings, None, Offset(0)), log, marks.clone());
+        Self { hub: Mutex::new(hub), marks, acks: acks::Board::new(cores) }
+    }
+
+    pub fn note_novelty(&self, novelty: Novelty, end: Offset) {
+        self.marks.note_novelty(novelty, end);
+    }
+
+    pub fn novelties_field(&self) -> (&'static str, String) {
+        (Marks::COMPAT_FIELD, self.marks.encode_compat())
+    }
+
+    pub fn recall_novelties(&self, snapshot: &Loaded, offset: Offset) {
+        self.marks.recall_compat(snapshot.aux(Marks::COMPAT_FIELD), offset);
     }
 
     pub fn log(&self) -> Log {
@@ -121,13 +129,13 @@ impl Replication {
     }
 }
 
-fn hub(core: &Core) -> MutexGuard<'static, Hub> {
-    lock(&core.shared.replication.hub)
+fn hub(core: &Core) -> HubGuard {
+    HubGuard { hub: lock(&core.shared.replication.hub), shared: core.shared }
 }
 
 fn start_node(settings: &Settings, restored: Option<History>, end: Offset) -> Node {
     Node::start(
-        policy(settings),
+        Policy::of(settings),
         Box::new(random_id),
         restored,
         end,
@@ -145,50 +153,11 @@ fn random_id() -> ReplicationId {
     ReplicationId::from_entropy(entropy)
 }
 
-fn policy(settings: &Settings) -> Policy {
-    let user = Some(settings.masteruser.clone()).filter(|user| !user.is_empty());
-    let own_port = if settings.tls_replication && settings.tls_port != 0 {
-        settings.tls_port
-    } else {
-        settings.port
-    };
-    Policy {
-        id_history: settings.repl_id_history,
-        backlog_ttl: Some(Duration::from_secs(settings.repl_backlog_ttl))
-            .filter(|ttl| !ttl.is_zero()),
-        always_record: settings.appendonly || settings.sync_replicas > 0,
-        wipe_guard: settings.replica_wipe_protection,
-        dual_channel: settings.dual_channel_replication_enabled,
-        timeout: Duration::from_secs(settings.repl_timeout),
-        ping_period: Duration::from_secs(settings.repl_ping_replica_period),
-        credentials: (!settings.masterauth.is_empty())
-            .then(|| Credentials { user, password: settings.masterauth.clone() }),
-        announce_ip: Some(settings.replica_announce_ip.clone()).filter(|ip| !ip.is_empty()),
-        announce_port: if settings.replica_announce_port == 0 {
-            own_port
-        } else {
-            settings.replica_announce_port
-        },
-    }
-}
-
-pub fn log_limits(settings: &Settings) -> log::Limits {
-    log::Limits {
-        memory: settings.repl_backlog_size,
-        disk: settings.repl_backlog_disk_size,
-        persists: settings.appendonly,
-        fsync: settings.appendfsync,
-    }
-}
-
 /// Gives the node the history of the data that was loaded. The log is in place already.
 pub fn start(core: &mut Core, hold: &mut Hold, history: Option<History>) {
     // Starting as a primary is a promotion.
     let history = history.filter(|_| core.rules.role == Role::Replica || !has_local_writes(core));
-    let mut hub = hub(core);
-    hub.node = start_node(core.rules.settings(), history, hold.sequencer().end());
-    hub.started = true;
-    drop(hub);
+    hub(core).start(start_node(core.rules.settings(), history, hold.sequencer().end()));
     carry_out(core, hold);
 }
 
@@ -197,16 +166,10 @@ pub fn start(core: &mut Core, hold: &mut Hold, history: Option<History>) {
 pub fn restart_log(core: &mut Core, hold: &mut Hold, start: Offset, files: Option<journal::Files>) {
     let writer = log::create(start, log_limits(core.rules.settings()));
     journal::follow(core, writer.log(), files);
-    let mut hub = hub(core);
-    (hub.log, hub.asked_at, hub.timeline) = (writer.log().clone(), None, Default::default());
+    hub(core).replace_log(writer.log().clone(), core.rules.gate.replicas);
     let sequencer = hold.sequencer();
     sequencer.writer = writer;
-    // A write that the replicas lack is no safer for being in a former log.
-    let unacknowledged = core.rules.gate.replicas.then(|| sequencer.marks.data.get().min(start));
-    sequencer.marks.data.set(unacknowledged.unwrap_or_default());
-    sequencer.marks.field_expiry.set(Offset(0));
     sequencer.has_diverged = false;
-    core.shared.replication.novelties.restart(start);
 }
 
 /// What a snapshot cut now must record, unless the stream does not name the data.
@@ -254,23 +217,23 @@ fn carry_out(core: &mut Core, hold: &mut Hold) {
     let mut unlinks = false;
     loop {
         let mut hub = hub(core);
-        match hub.node.poll_action() {
+        match hub.poll_action(Instant::now()) {
             None => break,
-            Some(Action::ReplaceUpstream) => {
-                hub.upstream = hub.node.upstream().map(|_| Upstream::new(Instant::now()));
-                hub.upstream_serial += 1;
+            Some(HubAction::UpstreamReplaced) => {
                 unlinks = true;
                 core.shared.run_on(ShardId(0), follower::drive);
             }
-            Some(Action::DropReplicas) => hub.drop_links(core.shared),
-            Some(Action::RestartLog(start)) => {
+            Some(HubAction::ReplicasDropped) => {
+                core.shared
+                    .replication
+                    .acks
+                    .update(core.shared, |tally| hub.links.fill_tally(tally));
+            }
+            Some(HubAction::RestartLog(start)) => {
                 drop(hub);
                 restart_log(core, hold, start, None);
             }
-            Some(Action::SelectAgain) => hold.sequencer().selects_again = true,
-            Some(Action::RecordHistory) => {
-                hub.log.order(Order::History(hub.node.history().to_string().into()))
-            }
+            Some(HubAction::SelectAgain) => hold.sequencer().selects_again = true,
         }
     }
     follow_node(core, hold, unlinks);
@@ -283,13 +246,11 @@ fn carry_out(core: &mut Core, hold: &mut Hold) {
 }
 
 fn follow_node(core: &mut Core, hold: &mut Hold, unlinks: bool) {
-    let hub = hub(core);
-    let (upstream, failing_over) = (hub.node.upstream().cloned(), hub.node.is_failing_over());
+    let standing = hub(core).standing();
+    let logs = standing.logs();
+    let Standing { upstream, names_data, is_failing_over } = standing;
     let role = if upstream.is_some() { Role::Replica } else { Role::Primary };
-    let names_data = hub.node.is_recording();
-    let logs = role == Role::Primary && names_data;
-    drop(hub);
-    let pause = failing_over.then_some(Pause { all: false, until: i64::MAX });
+    let pause = is_failing_over.then_some(Pause { all: false, until: i64::MAX });
     let (old, paused) = (core.rules.clone(), PauseCause::Failover as usize);
     let moved = old.settings().replicaof != upstream;
     if !unlinks
@@ -328,15 +289,11 @@ fn follow_node(core: &mut Core, hold: &mut Hold, unlinks: bool) {
 /// After `CONFIG SET`, under its hold.
 pub fn settings_changed(core: &mut Core, hold: &mut Hold, old: &Settings) {
     let settings = core.rules.env.settings.clone();
-    if !hub(core).started {
+    if !hub(core).has_started() {
         return;
     }
     change_node(core, hold, |hub, end, now| {
-        hub.log.set_limits(log_limits(&settings));
-        hub.node.policy = policy(&settings);
-        if hub.node.policy.always_record {
-            hub.node.start_recording(end, now);
-        }
+        hub.configure(Policy::of(&settings), log_limits(&settings), end, now);
     });
     if old.sync_replicas == 0 && settings.sync_replicas > 0 {
         // Earlier writes have been answered already.
@@ -361,28 +318,17 @@ pub fn tick(core: &mut Core) {
     if core.replication.feeds {
         feeding::tick(core);
     }
-    if !core.is_first() || !hub(core).started {
+    if !core.is_first() || !hub(core).has_started() {
         return;
     }
     follower::tick(core);
     transfer::start_if_due(core);
-    let (mut hub, now) = (hub(core), Instant::now());
-    let (end, has_replicas) =
-        (hub.log.end(), !hub.links.is_empty() || !hub.reservations.is_empty());
-    hub.timeline.note(end, now);
-    hub.review_reservations(core.rules.settings(), now);
     let shuts_down = core.rules.pauses[PauseCause::Shutdown as usize].is_some();
-    let needs_pings = hub.needs_pings() && !shuts_down;
-    let pings = hub.node.take_ping(needs_pings, now);
-    let due = hub.node.tick(has_replicas, now)
-        || hub.log.is_swollen()
-        || hub.node.is_failing_over()
-        || hub.quorum_may_change(now);
-    drop(hub);
-    if pings {
+    let due = hub(core).tick(core.rules.settings(), shuts_down, Instant::now());
+    if due.ping {
         core.exclusively(|core, hold| append_chatter(core, hold, PING));
     }
-    if due {
+    if due.review {
         core.exclusively(review);
     }
 }
@@ -390,15 +336,7 @@ pub fn tick(core: &mut Core) {
 /// What waits for time or for acknowledgements.
 fn review(core: &mut Core, hold: &mut Hold) {
     hold.sequencer().writer.trim();
-    let shared = core.shared;
-    change_node(core, hold, |hub, end, now| {
-        let candidates = hub.candidates();
-        hub.node.advance_failover(&candidates, end, now);
-        if hub.node.is_failing_over() {
-            hub.want_prompt_acks(shared, now);
-        }
-        hub.node.expire_backlog(end, now);
-    });
+    change_node(core, hold, Hub::review);
 }
 
 /// Adds a command that changes no data. A failover needs the stream to stand still.

@@ -44,9 +44,12 @@ impl Timeline {
 
 #[test]
 fn lag_and_rate_follow_from_the_points() {
-    let (mut timeline, start) = (Timeline::default(), Instant::now());
+    let mut timeline = Timeline::default();
+    let start = Instant::now();
     let at = |seconds| start + Duration::from_secs(seconds);
-    (0..=20).for_each(|second| timeline.note(Offset(second * 100), at(second)));
+    for second in 0..=20 {
+        timeline.note(Offset(second * 100), at(second));
+    }
     assert_eq!(timeline.lag(Offset(1500), at(20)), Duration::from_secs(4));
     assert_eq!(timeline.lag(Offset(2000), at(90)), Duration::ZERO);
     assert_eq!([20, 25, 40].map(|second| timeline.bytes_per_second(at(second))), [100, 50, 0]);

@@ -2,14 +2,14 @@
 //!
 //! With a replica close by, falling asleep and being woken is a large part of the wait. Polling
 //! spares a lone waiter that. Several share one wake-up, and a distant replica would only waste the
-//! CPU, so each vigil that runs out doubles the number of waits that go without one.
+//! CPU, so each spin that runs out doubles the number of waits that go without one.
 
 use std::time::{Duration, Instant};
 
 const MOST_SKIPPED: u32 = 1024;
 
 #[derive(Debug, Default)]
-pub struct Vigil {
+pub struct AckSpin {
     state: State,
     /// How many waits the next failure will cost.
     penalty: u32,
@@ -27,7 +27,7 @@ enum State {
     Sleeping,
 }
 
-impl Vigil {
+impl AckSpin {
     /// Before each sleep: whether to poll instead, while so many replies wait for replicas.
     #[inline]
     pub fn polls(&mut self, waiting: usize, limit: Duration, now: impl Fn() -> Instant) -> bool {
@@ -61,29 +61,31 @@ mod tests {
     const LIMIT: Duration = Duration::from_micros(100);
 
     /// One wait of so many microseconds. Returns how many of them were spent polling.
-    fn wait(vigil: &mut Vigil, waiting: usize, micros: u64) -> usize {
+    fn wait(spin: &mut AckSpin, waiting: usize, micros: u64) -> usize {
         let start = Instant::now();
-        let polls = |at: &u64| vigil.polls(waiting, LIMIT, || start + Duration::from_micros(*at));
+        let polls = |at: &u64| spin.polls(waiting, LIMIT, || start + Duration::from_micros(*at));
         let polled = (0..micros).filter(polls).count();
-        assert!(!vigil.polls(0, LIMIT, Instant::now));
+        assert!(!spin.polls(0, LIMIT, Instant::now));
         polled
     }
 
     #[test]
     fn only_a_lone_waiter_is_polled_for_and_only_up_to_the_limit() {
-        let mut vigil = Vigil::default();
-        assert_eq!(wait(&mut vigil, 1, 60), 60);
-        assert_eq!(wait(&mut vigil, 2, 60), 0);
-        assert_eq!(wait(&mut vigil, 1, 500), 100);
-        assert!(!vigil.polls(1, Duration::ZERO, Instant::now));
+        let mut spin = AckSpin::default();
+        assert_eq!(wait(&mut spin, 1, 60), 60);
+        assert_eq!(wait(&mut spin, 2, 60), 0);
+        assert_eq!(wait(&mut spin, 1, 500), 100);
+        assert!(!spin.polls(1, Duration::ZERO, Instant::now));
     }
 
     #[test]
     fn a_distant_replica_costs_next_to_nothing_and_a_near_one_is_noticed_again() {
-        let mut vigil = Vigil::default();
-        let wasted: usize = (0..5000).map(|_| wait(&mut vigil, 1, 300)).sum();
+        let mut spin = AckSpin::default();
+        let wasted: usize = (0..5000).map(|_| wait(&mut spin, 1, 300)).sum();
         assert!(wasted < 5000, "{wasted} µs");
-        (0..MOST_SKIPPED).for_each(|_| _ = wait(&mut vigil, 1, 60));
-        assert!((0..10).all(|_| wait(&mut vigil, 1, 60) == 60));
+        for _ in 0..MOST_SKIPPED {
+            wait(&mut spin, 1, 60);
+        }
+        assert!((0..10).all(|_| wait(&mut spin, 1, 60) == 60));
     }
 }
