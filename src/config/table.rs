@@ -73,7 +73,7 @@ settings! {
         databases: usize = "16", Int(1, 65536), FIXED;
     }
     "Network" {
-        /// Addresses to listen on. `*` is all of IPv4, `::*` all of IPv6; after `-`, one may be absent.
+        /// Addresses to listen on. `*` is all of IPv4, and `::*` all of IPv6. One that starts with `-` is skipped if the host lacks it.
         bind: Vec<String> = "127.0.0.1 -::1", Words;
         /// The TCP port. 0 is none.
         port: u16 = "6379", PORT;
@@ -83,7 +83,7 @@ settings! {
         tcp_keepalive: u32 = "300", Int(0, INT);
         /// A Unix socket to listen on.
         unixsocket: Option<PathBuf> = "", Path, FIXED;
-        /// Its permissions. 0 leaves them to the umask.
+        /// The Unix socket's permissions. 0 leaves them to the umask.
         unixsocketperm: u32 = "0", Octal, FIXED;
     }
     "TLS" {
@@ -91,11 +91,11 @@ settings! {
         tls_port: u16 = "0", PORT;
         /// The server's certificate chain, in PEM.
         tls_cert_file: Option<PathBuf> = "", Path;
-        /// Its private key, in PEM.
+        /// The private key of `tls-cert-file`, in PEM.
         tls_key_file: Option<PathBuf> = "", Path;
         /// The certificate shown to a primary, if not the server's.
         tls_client_cert_file: Option<PathBuf> = "", Path;
-        /// Its private key.
+        /// The private key of `tls-client-cert-file`.
         tls_client_key_file: Option<PathBuf> = "", Path;
         /// The authorities that peers' certificates must come from.
         tls_ca_cert_file: Option<PathBuf> = "", Path;
@@ -151,9 +151,9 @@ settings! {
         replica_ignore_maxmemory: bool = "yes", YesNo => "slave-ignore-maxmemory";
         /// Moves data out of sparse pages, so that they can go back to the system.
         activedefrag: bool = "yes", YesNo;
-        /// Resident bytes not in use, up to which nothing is moved.
+        /// Defragments only when more than this is resident but not in use.
         active_defrag_ignore_bytes: usize = "32mb", Size(1);
-        /// The same, in percent of the bytes in use. The larger of the two counts.
+        /// Defragments only when the unused memory is also more than this percentage of the memory in use.
         active_defrag_threshold_lower: u32 = "10", Int(0, 1000);
         /// The most of each core's time that defragmenting takes, in percent.
         active_defrag_cycle_max: u32 = "25", Int(1, 99);
@@ -175,7 +175,7 @@ settings! {
         zset_max_listpack_entries: usize = "128", Int(0, LONG) => "zset-max-ziplist-entries";
         /// The longest member of a compact sorted set.
         zset_max_listpack_value: usize = "64", Size(0) => "zset-max-ziplist-value";
-        /// The largest list that OBJECT ENCODING calls a listpack: so many elements, or from -1 to -5, from 4 to 64 KB.
+        /// The largest list that `OBJECT ENCODING` calls a listpack, in elements. The values -1 to -5 mean 4, 8, 16, 32 and 64 KB.
         list_max_listpack_size: i64 = "-2", Int(-INT, INT) => "list-max-ziplist-size";
         /// Entries in a chunk of a stream, which `~` trims whole. 0 is no limit.
         stream_node_max_entries: usize = "100", Int(0, LONG);
@@ -209,13 +209,13 @@ settings! {
         log_dirname: PathBuf = "headrace-log", Place::FileName, FIXED;
         /// Compacts the log when it has grown by this share of its snapshot. 0 is never.
         auto_aof_rewrite_percentage: u64 = "100", Int(0, INT);
-        /// The least size at which it is compacted.
+        /// The least size at which the log is compacted.
         auto_aof_rewrite_min_size: u64 = "64mb", Size(0);
         /// Cuts a torn tail off at the start. With `no`, it refuses the start.
         aof_load_truncated: bool = "yes", YesNo;
-        /// The name of a Redis append-only file to import at the first start.
+        /// The name of Redis's append-only file, for importing and exporting it.
         appendfilename: PathBuf = "appendonly.aof", Place::FileName, FIXED;
-        /// The directory of such a file's parts.
+        /// The directory within `dir` for Redis's append-only files.
         appenddirname: PathBuf = "appendonlydir", Place::FileName, FIXED;
     }
     "Replication: as a replica" {
@@ -223,7 +223,7 @@ settings! {
         replicaof: Option<Endpoint> = "", Words, FIXED => "slaveof";
         /// The user to authenticate as.
         masteruser: Vec<u8> = "", Text, SECRET => "primaryuser";
-        /// That user's password.
+        /// The password with which a replica logs in to its primary.
         masterauth: Vec<u8> = "", Text, SECRET => "primaryauth";
         /// Refuses writes from clients. With `no`, they stay local.
         replica_read_only: bool = "yes", YesNo => "slave-read-only";
@@ -235,7 +235,7 @@ settings! {
         replica_announced: bool = "yes", YesNo;
         /// The address under which the primary lists this replica.
         replica_announce_ip: String = "", Text => "slave-announce-ip";
-        /// The port under which it does. 0 is the real one.
+        /// The port under which the primary lists this replica. 0 is the real one.
         replica_announce_port: u16 = "0", PORT => "slave-announce-port";
         /// With `swapdb`, the old data serves reads while the new loads beside it. Otherwise a snapshot is checked into a file before the old data is dropped.
         repl_diskless_load: DisklessLoad = "disabled", Choice;
@@ -247,7 +247,7 @@ settings! {
     "Replication: as a source" {
         /// The newest part of the backlog, which is in memory.
         repl_backlog_size: u64 = "1mb", Size(1);
-        /// The older part, which is on disk. 0 turns it off.
+        /// The older part of the backlog, which is on disk. 0 turns it off.
         repl_backlog_disk_size: u64 = "1gb", Size(0);
         /// Seconds without a replica after which a primary drops its backlog. 0 is never.
         repl_backlog_ttl: u64 = "3600", Int(0, INT);
@@ -257,13 +257,13 @@ settings! {
         repl_diskless_sync: bool = "yes", YesNo;
         /// Seconds to wait for more replicas to share a diskless snapshot.
         repl_diskless_sync_delay: u64 = "5", Int(0, INT);
-        /// Replicas for which that wait ends early. 0 is no number.
+        /// Starts a diskless snapshot early once so many replicas are waiting. 0 always waits for the whole delay.
         repl_diskless_sync_max_replicas: usize = "0", Int(0, INT);
         /// Moves snapshots on a connection of their own, with Headrace and Valkey peers.
         dual_channel_replication_enabled: bool = "yes", YesNo;
-        /// Replicas that announce no version read hash field expiry, as Redis 7.4 does and 7.2 does not.
+        /// Sends hash field expiry to replicas that announce no version. Set it if they are Redis 7.4, and not if any is older.
         repl_unversioned_field_expiry: bool = "no", YesNo;
-        /// The least microseconds between sends to a replica, under a sustained load of small writes that no client waits for. 16 KB, or a burst of 32 sends, leave at once. 0 sends each turn's at once.
+        /// Microseconds for which small writes are gathered for a replica, under a sustained load. 0 sends every write at once.
         repl_send_interval: u64 = "200", Int(0, 100_000);
         /// Seconds between keep-alives to replicas.
         repl_ping_replica_period: u64 = "10", Int(1, INT) => "repl-ping-slave-period";
@@ -271,7 +271,7 @@ settings! {
         repl_timeout: u64 = "60", Int(1, INT);
     }
     "Durability" {
-        /// Microseconds for which a core polls instead of sleeping while just one reply waits for replicas. It tries ever more seldom while they take longer. 0 never polls.
+        /// Microseconds for which a core polls for an acknowledgement instead of sleeping. 0 never polls.
         ack_poll_time: u64 = "100", Int(0, 10_000);
         /// Refuses writes unless so many replicas are in touch.
         min_replicas_to_write: usize = "0", Int(0, INT) => "min-slaves-to-write";
@@ -279,13 +279,13 @@ settings! {
         min_replicas_max_lag: u64 = "10", Int(0, INT) => "min-slaves-max-lag";
         /// Answers a write, or reveals it, only when so many replicas have it.
         sync_replicas: usize = "0", Int(0, INT);
-        /// Milliseconds after which such a reply becomes an error. 0 is never.
+        /// Milliseconds after which a reply that `sync-replicas` holds becomes an error. 0 is never.
         sync_replicas_timeout: u64 = "5000", Int(0, INT);
     }
     "Scripts" {
         /// Milliseconds after which a running script makes other clients get `BUSY`.
         busy_reply_threshold: u64 = "5000", Int(0, LONG) => "lua-time-limit";
-        /// With `declared`, a script holds only the shards of the keys that it names, and may touch only keys with their hash tags.
+        /// With `declared`, a script stops only the shards of the keys that it names, and may touch only keys with their hash tags.
         script_key_scope: KeyScope = "all", Choice;
         /// How much memory one run of a script or function may take. 0 is no limit.
         script_max_memory: usize = "1gb", Size(0);
@@ -293,7 +293,7 @@ settings! {
     "Monitoring" {
         /// The least important messages that are logged.
         loglevel: LogLevel = "notice", Choice;
-        /// Where they go. Empty is standard output.
+        /// The file for the server's log. Empty is standard output.
         logfile: Option<PathBuf> = "", Path, FIXED;
         /// The keyspace events that are published.
         notify_keyspace_events: EventClasses = "", Words;
@@ -319,7 +319,7 @@ settings! {
         shutdown_timeout: u64 = "10", Int(0, INT);
         /// How SIGTERM shuts the server down.
         shutdown_on_sigterm: ShutdownOptions = "default", Words;
-        /// How SIGINT does.
+        /// How SIGINT shuts the server down.
         shutdown_on_sigint: ShutdownOptions = "default", Words;
     }
 }
