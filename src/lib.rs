@@ -13,6 +13,7 @@
 //! | [`command`] | the command table; a file per family |
 //! | [`log`] | the replication stream: a ring and its disk tier |
 //! | [`replication`] | state machines without sockets or clocks |
+//! | [`gate`] | replies that wait until their writes are safe |
 //! | [`engine`] | rounds, tickets, rendezvous, snapshot cuts |
 //! | [`net`] | the socket ring, TLS |
 //! | [`server`] | cores, connections, links, admin commands: the wiring |
@@ -25,6 +26,7 @@ pub mod command;
 pub mod config;
 pub mod disk;
 pub mod engine;
+pub mod gate;
 pub mod log;
 pub mod memory;
 pub mod net;
