@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::Thread;
 use std::time::Duration;
 
-use super::archiver::Archiver;
+use super::archiver::{Archiver, Step};
 use super::file::LogFile;
 use super::{Directory, Generation, Log, Offset, Recovered, lock};
 use crate::store::background;
@@ -56,6 +56,8 @@ pub(super) struct Archive {
     pub eager: AtomicBool,
     /// The stream up to here is to be synced without delay.
     pub sync_wanted: AtomicU64,
+    /// Whether there is an archiver to take orders.
+    takes_orders: AtomicBool,
     thread: OnceLock<Thread>,
 }
 
@@ -88,7 +90,7 @@ impl Archive {
     }
 
     pub fn order(&self, at: Offset, order: Order) {
-        if self.thread.get().is_some() {
+        if self.takes_orders.load(Acquire) {
             let mut orders = lock(&self.orders);
             if matches!(order, Order::Persist(..)) && self.archived().is_none() {
                 self.set_archived(Some(at));
@@ -122,13 +124,41 @@ impl Log {
         report: impl Fn(Generation, DiskEvent) + Send + Sync + 'static,
     ) -> io::Result<()> {
         let archive = &self.0.archive;
+        let mut archiver = self.new_archiver(dir, recovered, report);
+        let run = move || {
+            loop {
+                match archiver.step() {
+                    Step::Busy => {}
+                    Step::Idle => std::thread::park_timeout(Archiver::LONGEST_REST),
+                    Step::Closed => return,
+                }
+            }
+        };
+        match background::spawn("log", run) {
+            Ok(handle) => {
+                archive.thread.get_or_init(|| handle.thread().clone());
+                Ok(())
+            }
+            Err(error) => {
+                archive.takes_orders.store(false, Release);
+                archive.set_archived(None);
+                Err(error)
+            }
+        }
+    }
+
+    /// [`Log::start_archive`] without a thread: the caller decides when the disk takes a step.
+    pub fn new_archiver(
+        &self,
+        dir: PathBuf,
+        recovered: Option<(Arc<Directory>, Recovered)>,
+        report: impl Fn(Generation, DiskEvent) + Send + Sync + 'static,
+    ) -> Archiver {
+        let archive = &self.0.archive;
         archive.room.store(u64::MAX, Release);
         archive.set_archived(Some(self.end()));
-        let archiver = Archiver::new(self.clone(), dir, Arc::new(report), recovered);
-        let handle = background::spawn("log", move || archiver.run())
-            .inspect_err(|_| archive.set_archived(None))?;
-        archive.thread.get_or_init(|| handle.thread().clone());
-        Ok(())
+        archive.takes_orders.store(true, Release);
+        Archiver::new(self.clone(), dir, Arc::new(report), recovered)
     }
 
     /// Gives an order for the log's end, which must stand still during the call.

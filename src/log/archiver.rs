@@ -71,7 +71,16 @@ impl Kept {
     }
 }
 
-pub(super) struct Archiver {
+/// What follows a step of the [`Archiver`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    /// More orders may be waiting.
+    Busy,
+    Idle,
+    Closed,
+}
+
+pub struct Archiver {
     log: Log,
     dir: PathBuf,
     report: Report,
@@ -86,7 +95,10 @@ pub(super) struct Archiver {
 }
 
 impl Archiver {
-    pub fn new(
+    /// Syncs fall due although nothing wakes the thread.
+    pub(super) const LONGEST_REST: Duration = Duration::from_millis(250);
+
+    pub(super) fn new(
         log: Log,
         dir: PathBuf,
         report: Report,
@@ -111,28 +123,28 @@ impl Archiver {
         &self.log.0.archive
     }
 
-    pub fn run(mut self) {
-        loop {
-            // In this order: an order for an offset is queued before the bytes after it exist.
-            let end = self.log.end();
-            let next = lock(&self.archive().orders).pop_front();
-            let (until, order) = next.map_or((end, None), |(at, order)| (at, Some(order)));
-            let (idle, closes) = (order.is_none(), matches!(order, Some(Order::Close)));
-            if !closes || self.kept.is_some() {
-                self.attempt(|it| it.copy(until, matches!(order, Some(Order::Persist(..)))));
-            }
-            if let Some(order) = order {
-                self.attempt(|it| it.obey(order, until));
-            }
-            if closes {
-                return;
-            }
+    /// Copies the stream up to the next order, or else to its end, and obeys that order.
+    pub fn step(&mut self) -> Step {
+        // In this order: an order for an offset is queued before the bytes after it exist.
+        let end = self.log.end();
+        let next = lock(&self.archive().orders).pop_front();
+        let (until, order) = next.map_or((end, None), |(at, order)| (at, Some(order)));
+        let step = match order {
+            None => Step::Idle,
+            Some(Order::Close) => Step::Closed,
+            Some(_) => Step::Busy,
+        };
+        if step != Step::Closed || self.kept.is_some() {
+            self.attempt(|it| it.copy(until, matches!(order, Some(Order::Persist(..)))));
+        }
+        if let Some(order) = order {
+            self.attempt(|it| it.obey(order, until));
+        }
+        if step != Step::Closed {
             self.attempt(Self::sync_if_due);
             self.drop_old_files();
-            if idle {
-                thread::park_timeout(SYNC_PERIOD / 4);
-            }
         }
+        step
     }
 
     fn attempt(&mut self, work: impl FnOnce(&mut Self) -> io::Result<()>) {

@@ -39,6 +39,7 @@ use std::{fmt, io};
 
 use archive::Archive;
 pub use archive::{DiskEvent, Order};
+pub use archiver::{Archiver, Step};
 use bytes::Bytes;
 pub use directory::{Base, Directory, Generation};
 pub use offset::Offset;
