@@ -139,7 +139,8 @@ fn waiters_are_released_exactly_when_enough_replicas_have_their_offset() {
     waiters.add(on_own_disk, Offset(0), "ours");
     waiters.remove(Need::replicas(1), Offset(30), &"gone");
 
-    let (mut tally, mut released) = (Tally::default(), Vec::new());
+    let mut tally = Tally::default();
+    let mut released = Vec::new();
     let ack = |applied, synced| Ack {
         applied: Offset(applied),
         fsynced: Some(Offset(synced)),

@@ -193,7 +193,9 @@ impl<S: Copy> Link<S> {
         if self.sent == self.target && self.machine.has_output() {
             sockets.send(socket, &mut self.machine.take_output());
         }
-        if sockets.unsent(socket) >= supply.window {
+        // A snapshot must begin even so, since only from then on can a stalled replica time out.
+        if sockets.unsent(socket) >= supply.window && self.machine.phase() != Phase::AwaitingPayload
+        {
             sockets.notify_drained(socket);
             return Ok(Some(Pause::Idle));
         }

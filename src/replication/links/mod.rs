@@ -12,6 +12,8 @@ mod io;
 mod link;
 mod quorum;
 mod snapshots;
+#[cfg(test)]
+mod tests;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
