@@ -92,8 +92,11 @@ fn answer(request: &[u8], rng: &mut Rng) -> String {
 }
 
 fn talk_to_a_replica(seed: u64) -> Counts {
-    let (mut rng, mut now, mut counts) = (Rng::with_seed(seed), Instant::now(), Counts::new());
-    let (mut node, mut link) = (node(true, &mut rng, now), Upstream::new(now));
+    let mut rng = Rng::with_seed(seed);
+    let mut now = Instant::now();
+    let mut counts = Counts::new();
+    let mut node = node(true, &mut rng, now);
+    let mut link = Upstream::new(now);
     let mut has_snapshot = false;
     for _ in 0..60 {
         let history = node.history().clone();
@@ -123,7 +126,9 @@ fn talk_to_a_replica(seed: u64) -> Counts {
                 counts.insert("a snapshot is loaded", 1);
                 link.loaded(&mut node, now);
             }
-            Some(UpstreamAction::Stream) => _ = counts.insert("the stream begins", 1),
+            Some(UpstreamAction::Stream) => {
+                counts.insert("the stream begins", 1);
+            }
             Some(UpstreamAction::Close(_) | UpstreamAction::Buffer(_)) => {}
             None => {
                 now += Duration::from_secs(61);
@@ -147,7 +152,9 @@ fn talk_to_a_replica(seed: u64) -> Counts {
 }
 
 fn talk_to_an_upstream(seed: u64) -> Counts {
-    let (mut rng, now, mut counts) = (Rng::with_seed(seed), Instant::now(), Counts::new());
+    let mut rng = Rng::with_seed(seed);
+    let now = Instant::now();
+    let mut counts = Counts::new();
     let mut node = node(rng.u8(..4) == 0, &mut rng, now);
     let lines = [
         "listening-port 7000 ip-address ::1 version 9.1.2".into(),
@@ -160,7 +167,8 @@ fn talk_to_an_upstream(seed: u64) -> Counts {
         format!("PSYNC {OURS} 51 FAILOVER"),
         "PSYNC ? -1".into(),
     ];
-    let (mut replica, mut link) = (Introduction::default(), None::<Downstream>);
+    let mut replica = Introduction::default();
+    let mut link = None::<Downstream>;
     for _ in 0..20 {
         let line = rng.choice(&lines).unwrap();
         let mut args: Vec<Vec<u8>> =
@@ -184,7 +192,9 @@ fn talk_to_an_upstream(seed: u64) -> Counts {
                 _ => {}
             }
             assert!(replica.aliases.len() <= Offer::MAX_ALIASES);
-            replica.ip.iter().for_each(assert_one_line);
+            if let Some(ip) = &replica.ip {
+                assert_one_line(ip);
+            }
         } else if let Ok(request) = SyncRequest::parse_psync(&args) {
             let backlog = Backlog { start: Offset(4), end: END };
             let Ok(admission) =

@@ -2,7 +2,10 @@
 
 use fastrand::Rng;
 use headrace::log::Offset;
+use headrace::replication::Tally;
 
+use crate::clients::Request;
+use crate::disk::BOUNDLESS;
 use crate::network::Host;
 use crate::server::Server;
 use crate::world::{Bug, Counts, Outcome, STEPS_PER_SECOND, World, note};
@@ -26,8 +29,9 @@ pub fn topology(seed: u64, bug: Option<Bug>) -> Outcome<Counts> {
         }
         for host in 0..hosts {
             if rng.f32() < write_rate {
-                let replicas = rng.choice([0, 0, 0, 0, 0, 1, 1, 2]).unwrap();
-                world.with(host, |server, env| server.request(rng.usize(..4), replicas, env));
+                let waits_for = rng.choice([0, 0, 0, 0, 0, 1, 1, 2]).unwrap();
+                let request = Request { keys: rng.usize(..4), waits_for };
+                world.with(host, |server, env| server.request(request, env));
             }
             if world.servers[host].is_none() && rng.u8(..40) == 0 {
                 world.start(host, rng.choice([0, 0, 0, 1, 2, 99]).unwrap());
@@ -65,13 +69,14 @@ fn disturb(world: &mut World, fault: u8, rng: &mut Rng) {
         6 => world.with(host, Server::abort_failover),
         7 => partition(world, rng),
         8 | 9 => world.env.network.cut_one(),
-        10 => world.stop(host),
-        11 => {
-            world.save(host);
-            world.stop(host);
-        }
+        10 => world.crash(host),
+        11 => world.shut_down(host),
         12 if rng.u8(..4) == 0 => world.with(host, Server::disown_history),
-        _ => (0..hosts).filter(|_| rng.bool()).for_each(|host| world.save(host)),
+        _ => {
+            for host in (0..hosts).filter(|_| rng.bool()) {
+                world.save(host);
+            }
+        }
     }
 }
 
@@ -83,38 +88,88 @@ fn partition(world: &mut World, rng: &mut Rng) {
     note!(world.env, "islands: {:?}", world.env.network.islands);
 }
 
-/// The primary is killed or cut off time and again, and the most advanced replica takes over.
-/// Clients are answered once `sync_replicas` replicas have what they wrote or read.
-pub fn failovers(seed: u64, sync_replicas: usize) -> Outcome<Counts> {
+/// Roles stay as they are, under steady writes. Servers crash and are cut off, so that they restart
+/// from their logs, and their replicas resume from disk.
+pub fn outages(seed: u64) -> Outcome<Counts> {
     let mut rng = Rng::with_seed(seed);
-    let hosts = rng.usize(3..=6) + sync_replicas;
+    let hosts = rng.usize(2..=4);
+    let mut world = World::new(rng.fork(), hosts, None);
+    world.env.has_large_values = rng.bool();
+    for disk in &mut world.disks {
+        let settings = &mut disk.config.settings;
+        settings.appendonly = rng.u8(..4) > 0;
+        settings.sync_replicas = 0;
+        settings.repl_backlog_size = rng.choice([100, 5000, 300 << 10]).unwrap();
+        settings.repl_backlog_disk_size = rng.choice([3000, 600 << 10, BOUNDLESS]).unwrap();
+    }
+    world.start_all();
+    for _ in 0..20 * STEPS_PER_SECOND {
+        if rng.bool() {
+            let request = Request { keys: rng.usize(..4), waits_for: 0 };
+            world.with(0, |server, env| server.request(request, env));
+        }
+        let host = rng.usize(..hosts);
+        match rng.u8(..200) {
+            0..2 => world.crash(host),
+            2 => world.shut_down(host),
+            3..5 => world.save(host),
+            5..7 => partition(&mut world, &mut rng),
+            7..9 => world.env.network.cut_one(),
+            9..30 => world.start(host, 0),
+            _ => {}
+        }
+        world.step()?;
+    }
+    world.settle()?;
+    Ok(world.env.counts)
+}
+
+/// How clients make sure of their writes.
+#[derive(Clone, Copy)]
+pub enum Safeguard {
+    /// They rely on every answer, which the server holds for so many replicas.
+    SyncReplicas(usize),
+    /// They rely on a write once `WAIT` or `MINREPLICAS` has counted so many replicas.
+    Wait(usize),
+}
+
+/// The primary is killed or cut off time and again, and the most advanced replica takes over.
+pub fn failovers(seed: u64, safeguard: Safeguard) -> Outcome<Counts> {
+    let (sync_replicas, waits_for) = match safeguard {
+        Safeguard::SyncReplicas(replicas) => (replicas, 0),
+        Safeguard::Wait(replicas) => (0, replicas),
+    };
+    let copies = sync_replicas.max(waits_for);
+    let mut rng = Rng::with_seed(seed);
+    let hosts = rng.usize(3..=6) + copies;
     let mut world = World::new(rng.fork(), hosts, None);
     for (host, disk) in world.disks.iter_mut().enumerate() {
         disk.upstream = (host > 0).then_some(0);
-        disk.settings.policy.always_record = true;
-        disk.settings.flushes_first = false;
+        disk.config.settings.sync_replicas = sync_replicas;
+        disk.config.always_records = true;
+        disk.config.flushes_first = false;
     }
     world.start_all();
     world.env.network.fragility = 0.1;
-    let (mut primary, mut promoted_at) = (0, Offset(0));
+    let mut primary = 0;
+    let mut promoted_at = Offset(0);
     for _ in 0..20 * STEPS_PER_SECOND {
         // A deposed primary that is cut off still has its clients.
         for host in (0..hosts).filter(|_| rng.u8(..3) == 0) {
-            world.with(host, |server, env| server.request(env.rng.usize(..4), sync_replicas, env));
+            // `WAIT` says nothing about what a client has read.
+            let keys = world.env.rng.usize(usize::from(waits_for > 0)..4);
+            world.with(host, |server, env| server.request(Request { keys, waits_for }, env));
         }
         let host = rng.usize(..hosts);
         match rng.u8(..100) {
             0..2 => world.env.network.cut_one(),
             2 if host != primary => world.env.network.islands[host] = host + 1,
-            3 if host != primary => {
-                world.save(host);
-                world.stop(host);
-            }
+            3 if host != primary => world.shut_down(host),
             4..6 => world.save(host),
             6..16 if host != primary => rejoin(&mut world, host, primary),
             16..18 => {
                 if let Some(next) =
-                    replace_primary(&mut world, primary, promoted_at, sync_replicas, &mut rng)
+                    replace_primary(&mut world, primary, promoted_at, copies, &mut rng)
                 {
                     (primary, promoted_at) = next;
                 }
@@ -123,10 +178,14 @@ pub fn failovers(seed: u64, sync_replicas: usize) -> Outcome<Counts> {
         }
         world.step()?;
     }
-    (0..hosts).filter(|host| *host != primary).for_each(|host| rejoin(&mut world, host, primary));
+    for host in (0..hosts).filter(|host| *host != primary) {
+        rejoin(&mut world, host, primary);
+    }
     world.settle()?;
     for host in 0..hosts {
-        world.with(host, |server, env| _ = env.oracle.check_survival(host, server.data));
+        world.with(host, |server, env| {
+            env.oracle.check_survival(host, server.dataset.data);
+        });
     }
     world.step()?;
     Ok(world.env.counts)
@@ -148,37 +207,42 @@ fn replace_primary(
     world: &mut World,
     old: Host,
     promoted_at: Offset,
-    sync_replicas: usize,
+    copies: usize,
     rng: &mut Rng,
 ) -> Option<(Host, Offset)> {
     let primary = world.servers[old].as_ref()?;
     // The copies that the last failure took must have been made up for.
-    if primary.tally.replicas_with(promoted_at) < sync_replicas.max(1) {
+    let mut tally = Tally::default();
+    primary.hub.links.fill_tally(&mut tally);
+    if tally.replicas_with(promoted_at) < copies.max(1) {
         return None;
     }
-    let id = primary.node.history().id();
+    let id = primary.hub.node.history().id();
     // Of the replicas with a write, all but one may be out of reach.
     let is_away =
         |host: &Host| world.servers[*host].is_none() || world.env.network.islands[*host] != 0;
     let (away, present): (Vec<Host>, Vec<Host>) =
         (0..world.servers.len()).filter(|host| *host != old).partition(is_away);
-    if away.len() >= sync_replicas.max(1) {
+    if away.len() >= copies.max(1) {
         return None;
     }
     let replicas = present.iter().filter_map(|host| world.servers[*host].as_ref());
-    let best = replicas.filter(|it| it.node.history().id() == id).max_by_key(|it| it.end())?;
-    let (new, end) = (best.host, best.end());
+    let best = replicas.filter(|it| it.hub.node.history().id() == id).max_by_key(|it| it.end())?;
+    let new = best.host;
+    let end = best.end();
     if rng.bool() {
-        world.stop(old);
+        world.crash(old);
     } else {
         // It keeps the replicas that are cut off too, which are too few to answer a write.
-        away.iter().chain([&old]).for_each(|host| world.env.network.islands[*host] = old + 1);
+        for host in away.into_iter().chain([old]) {
+            world.env.network.islands[host] = old + 1;
+        }
     }
     world.with(new, |server, env| {
         server.promote(env);
         env.count("a failover");
         *env.counts.entry("an answer that outlives its primary").or_default() +=
-            env.oracle.check_survival(new, server.data);
+            env.oracle.check_survival(new, server.dataset.data);
     });
     for host in present.into_iter().filter(|host| *host != new) {
         world.with(host, |server, env| server.follow(new, env));

@@ -1,4 +1,4 @@
-//! Whole topologies in one thread, from one seed: the state machines and the log that the server
+//! Whole topologies in one thread, from one seed: the replication, gate and log that the server
 //! ships, over a simulated network and clock.
 //!
 //! ```text
@@ -8,21 +8,23 @@
 //!
 //! `HEADRACE_FIRST_SEED` moves the range of seeds.
 //!
-//! `server`, `follower` and `feeding` stand in for `src/server/replication`, and must be kept in
-//! step with it.
+//! `docs/simulation.md` says what is shipped code here, and what is simulated.
 
-mod feeding;
+mod clients;
+mod disk;
 mod follower;
 mod fuzz;
 mod games;
 mod network;
 mod oracle;
+mod replicas;
 mod server;
 mod snapshot;
 mod world;
 
 use std::ops::Range;
 
+use games::Safeguard;
 use oracle::Violation;
 use world::{Bug, Counts, Outcome};
 
@@ -39,13 +41,17 @@ fn seeds(default: u64) -> Range<u64> {
 
 /// Plays every seed, and checks that between them they have reached each of `situations`.
 fn play(default_seeds: u64, game: impl Fn(u64) -> Outcome<Counts>, situations: &[&str]) {
-    let (seeds, mut totals, mut failures) = (seeds(default_seeds), Counts::new(), Vec::new());
+    let seeds = seeds(default_seeds);
+    let mut totals = Counts::new();
+    let mut failures = Vec::new();
     for seed in seeds.clone() {
         let played = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| game(seed)));
         match played.unwrap_or_else(|_| panic!("HEADRACE_SEED={seed}")) {
-            Ok(counts) => counts
-                .into_iter()
-                .for_each(|(what, count)| *totals.entry(what).or_default() += count),
+            Ok(counts) => {
+                for (what, count) in counts {
+                    *totals.entry(what).or_default() += count;
+                }
+            }
             Err((violation, details)) => {
                 failures.push(format!("HEADRACE_SEED={seed}: {violation:?}: {details}"))
             }
@@ -54,7 +60,9 @@ fn play(default_seeds: u64, game: impl Fn(u64) -> Outcome<Counts>, situations: &
     assert!(failures.is_empty(), "{} seeds fail:\n{}", failures.len(), failures.join("\n"));
     println!("{totals:#?}");
     if seeds.end - seeds.start >= default_seeds {
-        situations.iter().for_each(|it| assert!(totals.contains_key(it), "never reached: {it}"));
+        for situation in situations {
+            assert!(totals.contains_key(situation), "never reached: {situation}");
+        }
     }
 }
 
@@ -86,19 +94,50 @@ fn random_topologies_keep_one_dataset_for_each_position_and_converge() {
         "a wait for replicas ends",
         "FAILOVER hands over",
         "FAILOVER ABORT",
+        "replicas share a snapshot",
+        "a snapshot cannot be written",
+        "a link reads its snapshot from disk",
+        "a link reads the stream from disk",
+        "a replica lags too far",
+        "a restart from the log",
+        "a power cut tears the log",
+        "an answer under sync-replicas",
+        "a held reply times out",
+        "a demotion fails a reply",
+        "a wait for replicas times out",
     ];
     play(400, |seed| games::topology(seed, None), &situations);
 }
 
 #[test]
+fn outages_lose_no_write_that_the_log_has_answered_for() {
+    let situations = [
+        "a restart from the log",
+        "a power cut tears the log",
+        "an answer under appendonly",
+        "a link reads the stream from disk",
+        "a link gathers small writes",
+        "a replica lags too far",
+        "a full sync beyond the backlog",
+    ];
+    play(150, games::outages, &situations);
+}
+
+#[test]
 fn sync_replicas_loses_no_answered_write() {
-    let game = |seed| games::failovers(seed, 1 + seed as usize % 2);
+    let game = |seed| games::failovers(seed, Safeguard::SyncReplicas(1 + seed as usize % 2));
     play(150, game, &["a failover", "an answer that outlives its primary"]);
 }
 
 #[test]
+fn a_write_that_wait_has_counted_is_not_lost() {
+    let game = |seed| games::failovers(seed, Safeguard::Wait(1 + seed as usize % 2));
+    play(60, game, &["a failover", "an answer that outlives its primary"]);
+}
+
+#[test]
 fn without_sync_replicas_answered_writes_are_lost() {
-    assert_caught(Violation::LostWrite, |seed| games::failovers(seed, 0));
+    assert_caught(Violation::LostWrite, |seed| games::failovers(seed, Safeguard::SyncReplicas(0)));
 }
 
 #[test]
@@ -118,7 +157,8 @@ fn a_replica_that_forgets_the_streams_database_is_caught() {
 
 #[test]
 fn a_seed_always_plays_the_same_way() {
-    for seed in 0..3 {
+    for seed in 0..20 {
         assert_eq!(games::topology(seed, None), games::topology(seed, None));
+        assert_eq!(games::outages(seed), games::outages(seed));
     }
 }

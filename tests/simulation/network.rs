@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
+use std::io::Read;
 use std::rc::{Rc, Weak};
 
 use fastrand::Rng;
@@ -141,7 +142,9 @@ impl Network {
         self.islands.fill(0);
         self.fragility = 0.0;
         for connection in self.connections.iter().filter_map(Weak::upgrade) {
-            connection.borrow_mut().pipes.iter_mut().for_each(|pipe| pipe.fuse = None);
+            for pipe in &mut connection.borrow_mut().pipes {
+                pipe.fuse = None;
+            }
         }
     }
 
@@ -174,7 +177,9 @@ impl Network {
                         connection.state = *outcome;
                     }
                 }
-                (len > 0).then(|| Event::Received(pipe.bytes.drain(..len).collect()))
+                let mut bytes = vec![0; len];
+                pipe.bytes.read_exact(&mut bytes).unwrap();
+                (len > 0).then_some(Event::Received(bytes))
             }
         }
     }

@@ -3,7 +3,7 @@
 //! Whatever a primary appends is a node in one tree, and carries that node's number, its [`Mark`],
 //! as its last argument. So the oracle knows where each server stands without believing its IDs.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use headrace::log::Offset;
 use headrace::replication::{History, Offer, ReplicationId};
@@ -34,8 +34,6 @@ struct Place {
     data: Data,
     /// The index of the term in which it was written.
     term: usize,
-    /// A bit for each host that has ever had it.
-    holders: u64,
 }
 
 /// One primary's time under one ID.
@@ -53,9 +51,17 @@ pub enum Violation {
     /// A history says that two streams share more than they do.
     FalseHistory,
     NeedlessFullSync,
-    /// A wait ended although too few replicas ever had the write.
+    /// A client was told of more copies than there ever were.
     FalseAcknowledgement,
     LostWrite,
+    /// A write that was answered under `appendonly` is gone after a crash.
+    NotDurable,
+    /// The log dropped bytes that a link had yet to send.
+    LostBacklog,
+    /// The number of good replicas changed although the links had said that it could not.
+    StaleQuorum,
+    /// A client still waits although all that it needs is there.
+    StuckClient,
     NoConvergence,
     /// A link broke, or outlived its replica, with no fault to blame.
     UnsteadyLink,
@@ -68,6 +74,12 @@ pub struct Oracle {
     term_of: HashMap<ReplicationId, usize>,
     datasets: HashMap<(ReplicationId, Offset), Data>,
     before_write: HashMap<Data, Data>,
+    /// A bit for each host that has ever had the write which made this dataset.
+    holders: HashMap<Data, u64>,
+    /// The datasets that some stream has had at offset zero.
+    origins: HashSet<Data>,
+    /// What each host's append-only log must bring back.
+    durable: HashMap<Host, Data>,
     /// What clients have been shown since the last failover.
     answered: Vec<Data>,
     pub violation: Option<(Violation, String)>,
@@ -84,9 +96,10 @@ impl Oracle {
 
     /// A primary records under `id`: from `at`, or else from data that no stream has led to.
     pub fn lead(&mut self, id: ReplicationId, at: Option<Mark>, end: Offset, data: Data) -> Mark {
-        let (term, first) = (self.terms.len(), at.unwrap_or(self.next_mark()));
+        let term = self.terms.len();
+        let first = at.unwrap_or(self.next_mark());
         if at.is_none() {
-            self.places.push(Place { parent: None, end, data, term, holders: 0 });
+            self.places.push(Place { parent: None, end, data, term });
         }
         self.term_of.entry(id).or_insert_with(|| {
             self.terms.push(Term { first, last: first });
@@ -97,9 +110,10 @@ impl Oracle {
 
     /// The primary of `id` has appended something.
     pub fn extend(&mut self, id: ReplicationId, end: Offset, data: Data) -> Mark {
-        let (term, mark) = (self.term_of[&id], self.next_mark());
+        let term = self.term_of[&id];
+        let mark = self.next_mark();
         let parent = Some(std::mem::replace(&mut self.terms[term].last, mark));
-        self.places.push(Place { parent, end, data, term, holders: 0 });
+        self.places.push(Place { parent, end, data, term });
         mark
     }
 
@@ -147,10 +161,14 @@ impl Oracle {
         if (place.end, place.data) != (end, data) {
             self.report(Violation::BrokenStream, format!("{host} has {at:?} wrong, at {end}"));
         }
-        let mut next = Some(at);
-        while let Some(place) = next.map(|mark| &mut self.places[mark.0]) {
-            next = place.parent.filter(|_| place.holders & 1 << host == 0);
-            place.holders |= 1 << host;
+        if end == Offset(0) {
+            self.origins.insert(data);
+        }
+        let mut next = Some(data);
+        while let Some(data) = next {
+            let holders = self.holders.entry(data).or_default();
+            next = self.before_write.get(&data).copied().filter(|_| *holders & 1 << host == 0);
+            *holders |= 1 << host;
         }
     }
 
@@ -182,12 +200,43 @@ impl Oracle {
             && beside() < Offer::MAX_ALIASES
     }
 
-    /// A wait on `host` for `replicas` copies of `at` has ended.
-    pub fn check_copies(&mut self, host: Host, at: Mark, replicas: usize) {
-        let copies = (self.places[at.0].holders & !(1 << host)).count_ones() as usize;
-        if copies < replicas {
-            let details = format!("{host} counted {replicas} replicas with {at:?}, of {copies}");
+    /// Whether `data` is what a stream began with, so that no offset stands for its writes.
+    pub fn is_origin(&self, data: Data) -> bool {
+        self.origins.contains(&data)
+    }
+
+    /// `host` has told a client that so many replicas have `data`.
+    pub fn check_copies(&mut self, host: Host, data: Data, replicas: usize) {
+        let holders = self.holders.get(&data).copied().unwrap_or_default();
+        let copies = (holders & !(1 << host)).count_ones() as usize;
+        if copies < replicas && data.keys > 0 {
+            let details = format!("{host} counted {replicas} replicas with {data:?}, of {copies}");
             self.report(Violation::FalseAcknowledgement, details);
+        }
+    }
+
+    /// `host` has answered a write under `appendonly`.
+    pub fn promise_durability(&mut self, host: Host, data: Data) {
+        let promised = self.durable.entry(host).or_default();
+        if data.keys > promised.keys {
+            *promised = data;
+        }
+    }
+
+    /// A full sync or an operator has replaced the data of `host`.
+    pub fn void_durability(&mut self, host: Host) {
+        self.durable.remove(&host);
+    }
+
+    /// `host` has restarted with `data`.
+    pub fn check_durability(&mut self, host: Host, data: Data) {
+        if let Some(&promised) = self.durable.get(&host)
+            && self.common_keys(promised, data) < promised.keys
+        {
+            self.report(
+                Violation::NotDurable,
+                format!("{host} has {data:?}, without {promised:?}"),
+            );
         }
     }
 
