@@ -1,17 +1,17 @@
-//! Checks the ticket order, the baton and the cores' sleep under the interleavings that loom can
+//! Checks the ticket order, the token and the cores' sleep under the interleavings that loom can
 //! tell apart. A lost wake-up shows as a deadlock.
 
-#[path = "../src/engine/berth.rs"]
-mod berth;
-#[path = "../src/engine/line.rs"]
-mod line;
+#[path = "../src/engine/handoff.rs"]
+mod handoff;
 #[allow(dead_code, reason = "counting the mail orders nothing")]
 #[path = "../src/engine/mailbox.rs"]
 mod mailbox;
 #[path = "../src/engine/order.rs"]
 mod order;
-#[path = "../src/engine/slot.rs"]
-mod slot;
+#[path = "../src/engine/parked.rs"]
+mod parked;
+#[path = "../src/engine/reorder.rs"]
+mod reorder;
 
 mod sync {
     use std::collections::VecDeque;
@@ -51,13 +51,13 @@ mod sync {
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use berth::Berth;
-use line::Line;
 use loom::cell::UnsafeCell;
 use loom::sync::Notify;
 use loom::thread::{self, yield_now};
 use mailbox::Mailbox;
-use order::{Next, Order, SeatId, Ticket};
+use order::{Next, Order, RoundSlot, Ticket};
+use parked::ParkedShard;
+use reorder::ReorderQueue;
 
 /// Plain data. Loom fails a use that does not happen after the one before it.
 #[derive(Default)]
@@ -93,21 +93,21 @@ fn sequence(log: &mut Log, mut round: Box<Round>) {
 }
 
 impl Engine {
-    fn new(shards: usize, seats: usize) -> Arc<Self> {
-        Arc::new(Self { order: Order::new(shards, seats, Log::default()), clock: 0.into() })
+    fn new(shards: usize, slots: usize) -> Arc<Self> {
+        Arc::new(Self { order: Order::new(shards, slots, Log::default()), clock: 0.into() })
     }
 
-    fn publish(&self, seat: usize, name: char, shards: &'static [usize]) {
+    fn publish(&self, slot: usize, name: char, shards: &'static [usize]) {
         let parts = shards.iter().map(|shard| (*shard, Part::new((name, 0))));
         let clock = || self.clock.fetch_add(1, Relaxed);
-        self.order.publish(SeatId(seat), parts, Round::new((name, shards)), clock);
+        self.order.publish(RoundSlot(slot), parts, Round::new((name, shards)), clock);
     }
 
-    /// The log, which must hold every round so far, with the baton put down.
+    /// The log, which must lease every round so far, with the token put down.
     fn log(&self) -> String {
-        let baton =
+        let token =
             self.order.acquire(self.order.horizon(), |_, _| panic!("a round was left in line"));
-        baton.expect("all rounds are sequenced").state.get().clone()
+        token.expect("all rounds are sequenced").state.get().clone()
     }
 }
 
@@ -133,17 +133,17 @@ impl Shard {
     /// Runs the next part, if there is one. Returns its round if no other part of that is left.
     fn run(&mut self) -> Option<(Ticket, Box<Round>)> {
         let order = &self.engine.order;
-        let Next::Part { mut part, seat, time } = order.next(self.index, &mut self.cursor) else {
+        let Next::Part { mut part, slot, time } = order.next(self.index, &mut self.cursor) else {
             yield_now();
             return None;
         };
         assert!(std::mem::replace(&mut self.time, time) < time, "time went back");
         self.ran.push(part.get().0);
         part.get().1 += 1;
-        let (ticket, mut round) = order.hand_back(seat, self.index, part)?;
+        let (ticket, mut round) = order.hand_back(slot, self.index, part)?;
         let (name, shards) = *round.get();
         for shard in shards {
-            assert_eq!(*order.collect(seat, *shard).expect("each part is back").get(), (name, 1));
+            assert_eq!(*order.collect(slot, *shard).expect("each part is back").get(), (name, 1));
         }
         Some((ticket, round))
     }
@@ -209,9 +209,9 @@ fn all_shards_and_the_log_agree_on_the_order_of_racing_rounds() {
 }
 
 #[test]
-fn a_shard_that_lags_while_seats_are_reused_and_the_board_wraps_takes_only_its_own_part() {
-    fn play(seats: usize) {
-        let engine = Engine::new(2, seats);
+fn a_shard_that_lags_while_slots_are_reused_and_the_board_wraps_takes_only_its_own_part() {
+    fn play(slots: usize) {
+        let engine = Engine::new(2, slots);
         let (mut busy, mut lagging) = (Shard::new(&engine, 0), Shard::new(&engine, 1));
         let lagging = thread::spawn(move || (lagging.work_until(1), lagging.cursor));
         for (index, name) in "ab".chars().enumerate() {
@@ -230,8 +230,8 @@ fn a_shard_that_lags_while_seats_are_reused_and_the_board_wraps_takes_only_its_o
 fn rounds_that_ran<const N: usize>() -> (Arc<Engine>, [(Ticket, Box<Round>); N]) {
     let engine = Engine::new(1, N);
     let mut shard = Shard::new(&engine, 0);
-    let rounds = std::array::from_fn(|seat| {
-        engine.publish(seat, char::from(b'a' + seat as u8), &[0]);
+    let rounds = std::array::from_fn(|slot| {
+        engine.publish(slot, char::from(b'a' + slot as u8), &[0]);
         shard.run().unwrap()
     });
     (engine, rounds)
@@ -257,19 +257,19 @@ fn rounds_that_finish_in_any_order_are_sequenced_once_and_none_is_left_behind() 
 }
 
 #[test]
-fn a_hold_gets_the_baton_exactly_at_its_ticket_and_hands_it_on() {
+fn a_lease_gets_the_token_exactly_at_its_ticket_and_hands_it_on() {
     model(2, || {
-        let (engine, [a, (ticket, hold), c]) = rounds_that_ran();
+        let (engine, [a, (ticket, lease), c]) = rounds_that_ran();
         let mut others = Vec::from([a, c].map(|round| finish_aside(&engine, round)));
-        let mut baton = engine.order.acquire(ticket, sequence).unwrap_or_else(|| {
-            // That try may have kept the baton from the others, and must then have done their work.
+        let mut token = engine.order.acquire(ticket, sequence).unwrap_or_else(|| {
+            // That try may have kept the token from the others, and must then have done their work.
             others.drain(..).for_each(|other| other.join().unwrap());
             engine.order.acquire(ticket, sequence).expect("the round before is sequenced")
         });
-        assert_eq!(baton.state.get(), "a");
-        baton.state.get().push('!');
-        engine.order.finish(ticket, hold, sequence);
-        engine.order.release(baton, sequence);
+        assert_eq!(token.state.get(), "a");
+        token.state.get().push('!');
+        engine.order.finish(ticket, lease, sequence);
+        engine.order.release(token, sequence);
         others.into_iter().for_each(|other| other.join().unwrap());
         assert_eq!(engine.log(), "a!bc");
     });
@@ -278,7 +278,8 @@ fn a_hold_gets_the_baton_exactly_at_its_ticket_and_hands_it_on() {
 #[test]
 fn a_line_has_reached_a_ticket_only_once_all_before_it_are_served() {
     model(3, || {
-        let (line, served) = (Arc::new(Line::new(4, ())), Arc::new(sync::AtomicU64::new(0)));
+        let (line, served) =
+            (Arc::new(ReorderQueue::new(4, ())), Arc::new(sync::AtomicU64::new(0)));
         let serve = |served: &Arc<sync::AtomicU64>| {
             let served = served.clone();
             move |(): &mut (), round: Box<u64>| assert_eq!(served.fetch_add(1, Relaxed), *round)
@@ -331,12 +332,12 @@ fn a_sleeping_cores_shard_runs_each_part_once_and_in_order_whoever_has_it() {
     type Data = Owned<String>;
     struct Core {
         engine: Arc<Engine>,
-        berth: Berth<Data>,
+        parking_place: ParkedShard<Data>,
         mailbox: Mailbox<Option<Box<Data>>>,
     }
     impl Core {
         fn run(&self, data: &mut Data, cursor: &mut Ticket, wanted: Option<usize>) -> bool {
-            let is_wanted = |seat: SeatId| wanted.is_none_or(|wanted| wanted == seat.0);
+            let is_wanted = |slot: RoundSlot| wanted.is_none_or(|wanted| wanted == slot.0);
             let Next::Part { mut part, .. } = self.engine.order.next_if(0, cursor, is_wanted)
             else {
                 return false;
@@ -346,16 +347,16 @@ fn a_sleeping_cores_shard_runs_each_part_once_and_in_order_whoever_has_it() {
         }
 
         /// As `Worker::publish` does.
-        fn visit(&self, seat: usize) {
-            self.engine.publish(seat, char::from(b'a' + seat as u8), &[0]);
-            let borrowed = self.berth.is_free().then(|| self.berth.borrow()).flatten();
+        fn visit(&self, slot: usize) {
+            self.engine.publish(slot, char::from(b'a' + slot as u8), &[0]);
+            let borrowed = self.parking.is_free().then(|| self.parking.borrow()).flatten();
             let ran = borrowed.is_some_and(|mut data| {
-                let mut cursor = self.berth.cursor();
-                let ran = self.run(&mut data, &mut cursor, Some(seat));
-                self.berth.set_cursor(cursor);
+                let mut cursor = self.parking.cursor();
+                let ran = self.run(&mut data, &mut cursor, Some(slot));
+                self.parking.set_cursor(cursor);
                 // Only so that the test ends.
                 let is_done = data.get().len() == 2;
-                _ = self.berth.put_back(data).map_err(|data| self.mailbox.post(Some(data)));
+                _ = self.parking.put_back(data).map_err(|data| self.mailbox.post(Some(data)));
                 is_done.then(|| self.mailbox.post(None));
                 ran
             });
@@ -368,23 +369,27 @@ fn a_sleeping_cores_shard_runs_each_part_once_and_in_order_whoever_has_it() {
         let alarm = Arc::new(Notify::new());
         let bell = alarm.clone();
         let mailbox = Mailbox::new(Box::new(move || bell.notify()));
-        let core = Arc::new(Core { engine: Engine::new(1, 2), berth: Berth::default(), mailbox });
+        let core = Arc::new(Core {
+            engine: Engine::new(1, 2),
+            parking_place: ParkedShard::default(),
+            mailbox,
+        });
         let visitor = core.clone();
-        let visitor = thread::spawn(move || (0..2).for_each(|seat| visitor.visit(seat)));
+        let visitor = thread::spawn(move || (0..2).for_each(|slot| visitor.visit(slot)));
         let (mut home, mut cursor) = (Some(Data::new(String::new())), Ticket::default());
         while home.as_mut().is_none_or(|data| data.get().len() < 2) {
             let has_work = || home.is_some() && core.engine.order.is_ahead_of(cursor);
             if core.mailbox.lie_down() && !has_work() {
-                let has_left = home.take().map(|data| core.berth.leave(data, cursor)).is_some();
+                let has_left = home.take().map(|data| core.parking.leave(data, cursor)).is_some();
                 alarm.wait();
-                home = has_left.then(|| core.berth.reclaim()).flatten();
+                home = has_left.then(|| core.parking.reclaim()).flatten();
             }
             core.mailbox.get_up();
             while let Some(mail) = core.mailbox.take() {
                 home = home.or(mail);
             }
             if let Some(data) = &mut home {
-                cursor = cursor.max(core.berth.cursor());
+                cursor = cursor.max(core.parking.cursor());
                 if !core.run(data, &mut cursor, None) {
                     yield_now();
                 }

@@ -40,7 +40,7 @@ pub fn bench(criterion: &mut Criterion) {
         group.bench_function(BenchmarkId::new("shards", shards), |bencher| {
             bencher.iter(|| {
                 let (mut round, epoch) =
-                    (workers[0].open().expect("a seat is free"), workers[0].rules().0);
+                    (workers[0].open().expect("a slot is free"), workers[0].rules().0);
                 for wire in wire.chunks(wire.len() / ROUND) {
                     let request = Request { wire, spans: &spans };
                     let key = Key::new(request.arg(1).expect("SET has a key"));

@@ -9,8 +9,8 @@
 //! others are [`Job`]s. They cannot be left to the last shard that finishes a round: that would
 //! make it the last to finish the next one too, until it did them all.
 
-use super::order::{Baton, Ticket};
-use super::{Engine, Letter, Mail, Round, SEATS_PER_CORE, Sequencer, Survey, Verdict};
+use super::order::{CombinerToken, Ticket};
+use super::{Engine, Letter, Mail, Round, SLOTS_PER_CORE, Sequencer, Survey, Verdict};
 
 pub(super) enum Job {
     Merge(Box<Round>),
@@ -32,7 +32,7 @@ impl<R: Clone, M> Engine<R, M> {
     /// Returns whether there were any.
     pub(super) fn do_jobs(&self) -> bool {
         // Enough for all rounds in flight. Others may queue more without a pause.
-        let most = 2 * SEATS_PER_CORE * self.shard_count();
+        let most = 2 * SLOTS_PER_CORE * self.shard_count();
         let mut worked = false;
         for job in std::iter::from_fn(|| self.jobs.pop()).take(most) {
             match job {
@@ -54,15 +54,15 @@ impl<R: Clone, M> Engine<R, M> {
     }
 
     /// Takes the sequencer, if all rounds before `ticket` have retired. It may queue jobs.
-    pub(super) fn take_sequencer(&self, ticket: Ticket) -> Option<Box<Baton<Sequencer>>> {
+    pub(super) fn take_sequencer(&self, ticket: Ticket) -> Option<Box<CombinerToken<Sequencer>>> {
         let is_quiet = self.retiring.has_reached(ticket, |(), round| self.retire(round));
         is_quiet.then(|| self.order.acquire(ticket, self.reserve()))?
     }
 
     /// It may queue jobs.
-    pub(super) fn return_sequencer(&self, baton: Box<Baton<Sequencer>>) {
-        let end = baton.state.end();
-        self.order.release(baton, self.reserve());
+    pub(super) fn return_sequencer(&self, token: Box<CombinerToken<Sequencer>>) {
+        let end = token.state.end();
+        self.order.release(token, self.reserve());
         self.nudge_followers(end);
     }
 

@@ -1,21 +1,21 @@
-//! Rounds, tickets and rendezvous: how many shards behave as one single-threaded server.
+//! Rounds, tickets and leases: how many shards behave as one single-threaded server.
 //!
 //! A core gathers the commands that it has ready into a [`Round`], which takes a ticket. Every
 //! shard runs its share of each round in ticket order, and the [`Sequencer`] logs the effects in
-//! that order too. Work that needs several shards at once takes a ticket for a [`Hold`] instead.
+//! that order too. Work that needs several shards at once takes a ticket for a [`ShardLease`] instead.
 //!
 //! `R` is the server's rules: what decides whether a command may run. `M` is its own mail.
 
-mod berth;
 mod fragment;
-mod hold;
-mod line;
+mod handoff;
+mod lease;
 mod logging;
 mod mailbox;
 pub mod order;
+mod parked;
+mod reorder;
 mod round;
 mod sequencer;
-mod slot;
 pub mod snapshot;
 #[cfg(test)]
 mod tests;
@@ -33,17 +33,17 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, fence};
 use std::sync::{Mutex, PoisonError};
 use std::time::SystemTime;
 
-use berth::Berth;
 use crossbeam::queue::SegQueue;
 use crossbeam::utils::CachePadded;
 pub use fragment::Call;
 use fragment::Fragment;
-pub use hold::Hold;
-use line::Line;
+pub use lease::{Barrier, ShardLease};
 use logging::Job;
 use mailbox::Mailbox;
 pub use mailbox::Wake;
 use order::Order;
+use parked::ParkedShard;
+use reorder::ReorderQueue;
 pub use round::{Round, StepIndex, Verdict};
 pub use sequencer::{Sequencer, Survey};
 pub use worker::Worker;
@@ -55,7 +55,7 @@ pub use crate::replication::{Mark, Marks};
 use crate::store::ShardId;
 
 /// How many rounds one core may have in flight.
-pub const SEATS_PER_CORE: usize = 4;
+pub const SLOTS_PER_CORE: usize = 4;
 
 /// While this much waits in the mail for other clients, no core starts anything new.
 const MAX_UNDELIVERED: usize = 16 << 20;
@@ -74,7 +74,7 @@ pub enum Mail<M> {
 }
 
 enum Letter<M> {
-    /// All shards of its hold have lent themselves.
+    /// All shards of its lease have lent themselves.
     Granted(Box<Round>),
     Returned(Box<Shard>),
     Deliveries {
@@ -91,9 +91,9 @@ pub struct Engine<R, M> {
     /// Work on rounds that have run, for any core with time.
     jobs: SegQueue<Job>,
     /// Rounds whose bytes are in place.
-    retiring: Line<Round, ()>,
+    retiring: ReorderQueue<Round, ()>,
     mailboxes: Box<[CachePadded<Mailbox<Letter<M>>>]>,
-    berths: Box<[CachePadded<Berth<Shard>>]>,
+    parked: Box<[CachePadded<ParkedShard<Shard>>]>,
     /// The bytes of the deliveries in all mailboxes.
     undelivered: CachePadded<AtomicUsize>,
     rules: Mutex<(Epoch, R)>,
@@ -111,11 +111,11 @@ impl<R: Clone, M> Engine<R, M> {
         let shards = wakers.len();
         assert!((1..=ShardId::LIMIT).contains(&shards));
         Self {
-            order: Order::new(shards, shards * SEATS_PER_CORE, sequencer),
+            order: Order::new(shards, shards * SLOTS_PER_CORE, sequencer),
             jobs: SegQueue::new(),
-            retiring: Line::new(shards * SEATS_PER_CORE, ()),
+            retiring: ReorderQueue::new(shards * SLOTS_PER_CORE, ()),
             mailboxes: wakers.into_iter().map(Mailbox::new).map(CachePadded::new).collect(),
-            berths: (0..shards).map(|_| CachePadded::default()).collect(),
+            parked: (0..shards).map(|_| CachePadded::default()).collect(),
             undelivered: CachePadded::default(),
             rules: Mutex::new((Epoch(0), rules)),
             epoch: CachePadded::default(),
@@ -176,7 +176,7 @@ impl<R: Clone, M> Engine<R, M> {
     /// Returns a shard that another core has lent, or that was borrowed while that core slept.
     fn send_home(&self, shard: Box<Shard>) {
         let index = shard.id.index();
-        if let Err(shard) = self.berths[index].put_back(shard) {
+        if let Err(shard) = self.parked[index].put_back(shard) {
             self.mailboxes[index].post(Letter::Returned(shard));
         }
     }

@@ -1,25 +1,25 @@
 //! The one order: tickets, and the board on which rounds are published.
 //!
-//! A round sits in a *seat* that its core owns, with one part per shard that it involves. Its
-//! ticket comes from one counter, and the board maps tickets to seats. Every shard reads the board
-//! in ticket order and takes its own parts. Finished rounds then join the sequencer's [`Line`].
+//! A round sits in a *slot* that its core owns, with one part per shard that it involves. Its
+//! ticket comes from one counter, and the board maps tickets to slots. Every shard reads the board
+//! in ticket order and takes its own parts. Finished rounds then join the sequencer's [`ReorderQueue`].
 //!
-//! Everything changes hands by ownership, through a [`Slot`]. `tests/loom_order.rs` checks this file.
+//! Everything changes hands by ownership, through a [`Handoff`]. `tests/loom_order.rs` checks this file.
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use crossbeam::utils::CachePadded;
 
-use super::line::Line;
-pub use super::line::{Baton, Ticket};
-use super::slot::Slot;
+use super::handoff::Handoff;
+use super::reorder::ReorderQueue;
+pub use super::reorder::{CombinerToken, Ticket};
 use super::sync::{AtomicI64, AtomicU64, AtomicUsize};
 
 /// Room for one round in flight. It may be used again once that round has retired.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SeatId(pub usize);
+pub struct RoundSlot(pub usize);
 
-const SEAT_BITS: u32 = 12;
+const SLOT_BITS: u32 = 12;
 const NO_TICKET: u64 = u64::MAX;
 
 /// What a shard finds next.
@@ -27,7 +27,7 @@ const NO_TICKET: u64 = u64::MAX;
 pub enum Next<P> {
     Part {
         part: Box<P>,
-        seat: SeatId,
+        slot: RoundSlot,
         time: i64,
     },
     /// A ticket is taken, and about to be published. Nobody will announce that: ask again.
@@ -35,42 +35,42 @@ pub enum Next<P> {
     Nothing,
 }
 
-type SlotPair<P> = (Slot<P>, Slot<P>);
+type HandoffPair<P> = (Handoff<P>, Handoff<P>);
 
-struct Seat<P, R> {
+struct SlotState<P, R> {
     ticket: AtomicU64,
     time: AtomicI64,
     unfinished: AtomicUsize,
-    round: Slot<R>,
+    round: Handoff<R>,
     /// For each shard: its part before and after it ran.
-    parts: Box<[CachePadded<SlotPair<P>>]>,
+    parts: Box<[CachePadded<HandoffPair<P>>]>,
 }
 
 /// Orders rounds `R`, made of parts `P`, for a sequencer with state `S`.
 pub struct Order<P, R, S> {
     tickets: CachePadded<AtomicU64>,
-    /// By ticket: the ticket plus one, and its seat. No more tickets than seats are ever
+    /// By ticket: the ticket plus one, and its slot. No more tickets than slots are ever
     /// unsequenced, so an entry is only overwritten once its round is over.
     board: Box<[AtomicU64]>,
-    seats: Box<[CachePadded<Seat<P, R>>]>,
-    finished: Line<R, S>,
+    slots: Box<[CachePadded<SlotState<P, R>>]>,
+    finished: ReorderQueue<R, S>,
 }
 
 impl<P, R, S> Order<P, R, S> {
-    pub fn new(shards: usize, seats: usize, state: S) -> Self {
-        assert!(seats <= 1 << SEAT_BITS);
-        let seat = |_| Seat {
+    pub fn new(shards: usize, slots: usize, state: S) -> Self {
+        assert!(slots <= 1 << SLOT_BITS);
+        let slot = |_| SlotState {
             ticket: AtomicU64::new(NO_TICKET),
             time: AtomicI64::new(0),
             unfinished: AtomicUsize::new(0),
-            round: Slot::default(),
+            round: Handoff::default(),
             parts: (0..shards).map(|_| CachePadded::default()).collect(),
         };
         Self {
             tickets: CachePadded::new(AtomicU64::new(0)),
-            board: (0..seats.next_power_of_two()).map(|_| AtomicU64::new(0)).collect(),
-            seats: (0..seats).map(seat).map(CachePadded::new).collect(),
-            finished: Line::new(seats, state),
+            board: (0..slots.next_power_of_two()).map(|_| AtomicU64::new(0)).collect(),
+            slots: (0..slots).map(slot).map(CachePadded::new).collect(),
+            finished: ReorderQueue::new(slots, state),
         }
     }
 
@@ -78,30 +78,30 @@ impl<P, R, S> Order<P, R, S> {
     /// seen taken, so a later ticket never carries an earlier reading of the clock.
     pub fn publish(
         &self,
-        id: SeatId,
+        id: RoundSlot,
         parts: impl Iterator<Item = (usize, Box<P>)>,
         round: Box<R>,
         clock: impl Fn() -> i64,
     ) {
-        let seat = &self.seats[id.0];
-        // A shard that is still at this seat's previous ticket must not take the new part for it.
-        seat.ticket.store(NO_TICKET, Relaxed);
-        let count = parts.map(|(shard, part)| seat.parts[shard].0.put(part)).count();
+        let slot = &self.slots[id.0];
+        // A shard that is still at this slot's previous ticket must not take the new part for it.
+        slot.ticket.store(NO_TICKET, Relaxed);
+        let count = parts.map(|(shard, part)| slot.parts[shard].0.put(part)).count();
         debug_assert!(count > 0);
-        seat.unfinished.store(count, Relaxed);
-        seat.round.put(round);
+        slot.unfinished.store(count, Relaxed);
+        slot.round.put(round);
 
         let mut ticket = self.tickets.load(Acquire);
         loop {
-            seat.time.store(clock(), Relaxed);
+            slot.time.store(clock(), Relaxed);
             match self.tickets.compare_exchange(ticket, ticket + 1, AcqRel, Acquire) {
                 Ok(_) => break,
                 Err(newer) => ticket = newer,
             }
         }
-        seat.ticket.store(ticket, Relaxed);
+        slot.ticket.store(ticket, Relaxed);
         self.board[self.index(Ticket(ticket))]
-            .store((ticket + 1) << SEAT_BITS | id.0 as u64, Release);
+            .store((ticket + 1) << SLOT_BITS | id.0 as u64, Release);
     }
 
     /// The next part for `shard`, which has dealt with all tickets before `cursor`.
@@ -109,16 +109,16 @@ impl<P, R, S> Order<P, R, S> {
         self.next_if(shard, cursor, |_| true)
     }
 
-    /// The same, but it finds nothing if the next part is from a seat that is not wanted.
+    /// The same, but it finds nothing if the next part is from a slot that is not wanted.
     pub fn next_if(
         &self,
         shard: usize,
         cursor: &mut Ticket,
-        is_wanted: impl Fn(SeatId) -> bool,
+        is_wanted: impl Fn(RoundSlot) -> bool,
     ) -> Next<P> {
         loop {
             let entry = self.board[self.index(*cursor)].load(Acquire);
-            let Some(ticket) = (entry >> SEAT_BITS).checked_sub(1).filter(|it| *it >= cursor.0)
+            let Some(ticket) = (entry >> SLOT_BITS).checked_sub(1).filter(|it| *it >= cursor.0)
             else {
                 return if self.is_ahead_of(*cursor) { Next::Imminent } else { Next::Nothing };
             };
@@ -127,15 +127,15 @@ impl<P, R, S> Order<P, R, S> {
                 cursor.0 = ticket + 1 - self.board.len() as u64;
                 continue;
             }
-            let id = SeatId(entry as usize & ((1 << SEAT_BITS) - 1));
-            let seat = &self.seats[id.0];
-            let has_part = seat.parts[shard].0.is_full() && seat.ticket.load(Relaxed) == ticket;
+            let id = RoundSlot(entry as usize & ((1 << SLOT_BITS) - 1));
+            let slot = &self.slots[id.0];
+            let has_part = slot.parts[shard].0.is_full() && slot.ticket.load(Relaxed) == ticket;
             if has_part && !is_wanted(id) {
                 return Next::Nothing;
             }
             cursor.0 += 1;
-            if has_part && let Some(part) = seat.parts[shard].0.take() {
-                return Next::Part { part, seat: id, time: seat.time.load(Relaxed) };
+            if has_part && let Some(part) = slot.parts[shard].0.take() {
+                return Next::Part { part, slot: id, time: slot.time.load(Relaxed) };
             }
         }
     }
@@ -151,20 +151,20 @@ impl<P, R, S> Order<P, R, S> {
     }
 
     /// Hands a part back. The last shard to do so gets the round, and may [`Order::collect`].
-    pub fn hand_back(&self, id: SeatId, shard: usize, part: Box<P>) -> Option<(Ticket, Box<R>)> {
-        let seat = &self.seats[id.0];
-        seat.parts[shard].1.put(part);
-        if seat.unfinished.fetch_sub(1, AcqRel) != 1 {
+    pub fn hand_back(&self, id: RoundSlot, shard: usize, part: Box<P>) -> Option<(Ticket, Box<R>)> {
+        let slot = &self.slots[id.0];
+        slot.parts[shard].1.put(part);
+        if slot.unfinished.fetch_sub(1, AcqRel) != 1 {
             return None;
         }
-        Some((Ticket(seat.ticket.load(Relaxed)), seat.round.take()?))
+        Some((Ticket(slot.ticket.load(Relaxed)), slot.round.take()?))
     }
 
-    pub fn collect(&self, id: SeatId, shard: usize) -> Option<Box<P>> {
-        self.seats[id.0].parts[shard].1.take()
+    pub fn collect(&self, id: RoundSlot, shard: usize) -> Option<Box<P>> {
+        self.slots[id.0].parts[shard].1.take()
     }
 
-    /// Lines a round up for the sequencer: see [`Line::join`].
+    /// Lines a round up for the sequencer: see [`ReorderQueue::join`].
     pub fn finish(&self, ticket: Ticket, round: Box<R>, sequence: impl FnMut(&mut S, Box<R>)) {
         self.finished.join(ticket, round, sequence);
     }
@@ -174,12 +174,12 @@ impl<P, R, S> Order<P, R, S> {
         &self,
         ticket: Ticket,
         sequence: impl FnMut(&mut S, Box<R>),
-    ) -> Option<Box<Baton<S>>> {
+    ) -> Option<Box<CombinerToken<S>>> {
         self.finished.acquire(ticket, sequence)
     }
 
-    pub fn release(&self, baton: Box<Baton<S>>, sequence: impl FnMut(&mut S, Box<R>)) {
-        self.finished.release(baton, sequence);
+    pub fn release(&self, token: Box<CombinerToken<S>>, sequence: impl FnMut(&mut S, Box<R>)) {
+        self.finished.release(token, sequence);
     }
 
     fn index(&self, ticket: Ticket) -> usize {

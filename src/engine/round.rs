@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::Survey;
 use super::fragment::{Call, Fragment, KEPT_CAPACITY};
-use super::order::{SeatId, Ticket};
+use super::order::{RoundSlot, Ticket};
 use crate::command::blocking::Waiter;
 use crate::command::{ClientId, Command, Effects, Gather, Positions};
 use crate::log::{Offset, Reservation};
@@ -57,12 +57,12 @@ pub enum Verdict {
 #[derive(Debug)]
 pub struct Round {
     pub(super) origin: ShardId,
-    pub(super) seat: SeatId,
+    pub(super) slot: RoundSlot,
     pub(super) ticket: Ticket,
     pub(super) involved: ShardSet,
     pub(super) fragments: Box<[Option<Box<Fragment>>]>,
-    /// Whether it is a rendezvous: the shards lend themselves instead of running commands.
-    pub(super) holds: bool,
+    /// Whether it is a lease: the shards lend themselves instead of running commands.
+    pub(super) is_lease: bool,
     pub(super) effects: Effects,
     /// The upstream bytes that this round applies, and the database that they leave selected.
     pub(super) relayed: TransitVec,
@@ -83,14 +83,14 @@ pub struct Round {
 }
 
 impl Round {
-    pub(super) fn new(origin: ShardId, seat: SeatId, shards: usize) -> Box<Self> {
+    pub(super) fn new(origin: ShardId, slot: RoundSlot, shards: usize) -> Box<Self> {
         Box::new(Self {
             origin,
-            seat,
+            slot,
             ticket: Ticket::default(),
             involved: ShardSet::default(),
             fragments: (0..shards).map(|_| None).collect(),
-            holds: false,
+            is_lease: false,
             effects: Effects::default(),
             relayed: TransitVec::default(),
             relayed_db: DbIndex::default(),
@@ -109,8 +109,8 @@ impl Round {
     }
 
     /// Tells this round from the others that its core has in flight.
-    pub fn seat(&self) -> SeatId {
-        self.seat
+    pub fn slot(&self) -> RoundSlot {
+        self.slot
     }
 
     pub fn is_empty(&self) -> bool {
@@ -345,7 +345,7 @@ impl Round {
         self.steps.clear();
         self.allowances.clear();
         self.scattered.clear();
-        (self.holds, self.unit, self.answered, self.verdict) = (false, 0, 0, Verdict::Ran);
+        (self.is_lease, self.unit, self.answered, self.verdict) = (false, 0, 0, Verdict::Ran);
     }
 
     #[inline]

@@ -5,6 +5,7 @@ use std::sync::{Arc, LazyLock};
 use crate::command::{Effects, Flags, Table, encode_select};
 use crate::log::{Offset, Reservation, Writer};
 use crate::memory::TransitVec;
+use crate::replication::History;
 use crate::replication::Marks;
 use crate::resp::{Limits, Parsed, Parser, Request};
 use crate::store::DbIndex;
@@ -36,12 +37,21 @@ pub struct Sequencer {
     pub selects_again: bool,
     /// A relayed write was applied in part, so the log's end does not name the data.
     pub has_diverged: bool,
+    /// The replication IDs of the stream, while they and its end name the data.
+    pub history: Option<History>,
     pub marks: Arc<Marks>,
 }
 
 impl Sequencer {
     pub fn new(writer: Writer) -> Self {
-        Self { writer, db: None, selects_again: false, has_diverged: false, marks: Arc::default() }
+        Self {
+            writer,
+            db: None,
+            selects_again: false,
+            has_diverged: false,
+            history: None,
+            marks: Arc::default(),
+        }
     }
 
     pub fn end(&self) -> Offset {
@@ -103,7 +113,7 @@ impl Sequencer {
 }
 
 /// Whether `stream` has a write. Messages, and the cache that `PFCOUNT` refreshes, are logged even
-/// while writes are refused for lack of replicas, and must then not hold up every read.
+/// while writes are refused for lack of replicas, and must then not lease up every read.
 fn changes_data(mut stream: &[u8]) -> bool {
     // The commonest case of all needs no parsing.
     if stream.get(2..13) == Some(b"\r\n$3\r\nSET\r\n") {

@@ -57,15 +57,15 @@ fn next_retired(worker: &mut Worker<Rules, ()>) -> Box<Round> {
 #[test]
 fn a_round_without_commands_relays_nothing_after_the_rules_have_changed() {
     let [mut relay, mut promoter] = start().workers;
-    promoter.request_hold(ShardSet::all(2));
+    promoter.request_lease(ShardSet::all(2));
     publish_keep_alive(&mut relay);
     relay.run_fragments();
     promoter.run_fragments();
     assert!(promoter.next_mail().is_none());
-    let hold = promoter.take_hold().unwrap();
+    let mut lease = promoter.take_lease().unwrap();
     let rules = promoter.rules().1.clone();
-    promoter.set_rules(&hold, rules);
-    promoter.release(hold);
+    promoter.set_rules(&lease.barrier().unwrap(), rules);
+    promoter.release(lease);
 
     let round = next_retired(&mut relay);
     assert_eq!((round.verdict, round.end), (Verdict::Bounced, Offset(0)));
@@ -129,7 +129,7 @@ fn a_shard_that_is_behind_asks_for_help_before_it_logs_anything() {
 fn fall_asleep(worker: &mut Worker<Rules, ()>) {
     worker.run_fragments();
     assert!(worker.lie_down());
-    worker.leave_shard();
+    worker.park_shard();
 }
 
 /// Publishes a round of so many steps for the second shard.
@@ -153,26 +153,26 @@ fn only_a_short_round_that_is_next_runs_on_a_sleeping_cores_shard() {
     publish_steps(&mut origin, 1);
     assert!(origin.next_mail().is_none() && wakes.lock().unwrap().len() == 1);
     sleeper.get_up();
-    sleeper.reclaim_shard();
+    sleeper.unpark_shard();
     sleeper.run_fragments();
     assert_eq!(std::iter::from_fn(|| origin.next_mail()).count(), 2);
 }
 
 #[test]
-fn a_hold_borrows_a_sleeping_cores_shard_and_mails_it_only_if_that_core_has_woken() {
+fn a_lease_borrows_a_sleeping_cores_shard_and_mails_it_only_if_that_core_has_woken() {
     for wakes_meanwhile in [false, true] {
         let Cores { workers: [mut holder, mut sleeper], wakes, .. } = start();
         fall_asleep(&mut sleeper);
-        holder.request_hold(ShardSet::all(2));
+        holder.request_lease(ShardSet::all(2));
         holder.run_fragments();
         assert!(holder.next_mail().is_none());
-        let hold = holder.take_hold().unwrap();
+        let lease = holder.take_lease().unwrap();
         if wakes_meanwhile {
             sleeper.get_up();
-            sleeper.reclaim_shard();
+            sleeper.unpark_shard();
         }
-        holder.release(hold);
-        sleeper.reclaim_shard();
+        holder.release(lease);
+        sleeper.unpark_shard();
         assert_eq!(sleeper.shard().is_none(), wakes_meanwhile);
         assert!(sleeper.next_mail().is_none() && sleeper.shard().is_some());
         assert!(!sleeper.has_work() && wakes.lock().unwrap().is_empty());
@@ -180,24 +180,25 @@ fn a_hold_borrows_a_sleeping_cores_shard_and_mails_it_only_if_that_core_has_woke
 }
 
 #[test]
-fn no_core_sleeps_through_a_change_of_the_rules_into_the_next_hold() {
+fn no_core_sleeps_through_a_change_of_the_rules_into_the_next_lease() {
     let Cores { workers: [mut holder, mut sleeper], .. } = start();
     fall_asleep(&mut sleeper);
-    let try_hold = |holder: &mut Worker<Rules, ()>| {
+    let try_lease = |holder: &mut Worker<Rules, ()>| {
         holder.run_fragments();
         while holder.next_mail().is_some() {}
-        holder.take_hold()
+        holder.take_lease()
     };
-    holder.request_hold(ShardSet::all(2));
-    let (hold, rules) = (try_hold(&mut holder).unwrap(), holder.rules().1.clone());
-    holder.set_rules(&hold, rules);
-    holder.release(hold);
-    holder.request_hold(ShardSet::all(2));
-    assert!(try_hold(&mut holder).is_none());
+    holder.request_lease(ShardSet::all(2));
+    let mut lease = try_lease(&mut holder).unwrap();
+    let rules = holder.rules().1.clone();
+    holder.set_rules(&lease.barrier().unwrap(), rules);
+    holder.release(lease);
+    holder.request_lease(ShardSet::all(2));
+    assert!(try_lease(&mut holder).is_none());
 
-    sleeper.reclaim_shard();
+    sleeper.unpark_shard();
     assert!(sleeper.next_mail().is_none() && sleeper.run_fragments());
-    assert!(try_hold(&mut holder).is_some());
+    assert!(try_lease(&mut holder).is_some());
 }
 
 #[test]

@@ -6,8 +6,10 @@ use std::sync::atomic::Ordering::Acquire;
 use smallvec::SmallVec;
 
 use super::fragment::Fragment;
-use super::order::{Next, SeatId, Ticket};
-use super::{Engine, Epoch, Hold, Job, Letter, Mail, Round, SEATS_PER_CORE, unix_millis};
+use super::order::{Next, RoundSlot, Ticket};
+use super::{
+    Barrier, Engine, Epoch, Job, Letter, Mail, Round, SLOTS_PER_CORE, ShardLease, unix_millis,
+};
 use crate::command::{Delivery, Environment, Shard, Shards};
 use crate::log::Offset;
 use crate::memory::TransitVec;
@@ -18,20 +20,20 @@ pub struct Worker<R, M> {
     id: ShardId,
     rules: R,
     epoch: Epoch,
-    /// This core's shard, unless it is lent, held or in its berth.
+    /// This core's shard, unless it is lent, held or parked.
     home: Shards,
-    is_berthed: bool,
+    is_parked: bool,
     /// Another core's shard, while this one runs a fragment on it.
     borrowed: Shards,
     /// The first ticket that the shard has not dealt with.
     cursor: Ticket,
-    /// One for each free seat.
+    /// One for each free slot.
     #[expect(clippy::vec_box, reason = "rounds travel between cores as boxes")]
     idle_rounds: Vec<Box<Round>>,
     /// Away while in use.
-    hold: Option<Box<Hold>>,
-    hold_requested: bool,
-    /// Under the current hold.
+    lease: Option<Box<ShardLease>>,
+    lease_requested: bool,
+    /// Under the current lease.
     has_set_rules: bool,
     granted: Option<Box<Round>>,
 }
@@ -40,23 +42,24 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
     pub fn new(engine: Arc<Engine<R, M>>, id: ShardId) -> Self {
         let (epoch, rules) = engine.rules();
         let count = engine.shard_count();
-        let (mut home, mut hold) = (Shards::none_of(count), Hold::new(Shards::none_of(count)));
+        let (mut home, mut lease) =
+            (Shards::none_of(count), ShardLease::new(Shards::none_of(count)));
         home.put(Shard::new(id, rules.as_ref().settings.databases));
         if count == 1 {
-            hold.baton = engine.order.acquire(Ticket::default(), |_, _| ());
+            lease.token = engine.order.acquire(Ticket::default(), |_, _| ());
         }
-        let seats = (0..SEATS_PER_CORE).map(|seat| SeatId(id.index() * SEATS_PER_CORE + seat));
+        let slots = (0..SLOTS_PER_CORE).map(|slot| RoundSlot(id.index() * SLOTS_PER_CORE + slot));
         Self {
             id,
             rules,
             epoch,
             home,
-            is_berthed: false,
+            is_parked: false,
             borrowed: Shards::none_of(count),
             cursor: Ticket::default(),
-            idle_rounds: seats.map(|seat| Round::new(id, seat, count)).collect(),
-            hold: Some(hold),
-            hold_requested: false,
+            idle_rounds: slots.map(|slot| Round::new(id, slot, count)).collect(),
+            lease: Some(lease),
+            lease_requested: false,
             has_set_rules: false,
             granted: None,
             engine,
@@ -84,15 +87,14 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
     }
 
     /// Replaces the rules. Rounds that were admitted under the old ones will bounce.
-    pub fn set_rules(&mut self, hold: &Hold, rules: R) {
-        assert!(hold.is_full(), "rules change only while every shard stands still");
+    pub fn set_rules(&mut self, _: &Barrier, rules: R) {
         self.engine.set_rules(rules);
         self.has_set_rules = true;
     }
 
-    /// Whether a seat is free for a round. One is kept back for a hold.
+    /// Whether a slot is free for a round. One is kept back for a lease.
     pub fn can_open(&self) -> bool {
-        self.idle_rounds.len() > usize::from(!self.hold_requested) && !self.engine.is_congested()
+        self.idle_rounds.len() > usize::from(!self.lease_requested) && !self.engine.is_congested()
     }
 
     pub fn open(&mut self) -> Option<Box<Round>> {
@@ -104,7 +106,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
         if round.involved.is_empty() {
             round.fragment(self.id);
         }
-        let (involved, epoch) = (round.involved, (!round.holds).then_some(admitted));
+        let (involved, epoch) = (round.involved, (!round.is_lease).then_some(admitted));
         let is_brief = round.is_brief();
         let mut parts = SmallVec::<[_; 16]>::new();
         for shard in involved.iter() {
@@ -113,31 +115,31 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
             fragment.allowances.clone_from(&round.allowances);
             parts.push((shard.index(), fragment));
         }
-        let seat = round.seat;
-        self.engine.order.publish(seat, parts.into_iter(), round, unix_millis);
+        let slot = round.slot;
+        self.engine.order.publish(slot, parts.into_iter(), round, unix_millis);
         // Those that must run their own fragments start first.
         let mut sleeping = ShardSet::default();
         for shard in involved.iter().filter(|shard| *shard != self.id) {
-            if is_brief && self.engine.berths[shard.index()].is_free() {
+            if is_brief && self.engine.parked[shard.index()].is_free() {
                 sleeping.insert(shard);
             } else {
                 self.engine.mailboxes[shard.index()].rouse();
             }
         }
         for shard in sleeping.iter() {
-            if !self.run_for(shard, seat) {
+            if !self.run_for(shard, slot) {
                 self.engine.mailboxes[shard.index()].rouse();
             }
         }
     }
 
-    /// Runs a sleeping core's fragment of the round in `seat`, if that is the shard's next one.
-    fn run_for(&mut self, id: ShardId, seat: SeatId) -> bool {
-        let berth = &self.engine.berths[id.index()];
-        let Some(shard) = berth.borrow() else { return false };
-        let mut cursor = berth.cursor();
-        let next = self.engine.order.next_if(id.index(), &mut cursor, |next| next == seat);
-        berth.set_cursor(cursor);
+    /// Runs a sleeping core's fragment of the round in `slot`, if that is the shard's next one.
+    fn run_for(&mut self, id: ShardId, slot: RoundSlot) -> bool {
+        let parking = &self.engine.parked[id.index()];
+        let Some(shard) = parking.borrow() else { return false };
+        let mut cursor = parking.cursor();
+        let next = self.engine.order.next_if(id.index(), &mut cursor, |next| next == slot);
+        parking.set_cursor(cursor);
         let Next::Part { mut part, time, .. } = next else {
             self.engine.send_home(shard);
             return false;
@@ -145,7 +147,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
         self.borrowed.put(shard);
         self.run(&mut part, id, time);
         self.borrowed.drain().for_each(|shard| self.engine.send_home(shard));
-        self.hand_back(part, id, seat, false);
+        self.hand_back(part, id, slot, false);
         true
     }
 
@@ -155,10 +157,10 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
         self.idle_rounds.push(round);
     }
 
-    /// Frees the buffers that idle rounds have grown. There is one for each seat and shard.
+    /// Frees the buffers that idle rounds have grown. There is one for each slot and shard.
     pub fn trim_idle_rounds(&mut self) {
         for round in &mut self.idle_rounds {
-            *round = Round::new(self.id, round.seat, self.home.count());
+            *round = Round::new(self.id, round.slot, self.home.count());
         }
     }
 
@@ -170,9 +172,9 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
     pub fn run_fragments(&mut self) -> bool {
         let (mut worked, horizon) = (false, self.engine.order.horizon());
         while self.cursor < horizon && !self.home.held().is_empty() {
-            let (mut fragment, seat, time) =
+            let (mut fragment, slot, time) =
                 match self.engine.order.next(self.id.index(), &mut self.cursor) {
-                    Next::Part { part, seat, time } => (part, seat, time),
+                    Next::Part { part, slot, time } => (part, slot, time),
                     Next::Nothing => break,
                     Next::Imminent => {
                         // The publisher may have lost its CPU, perhaps to this very thread.
@@ -181,7 +183,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
                     }
                 };
             self.run(&mut fragment, self.id, time);
-            self.hand_back(fragment, self.id, seat, self.cursor < horizon);
+            self.hand_back(fragment, self.id, slot, self.cursor < horizon);
             worked = true;
         }
         worked | self.engine.do_jobs()
@@ -193,7 +195,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
         let now = shards.advance_clock(time);
         match fragment.epoch {
             None => fragment.lent = shards.drain().next(),
-            // Rules change under a full hold, which has a ticket. So all shards of a round compare
+            // Rules change under a barrier, which has a ticket. So all shards of a round compare
             // with the same epoch, and either all run their fragments or none does.
             Some(admitted) if admitted != epoch => fragment.bounced = true,
             Some(_) => fragment.run(shards, self.rules.as_ref(), now),
@@ -201,53 +203,53 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
     }
 
     /// Who hands back the last fragment of a round passes the round on.
-    fn hand_back(&self, fragment: Box<Fragment>, shard: ShardId, seat: SeatId, is_behind: bool) {
-        let Some((ticket, mut round)) = self.engine.order.hand_back(seat, shard.index(), fragment)
+    fn hand_back(&self, fragment: Box<Fragment>, shard: ShardId, slot: RoundSlot, is_behind: bool) {
+        let Some((ticket, mut round)) = self.engine.order.hand_back(slot, shard.index(), fragment)
         else {
             return;
         };
         round.ticket = ticket;
         for shard in round.involved.iter() {
-            round.fragments[shard.index()] = self.engine.order.collect(round.seat, shard.index());
+            round.fragments[shard.index()] = self.engine.order.collect(round.slot, shard.index());
         }
-        if round.holds {
+        if round.is_lease {
             self.engine.mailboxes[round.origin.index()].post(Letter::Granted(round));
         } else {
             self.engine.offer(Job::Merge(round), is_behind);
         }
     }
 
-    pub fn can_request_hold(&self) -> bool {
-        !self.hold_requested && !self.idle_rounds.is_empty() && !self.engine.is_congested()
+    pub fn can_request_lease(&self) -> bool {
+        !self.lease_requested && !self.idle_rounds.is_empty() && !self.engine.is_congested()
     }
 
-    /// Asks these shards to lend themselves. [`Worker::take_hold`] says when they have.
-    pub fn request_hold(&mut self, shards: ShardSet) {
-        debug_assert!(!self.hold_requested);
-        self.hold_requested = true;
+    /// Asks these shards to lend themselves. [`Worker::take_lease`] says when they have.
+    pub fn request_lease(&mut self, shards: ShardSet) {
+        debug_assert!(!self.lease_requested);
+        self.lease_requested = true;
         if !self.is_alone()
             && let Some(mut round) = self.idle_rounds.pop()
         {
-            round.holds = true;
+            round.is_lease = true;
             shards.iter().for_each(|shard| _ = round.fragment(shard));
             self.publish(round, self.epoch);
         }
     }
 
-    /// The requested hold, once it is granted. Read the mail before using it: all that earlier
-    /// rounds have sent to this core has arrived by then, if the hold is full.
-    pub fn take_hold(&mut self) -> Option<Box<Hold>> {
+    /// The requested lease, once it is granted. Read the mail before using it: all that earlier
+    /// rounds have sent to this core has arrived by then, if it is a barrier.
+    pub fn take_lease(&mut self) -> Option<Box<ShardLease>> {
         if self.is_alone() {
-            let mut hold = self.hold.take_if(|_| self.hold_requested)?;
-            std::mem::swap(&mut hold.shards, &mut self.home);
-            hold.advance_clock(unix_millis());
-            return Some(hold);
+            let mut lease = self.lease.take_if(|_| self.lease_requested)?;
+            std::mem::swap(&mut lease.shards, &mut self.home);
+            lease.advance_clock(unix_millis());
+            return Some(lease);
         }
         let round = self.granted.as_ref()?;
-        let mut baton = None;
+        let mut token = None;
         if round.involved.len() == self.home.count() {
-            baton = self.engine.take_sequencer(round.ticket);
-            if baton.is_none() {
+            token = self.engine.take_sequencer(round.ticket);
+            if token.is_none() {
                 // Rounds before this one are still on their way into the log.
                 if !self.engine.do_jobs() {
                     std::thread::yield_now();
@@ -255,48 +257,50 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
                 return None;
             }
         }
-        let (mut hold, mut round) = (self.hold.take()?, self.granted.take()?);
+        let (mut lease, mut round) = (self.lease.take()?, self.granted.take()?);
         for shard in round.involved.iter() {
-            hold.shards.put(round.returned(shard).lent.take().expect("each shard has lent itself"));
+            lease
+                .shards
+                .put(round.returned(shard).lent.take().expect("each shard has lent itself"));
         }
         // Each shard's clock stands at the round's time.
-        hold.advance_clock(0);
-        (hold.baton, hold.round) = (baton, Some(round));
-        Some(hold)
+        lease.advance_clock(0);
+        (lease.token, lease.round) = (token, Some(round));
+        Some(lease)
     }
 
-    /// Puts the effects of a full hold in the log now. Returns the log's end, and the deliveries
+    /// Puts the effects of a barrier in the log now. Returns the log's end, and the deliveries
     /// for this core's own clients.
-    pub fn commit(&mut self, hold: &mut Hold) -> (Offset, TransitVec<Delivery>) {
-        let sequencer = &mut hold.baton.as_mut().expect("only a full hold can commit").state;
-        sequencer.append(&hold.effects);
+    pub fn commit(&mut self, barrier: &mut Barrier) -> (Offset, TransitVec<Delivery>) {
+        let (sequencer, effects) = barrier.sequencer_and_effects();
+        sequencer.append(effects);
         let end = sequencer.end();
         let mut own = TransitVec::default();
-        self.engine.dispatch(&mut hold.effects, |core, deliveries| match core == self.id {
+        self.engine.dispatch(effects, |core, deliveries| match core == self.id {
             true => own = deliveries,
             false => self.engine.deliver(core, deliveries, end),
         });
-        hold.effects.clear();
+        effects.clear();
         (end, own)
     }
 
-    /// Ends a hold; a full one must have been committed. Unless this core is alone, the hold's
-    /// round comes back as [`Mail::Retired`], from the seat that is returned.
-    pub fn release(&mut self, mut hold: Box<Hold>) -> Option<SeatId> {
-        self.hold_requested = false;
+    /// Ends a lease; a barrier must have been committed. Unless this core is alone, the lease's
+    /// round comes back as [`Mail::Retired`], from the slot that is returned.
+    pub fn release(&mut self, mut lease: Box<ShardLease>) -> Option<RoundSlot> {
+        self.lease_requested = false;
         let has_set_rules = std::mem::take(&mut self.has_set_rules);
-        let Some(mut round) = hold.round.take() else {
-            std::mem::swap(&mut hold.shards, &mut self.home);
-            self.hold = Some(hold);
+        let Some(mut round) = lease.round.take() else {
+            std::mem::swap(&mut lease.shards, &mut self.home);
+            self.lease = Some(lease);
             return None;
         };
-        let (seat, baton) = (round.seat, hold.baton.take());
-        std::mem::swap(&mut round.effects, &mut hold.effects);
+        let (slot, token) = (round.slot, lease.token.take());
+        std::mem::swap(&mut round.effects, &mut lease.effects);
         self.engine.finish(round);
-        if let Some(baton) = baton {
-            self.engine.return_sequencer(baton);
+        if let Some(token) = token {
+            self.engine.return_sequencer(token);
         }
-        for shard in hold.shards.drain() {
+        for shard in lease.shards.drain() {
             match shard.id {
                 id if id == self.id => self.home.put(shard),
                 // No core may sleep through one change of the rules into the next: it judges its
@@ -307,9 +311,9 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
                 _ => self.engine.send_home(shard),
             }
         }
-        self.hold = Some(hold);
+        self.lease = Some(lease);
         self.engine.do_jobs();
-        Some(seat)
+        Some(slot)
     }
 
     /// No more than so many calls of [`Worker::next_mail`] get all that has been sent so far.
@@ -333,11 +337,11 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
 
     fn welcome(&mut self, shard: Box<Shard>) {
         // Borrowers may have moved it on.
-        self.cursor = self.cursor.max(self.engine.berths[self.id.index()].cursor());
+        self.cursor = self.cursor.max(self.engine.parked[self.id.index()].cursor());
         self.home.put(shard);
     }
 
-    /// Whether [`Worker::run_fragments`] or [`Worker::take_hold`] has something to do.
+    /// Whether [`Worker::run_fragments`] or [`Worker::take_lease`] has something to do.
     pub fn has_work(&self) -> bool {
         let is_home = !self.home.held().is_empty();
         self.granted.is_some()
@@ -355,20 +359,20 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
         self.engine.mailboxes[self.id.index()].get_up();
     }
 
-    /// Lets other cores use this one's shard until [`Worker::reclaim_shard`]. It must have lain down,
+    /// Lets other cores use this one's shard until [`Worker::unpark_shard`]. It must have lain down,
     /// so that those who cannot borrow the shard wake it.
-    pub fn leave_shard(&mut self) {
+    pub fn park_shard(&mut self) {
         if !self.is_alone()
             && let Some(shard) = self.home.drain().next()
         {
-            self.engine.berths[self.id.index()].leave(shard, self.cursor);
-            self.is_berthed = true;
+            self.engine.parked[self.id.index()].leave(shard, self.cursor);
+            self.is_parked = true;
         }
     }
 
-    pub fn reclaim_shard(&mut self) {
-        if std::mem::take(&mut self.is_berthed)
-            && let Some(shard) = self.engine.berths[self.id.index()].reclaim()
+    pub fn unpark_shard(&mut self) {
+        if std::mem::take(&mut self.is_parked)
+            && let Some(shard) = self.engine.parked[self.id.index()].reclaim()
         {
             self.welcome(shard);
         }

@@ -4,8 +4,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use super::gaps::Figure;
 use crate::log::Offset;
 use crate::replication::Tally;
+use crate::resp::Reply;
 
 /// Makes the core of this number take another turn.
 type Wake = Box<dyn Fn(usize) + Send + Sync>;
@@ -95,6 +97,11 @@ impl AckBoard {
             }
         }
         result
+    }
+
+    /// Answers without waiting, as a transaction or a script must.
+    pub fn answer_at_once(&self, figure: Figure, offset: Offset, reply: &mut Reply) {
+        figure.write(&self.tally(), offset, reply);
     }
 
     pub(super) fn tally(&self) -> MutexGuard<'_, Tally> {

@@ -1,10 +1,9 @@
 //! One core's clients that wait for acknowledgements.
 
-use super::gaps::{AckWait, Figure};
+use super::gaps::AckWait;
 use super::safe::AckBoard;
 use crate::log::Offset;
 use crate::replication::{Need, Tally, Waiters};
-use crate::resp::Reply;
 
 /// What became of a client that has begun to wait.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -138,10 +137,5 @@ impl<K: Copy + PartialEq> AckWaiters<K> {
             self.fresh.push(client);
         }
         wait.gaps.is_empty()
-    }
-
-    /// Answers without waiting, as a transaction or a script must.
-    pub fn answer_at_once(board: &AckBoard, figure: Figure, offset: Offset, reply: &mut Reply) {
-        figure.write(&board.tally(), offset, reply);
     }
 }

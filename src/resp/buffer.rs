@@ -137,6 +137,11 @@ impl Reply {
         &self.bytes[range.start.0..range.end.0]
     }
 
+    /// The text of the reply at `mark`, if that is an error.
+    pub fn error_at(&self, mark: Mark) -> Option<&[u8]> {
+        self.bytes.get(mark.0..)?.strip_prefix(b"-")
+    }
+
     /// All that was written since `mark`. Large values are copied in for it.
     #[inline]
     pub fn since(&mut self, mark: Mark) -> &[u8] {

@@ -1,50 +1,30 @@
-//! The wiring: cores, connections, links and the commands that need more than data.
+//! The server: cores, connections, links and the commands that need more than data.
 //!
-//! Each [`Core`] is one thread with one event loop. A request travels like this:
+//! Each part keeps its state to itself, and uses only those above it:
 //!
-//! | file | step |
+//! | part | owns |
 //! | --- | --- |
-//! | `core` | bytes arrive, and their client becomes ready |
-//! | `batch` | they are parsed, and their commands and keys looked up |
-//! | `admission` | the [`Rules`] say whether each command may run |
-//! | `spread` | with several shards, commands join a round and come back answered; or else |
-//! | `holds`, `inline` | the core takes hold of the shards and runs them itself |
-//! | `output` | replies leave, once what they reveal is safe |
+//! | `process` | signals, the log file, limits, the supervisor |
+//! | `policy` | the rules, the users, and the one function that admits a command |
+//! | `conn` | a core's clients: their input, their output and their waits |
+//! | `exec` | running commands locally, in rounds or under leases; transactions, scripts, eviction |
+//! | `persist` | snapshots and the append-only log |
+//! | `repl` | the sockets of links to replicas and to the upstream |
+//! | `admin` | server commands, and `INFO` |
+//! | `runtime` | the start, and each core's loop |
+//!
+//! A part tells a later one of something by an event, which `runtime` hands on. `tests/layers.rs`
+//! fails on an import that runs the other way.
 
-mod access;
-mod admission;
-mod batch;
-mod client;
-mod commands;
-mod connections;
-mod core;
-mod defrag;
-pub mod eviction;
-mod holds;
-mod hooks;
-mod inline;
-mod journal;
-mod listen;
-mod logging;
-mod meter;
-mod modes;
-mod open_files;
-mod output;
+mod admin;
+mod conn;
+mod exec;
+mod persist;
+mod policy;
 mod process;
-mod replication;
-pub mod rules;
-mod scripting;
-mod shared;
-mod signals;
-mod snapshot;
-mod spread;
-mod start;
-mod tls;
-mod upstream;
-mod waiting;
-mod withheld;
+mod repl;
+mod runtime;
 
-pub use self::core::Core;
-pub use commands::Registry;
-pub use rules::Rules;
-pub use start::{StartError, export_aof, serve};
+pub use admin::command_table;
+pub use process::StartError;
+pub use runtime::{export_aof, serve};

@@ -3,9 +3,9 @@
 use std::sync::LazyLock;
 
 use headrace::command::{Command, Group, Table};
-use headrace::server::Registry;
+use headrace::server::command_table;
 
-static REGISTRY: LazyLock<Registry> = LazyLock::new(Registry::default);
+static TABLE: LazyLock<Table> = LazyLock::new(command_table);
 
 /// A container stands for all its subcommands.
 const LEFT_OUT: &[(&str, &[&str])] = &[
@@ -62,7 +62,7 @@ const LEFT_OUT: &[(&str, &[&str])] = &[
 ];
 
 pub fn table() -> &'static Table {
-    &REGISTRY.table
+    &TABLE
 }
 
 fn is_left_out(command: &Command) -> bool {

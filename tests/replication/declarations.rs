@@ -9,15 +9,15 @@ use fastrand::Rng;
 use headrace::command::observe::without_secrets;
 use headrace::command::syntax::{self, Argument, Shape};
 use headrace::command::{
-    Command, Context, Effects, Environment, Error, Flags, Novelty, Outcome, Shards,
+    Command, Context, Effects, Environment, Error, Flags, Novelty, Outcome, Shards, Table,
 };
 use headrace::config::Settings;
 use headrace::resp::Reply;
-use headrace::server::Registry;
+use headrace::server::command_table;
 
 use crate::support::seed;
 
-static COMMANDS: LazyLock<Registry> = LazyLock::new(Registry::default);
+static COMMANDS: LazyLock<Table> = LazyLock::new(command_table);
 static ENV: LazyLock<Environment> =
     LazyLock::new(|| Environment::new(Arc::new(Settings::default())));
 
@@ -57,7 +57,7 @@ fn run(fixture: &[&str], request: &[&str], replays: bool) -> Result<String, Erro
         let (args, mut effects) = (bytes(request), Effects::default());
         let mut cx = Context::new(&ENV, &mut shards, &mut effects, now);
         cx.caller.replays = replays;
-        match cx.run(COMMANDS.table.resolve(&args)?, &args, None, &mut Reply::default()) {
+        match cx.run(COMMANDS.resolve(&args)?, &args, None, &mut Reply::default()) {
             Outcome::Failed(error) => Err(error),
             _ => Ok(String::from_utf8_lossy(effects.stream()).into_owned()),
         }
@@ -70,7 +70,7 @@ fn run(fixture: &[&str], request: &[&str], replays: bool) -> Result<String, Erro
 
 /// The data commands that a stream may have, but for the one that would open a connection.
 fn writes() -> impl Iterator<Item = &'static Command> {
-    COMMANDS.table.commands().iter().filter(|command| {
+    COMMANDS.commands().iter().filter(|command| {
         let is_replicated = command.is(Flags::WRITE) || command.infallible_if.is_some();
         is_replicated && command.handler.is_some() && command.name != "migrate"
     })
@@ -214,7 +214,7 @@ fn each_kind_of_secret_is_hidden_and_nothing_else() {
         ("SET auth pw", "SET auth pw"),
     ] {
         let args: Vec<_> = line.split(' ').map(str::as_bytes).collect();
-        let shown = without_secrets(COMMANDS.table.resolve(&args).unwrap(), &args).join(&b' ');
+        let shown = without_secrets(COMMANDS.resolve(&args).unwrap(), &args).join(&b' ');
         assert_eq!(String::from_utf8(shown).unwrap(), expected.replace('#', "(redacted)"));
     }
 }

@@ -1,0 +1,146 @@
+//! Keeping within `maxmemory`: when to evict, and when to refuse.
+//!
+//! A command that may take memory and finds the limit passed first makes room at a barrier,
+//! so the policy chooses among the keys of all shards. Whether it then runs is settled before it
+//! joins a round: a command that spans shards cannot be refused half way.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::Executor;
+use super::upkeep::Job;
+use crate::command::evictor::Evictor;
+use crate::config::MaxmemoryPolicy;
+use crate::engine::{Barrier, SLOTS_PER_CORE};
+use crate::memory;
+use crate::server::conn::Client;
+use crate::server::policy::Room;
+use crate::store::reclaim;
+
+/// The longest that evicting keeps the shards from their clients at a stretch.
+const SLICE: Duration = Duration::from_micros(500);
+const EVICTIONS_PER_CLOCK_READING: usize = 16;
+
+/// With several shards, eviction goes below the limit by this share of it, up to `MAX_SLACK`. Many
+/// writes then run in rounds before the next needs a barrier.
+const SLACK_DIVISOR: usize = 128;
+const MAX_SLACK: usize = 256 * 1024;
+
+/// What the commands of one round may take even when memory is nearly full.
+const LEAST_ROUND_ROOM: usize = 256 * 1024;
+
+#[derive(Debug, Default)]
+pub(super) struct Eviction {
+    evictor: Evictor,
+    /// Whether clients have been postponed for `Room::Coming`.
+    has_postponed: bool,
+}
+
+impl Executor {
+    /// Whether a script that starts now must not take more memory.
+    pub fn is_out_of_memory(&self) -> bool {
+        self.is_over_limit() && self.shared.nothing_to_evict.load(Relaxed)
+    }
+
+    #[inline]
+    fn is_over_limit(&self) -> bool {
+        self.rules.memory_limit.is_some_and(|limit| memory::counted() > limit.get())
+    }
+
+    /// How much memory the commands of the next round may take, if there is a limit. All rounds that
+    /// can be in flight share what is left.
+    pub(super) fn room_for_round(&self) -> Option<usize> {
+        let left = self.rules.memory_limit?.get().saturating_sub(memory::counted()) as usize;
+        Some((left / (self.core_count() * SLOTS_PER_CORE)).max(LEAST_ROUND_ROOM))
+    }
+
+    /// How `maxmemory` stands before anything is evicted.
+    #[inline]
+    pub(super) fn room(&self) -> Room {
+        if self.is_over_limit() { Room::Untried } else { Room::Enough }
+    }
+
+    pub(super) fn make_room(&mut self, barrier: &mut Barrier) -> Room {
+        let Some(limit) = self.rules.memory_limit else { return Room::Enough };
+        // Counted down from here, since other threads move the total too.
+        let excess = memory::counted().saturating_sub(limit.get()) as usize;
+        if excess == 0 {
+            return Room::Enough;
+        } else if reclaim::pending() > 0 {
+            return Room::Coming;
+        }
+        let slack = if self.worker.is_alone() {
+            0
+        } else {
+            (limit.get() as usize / SLACK_DIVISOR).min(MAX_SLACK)
+        };
+        let evictor = &mut self.eviction.evictor;
+        let mut cx = barrier.context(&self.rules.env);
+        let mut room = Room::Enough;
+        let mut deadline = None;
+        let mut freed = 0;
+        let mut freed_at_last_reading = 0;
+        evictor.survey(&cx);
+        for evictions in 1.. {
+            match evictor.evict(&mut cx) {
+                Some(bytes) => freed += bytes,
+                None => {
+                    room = if freed < excess { Room::Lacking } else { Room::Enough };
+                    break;
+                }
+            }
+            if freed >= excess + slack {
+                break;
+            }
+            if evictions % EVICTIONS_PER_CLOCK_READING == 0 {
+                if std::mem::replace(&mut freed_at_last_reading, freed) == freed {
+                    room = Room::Lacking;
+                    break;
+                }
+                let now = Instant::now();
+                if now >= *deadline.get_or_insert(now + SLICE) {
+                    break;
+                }
+            }
+        }
+        cx.serve_waiters();
+        if freed > 0 {
+            self.rules.note_own_write();
+        }
+        self.shared.nothing_to_evict.store(room == Room::Lacking, Relaxed);
+        room
+    }
+
+    /// Evicts in slices what the last writes, or a lower limit, have left over the limit.
+    pub(super) fn evict_soon(&mut self) {
+        let evicts = self.rules.settings().maxmemory_policy != MaxmemoryPolicy::NoEviction;
+        if evicts && self.is_over_limit() {
+            self.upkeep.add_once(Job::Evict);
+        }
+    }
+
+    pub(super) fn evict_slice(&mut self, barrier: &mut Barrier) {
+        if self.make_room(barrier) == Room::Enough {
+            self.evict_soon();
+        }
+    }
+
+    pub(super) fn await_room(&mut self, client: &mut Client) {
+        self.eviction.has_postponed = true;
+        self.conns.postpone_for_room(client);
+    }
+
+    /// Lets the postponed clients try again once the background has freed its values.
+    #[inline]
+    pub(super) fn retry_for_room(&mut self) {
+        if !self.eviction.has_postponed {
+            return;
+        }
+        if reclaim::pending() > 0 && self.is_over_limit() {
+            self.conns.wake_at(self.now() + 1);
+        } else {
+            self.eviction.has_postponed = false;
+            self.conns.retry_postponed();
+        }
+    }
+}

@@ -1,0 +1,260 @@
+//! Replication in the event loop: the state machines of `crate::replication`, given sockets, clocks
+//! and the log.
+//!
+//! | file | its job |
+//! | --- | --- |
+//! | this one | the state, and what each turn, tick, message and job leads to |
+//! | `node`, `requests` | changes of role and history, and the commands that ask for them |
+//! | `follower`, `intake`, `overflow` | the link to the upstream, on the first core |
+//! | `feeding` | the links to replicas, each on its connection's core |
+//! | `transfer`, `spool` | the snapshots that replicas share |
+//! | `acks` | counting acknowledgements, and asking for them |
+//! | `info` | what `INFO` and `ROLE` say |
+
+mod acks;
+mod feeding;
+mod follower;
+mod info;
+mod intake;
+mod node;
+mod overflow;
+mod requests;
+mod spool;
+mod transfer;
+
+use std::io;
+use std::net::SocketAddr;
+use std::ops::{Deref, DerefMut};
+use std::sync::{Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::exec::{self, Executor, Inboxes, Jobs};
+use super::persist::Persistence;
+use super::policy::PauseCause;
+use super::process::lock;
+use crate::command::ClientId;
+use crate::config::{Endpoint, Settings};
+use crate::engine::{Barrier, Sequencer};
+use crate::log::Offset;
+use crate::net::SocketId;
+use crate::replication::Channel;
+
+const PING: &[u8] = b"*1\r\n$4\r\nPING\r\n";
+const GETACK: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
+
+type Hub = crate::replication::Hub<SocketId>;
+
+/// What the cores share about replication.
+pub struct Shared {
+    hub: Mutex<Hub>,
+    cores: &'static exec::Shared,
+    messages: Inboxes<Message>,
+    jobs: Jobs<Job>,
+}
+
+/// From another thread to a core.
+enum Message {
+    UpstreamReplaced,
+    Fetched(ClientId, io::Result<Bytes>),
+    Resolved { channel: Channel, lookup: u64, host: String, found: io::Result<Vec<SocketAddr>> },
+    Staged { intake: u64, outcome: Box<intake::Outcome> },
+}
+
+/// Work that waits for a barrier, and is then for [`Replication::run_job`].
+pub struct Job(Work);
+
+enum Work {
+    /// Adds a command to the stream that changes no data.
+    Chatter(&'static [u8]),
+    PingIfStillAt(Offset),
+    /// After the transaction that could not count them.
+    CountAcks,
+    CountAcksAndReview,
+    Review,
+    DisownHistory,
+    DriveFollower,
+    StartTransfer,
+    FollowNextUpstream {
+        requester: String,
+    },
+    Configure {
+        had_sync_replicas: bool,
+    },
+}
+
+impl Shared {
+    pub fn new(cores: &'static exec::Shared, hub: UnstartedHub) -> Self {
+        Self {
+            hub: Mutex::new(hub.0),
+            cores,
+            messages: Inboxes::new(cores),
+            jobs: Jobs::new(cores),
+        }
+    }
+
+    fn hub(&'static self) -> HubGuard {
+        HubGuard { hub: lock(&self.hub), shared: self }
+    }
+}
+
+/// Made while the sequencer is at hand, before the engine takes it.
+pub struct UnstartedHub(Hub);
+
+impl UnstartedHub {
+    pub fn new(settings: &Settings, sequencer: &Sequencer) -> Self {
+        let node = node::start_node(settings, None, Offset(0));
+        Self(Hub::new(node, sequencer.writer.log().clone(), sequencer.marks.clone()))
+    }
+}
+
+/// The locked hub. It is never held while a client is run or closed. Unlocking passes on what the
+/// links have asked for meanwhile.
+struct HubGuard {
+    hub: MutexGuard<'static, Hub>,
+    shared: &'static Shared,
+}
+
+impl Deref for HubGuard {
+    type Target = Hub;
+
+    fn deref(&self) -> &Hub {
+        &self.hub
+    }
+}
+
+impl DerefMut for HubGuard {
+    fn deref_mut(&mut self) -> &mut Hub {
+        &mut self.hub
+    }
+}
+
+impl Drop for HubGuard {
+    #[inline]
+    fn drop(&mut self) {
+        while let Some(action) = self.hub.links.poll_action() {
+            feeding::dispatch(self.shared, action);
+        }
+    }
+}
+
+/// One core's part.
+pub struct Replication {
+    shared: &'static Shared,
+    persist: &'static Persistence,
+    follower: follower::Follower,
+    /// Whether a link may be this core's.
+    feeds: bool,
+    acks: acks::Acks,
+    /// Whom the running command, or its transaction, has told this node to follow. The node does so
+    /// only once all their writes are in its own stream, but their later commands see a replica.
+    next_upstream: Option<Endpoint>,
+}
+
+impl Replication {
+    pub fn new(shared: &'static Shared, persist: &'static Persistence) -> Self {
+        Self {
+            shared,
+            persist,
+            follower: Default::default(),
+            feeds: false,
+            acks: Default::default(),
+            next_upstream: None,
+        }
+    }
+
+    #[inline]
+    pub fn jobs(&self) -> &'static Jobs<Job> {
+        &self.shared.jobs
+    }
+
+    pub fn run_job(&mut self, exec: &mut Executor, barrier: &mut Barrier, Job(work): Job) {
+        match work {
+            Work::Chatter(command) => append_chatter(exec, barrier, command),
+            Work::PingIfStillAt(end) => {
+                if barrier.sequencer().end() == end {
+                    append_chatter(exec, barrier, PING);
+                }
+            }
+            Work::CountAcks => self.count_after_unit(exec, barrier),
+            Work::CountAcksAndReview => self.count_and_review(exec, barrier),
+            Work::Review => self.review(exec, barrier),
+            Work::DisownHistory => self.disown_history(exec, barrier),
+            Work::DriveFollower => self.drive_at_barrier(exec, barrier),
+            Work::StartTransfer => self.start_transfer(exec, barrier),
+            Work::FollowNextUpstream { requester } => {
+                self.follow_next_upstream(exec, barrier, &requester);
+            }
+            Work::Configure { had_sync_replicas } => {
+                self.configure(exec, barrier, had_sync_replicas)
+            }
+        }
+    }
+
+    #[inline]
+    pub fn read_messages(&mut self, exec: &mut Executor) {
+        for message in self.shared.messages.take(exec.id()) {
+            match message {
+                Message::UpstreamReplaced => self.drive(exec),
+                Message::Fetched(link, read) => {
+                    self.hub().links.fetched(link, read, exec.conns.ring())
+                }
+                Message::Resolved { channel, lookup, host, found } => {
+                    self.resolved(exec, channel, lookup, &host, found);
+                }
+                Message::Staged { intake, outcome } => self.staged(exec, intake, *outcome),
+            }
+        }
+    }
+
+    /// Ten times a second, on each core.
+    pub fn tick(&mut self, exec: &mut Executor) {
+        if self.feeds {
+            self.tick_links(exec);
+        }
+        if !exec.is_first() || !self.hub().has_started() {
+            return;
+        }
+        self.tick_follower(exec);
+        self.start_transfer_if_due(exec);
+        let shuts_down = exec.rules().pauses[PauseCause::Shutdown as usize].is_some();
+        let due = self.hub().tick(exec.rules().settings(), shuts_down, Instant::now());
+        if due.ping {
+            self.add(exec, Work::Chatter(PING));
+        }
+        if due.review {
+            self.add(exec, Work::Review);
+        }
+    }
+
+    /// How many replicas hold the data and have been heard from within `lag`.
+    pub fn replicas_within(&self, lag: Duration) -> usize {
+        self.hub().in_touch(lag, Instant::now())
+    }
+
+    /// Whether every replica that is online has acknowledged the whole stream.
+    pub fn replicas_have_all(&self) -> bool {
+        self.hub().links.have_all(Instant::now())
+    }
+
+    fn hub(&self) -> HubGuard {
+        self.shared.hub()
+    }
+
+    fn add(&self, exec: &Executor, work: Work) {
+        self.shared.jobs.add(exec, Job(work));
+    }
+
+    fn add_after_commit(&self, _: &Barrier, work: Work) {
+        self.shared.jobs.add_after_commit(Job(work));
+    }
+}
+
+/// A failover needs the stream to stand still.
+fn append_chatter(exec: &Executor, barrier: &mut Barrier, command: &[u8]) {
+    let rules = exec.rules();
+    if rules.env.logs && rules.pauses[PauseCause::Failover as usize].is_none() {
+        barrier.sequencer().writer.append(command);
+    }
+}
