@@ -332,7 +332,7 @@ fn a_sleeping_cores_shard_runs_each_part_once_and_in_order_whoever_has_it() {
     type Data = Owned<String>;
     struct Core {
         engine: Arc<Engine>,
-        parking_place: ParkedShard<Data>,
+        parked: ParkedShard<Data>,
         mailbox: Mailbox<Option<Box<Data>>>,
     }
     impl Core {
@@ -349,14 +349,14 @@ fn a_sleeping_cores_shard_runs_each_part_once_and_in_order_whoever_has_it() {
         /// As `Worker::publish` does.
         fn visit(&self, slot: usize) {
             self.engine.publish(slot, char::from(b'a' + slot as u8), &[0]);
-            let borrowed = self.parking.is_free().then(|| self.parking.borrow()).flatten();
+            let borrowed = self.parked.is_free().then(|| self.parked.borrow()).flatten();
             let ran = borrowed.is_some_and(|mut data| {
-                let mut cursor = self.parking.cursor();
+                let mut cursor = self.parked.cursor();
                 let ran = self.run(&mut data, &mut cursor, Some(slot));
-                self.parking.set_cursor(cursor);
+                self.parked.set_cursor(cursor);
                 // Only so that the test ends.
                 let is_done = data.get().len() == 2;
-                _ = self.parking.put_back(data).map_err(|data| self.mailbox.post(Some(data)));
+                _ = self.parked.put_back(data).map_err(|data| self.mailbox.post(Some(data)));
                 is_done.then(|| self.mailbox.post(None));
                 ran
             });
@@ -371,7 +371,7 @@ fn a_sleeping_cores_shard_runs_each_part_once_and_in_order_whoever_has_it() {
         let mailbox = Mailbox::new(Box::new(move || bell.notify()));
         let core = Arc::new(Core {
             engine: Engine::new(1, 2),
-            parking_place: ParkedShard::default(),
+            parked: ParkedShard::default(),
             mailbox,
         });
         let visitor = core.clone();
@@ -380,16 +380,16 @@ fn a_sleeping_cores_shard_runs_each_part_once_and_in_order_whoever_has_it() {
         while home.as_mut().is_none_or(|data| data.get().len() < 2) {
             let has_work = || home.is_some() && core.engine.order.is_ahead_of(cursor);
             if core.mailbox.lie_down() && !has_work() {
-                let has_left = home.take().map(|data| core.parking.leave(data, cursor)).is_some();
+                let has_left = home.take().map(|data| core.parked.leave(data, cursor)).is_some();
                 alarm.wait();
-                home = has_left.then(|| core.parking.reclaim()).flatten();
+                home = has_left.then(|| core.parked.reclaim()).flatten();
             }
             core.mailbox.get_up();
             while let Some(mail) = core.mailbox.take() {
                 home = home.or(mail);
             }
             if let Some(data) = &mut home {
-                cursor = cursor.max(core.parking.cursor());
+                cursor = cursor.max(core.parked.cursor());
                 if !core.run(data, &mut cursor, None) {
                     yield_now();
                 }

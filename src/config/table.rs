@@ -285,7 +285,7 @@ settings! {
     "Scripts" {
         /// Milliseconds after which a running script makes other clients get `BUSY`.
         busy_reply_threshold: u64 = "5000", Int(0, LONG) => "lua-time-limit";
-        /// With `declared`, a script stops only the shards of the keys that it names, and may touch only keys with their hash tags.
+        /// With `declared`, a script stops only the shards of the keys that it names, and may touch no other shard.
         script_key_scope: KeyScope = "all", Choice;
         /// How much memory one run of a script or function may take. 0 is no limit.
         script_max_memory: usize = "1gb", Size(0);

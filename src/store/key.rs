@@ -45,11 +45,6 @@ impl<'a> Key<'a> {
         ShardId(((usize::from(hash.0 as u16) * shards) >> 16) as u16)
     }
 
-    /// What decides a key's shard, whatever their number.
-    pub fn tag_or_name(name: &[u8]) -> &[u8] {
-        Self::tag(name).unwrap_or(name)
-    }
-
     fn tag(name: &[u8]) -> Option<&[u8]> {
         let rest = &name[memchr::memchr(b'{', name)? + 1..];
         Some(&rest[..memchr::memchr(b'}', rest)?]).filter(|tag| !tag.is_empty())

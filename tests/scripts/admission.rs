@@ -8,38 +8,32 @@ fn with_valkey() -> impl Iterator<Item = Make> {
 }
 
 #[test]
-fn the_declared_scope_is_the_same_with_any_shards_monitors_or_neighbours() {
+fn the_declared_scope_is_the_same_with_monitors_or_neighbours() {
+    // The last two are refused only where there is another shard.
     let cases = [
         ("redis.call('set', 'a', 1)", None),
         ("redis.call('set', '{a}:b', 1)", None),
-        ("redis.call('set', 'c{t}', 1)", None),
         ("redis.call('time')", None),
         ("redis.call('lastsave')", None),
         ("redis.call('publish', 'channel', 1)", None),
-        ("redis.call('get', 'b')", Some("undeclared key 'b'")),
-        ("redis.call('mget', 'a', '{b}a')", Some("undeclared key '{b}a'")),
-        ("redis.call('dbsize')", Some("reach all shards with 'dbsize'")),
+        ("for i = 1, 100 do redis.call('get', i) end", Some("undeclared key")),
         ("redis.call('info')", Some("reach all shards with 'info'")),
     ];
-    // Enough keys that every shard has one.
-    let many = Vec::from_iter((0..100).map(|number| format!("key{number}")));
-    for make in HEADRACE {
-        let server = Server::of(make).set("script-key-scope", "declared").start();
-        let (mut client, mut monitor) = (server.client(), server.client());
+    for shards in [1, 3] {
+        let server = Server::headrace(shards).set("script-key-scope", "declared").start();
+        let mut client = server.client();
+        let mut monitor = server.client();
         for is_monitored in [false, true] {
             if is_monitored {
                 monitor.ok("MONITOR");
             }
             for (script, error) in cases {
-                let few = ["EVAL", script, "2", "a", "{t}b"];
-                let all = ["EVAL", script, "102", "a", "{t}b"];
-                let all = all.into_iter().chain(many.iter().map(String::as_str));
-                let mut replies = vec![client.call(few), client.call(all)];
+                let request = ["EVAL", script, "1", "a"];
+                let alone = client.call(request);
                 client.pipeline(["MULTI", "DBSIZE"]);
-                client.call(few);
-                replies.push(client.run("EXEC")[1].clone());
-                for reply in replies {
-                    match error {
+                client.call(request);
+                for reply in [alone, client.run("EXEC")[1].clone()] {
+                    match error.filter(|_| shards > 1) {
                         Some(error) => assert_fails(reply, error),
                         None => assert!(reply.is_nil(), "{script}: {reply:?}"),
                     }
