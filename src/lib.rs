@@ -14,9 +14,9 @@
 //! | [`log`] | the replication stream: a ring and its disk tier |
 //! | [`replication`] | state machines without sockets or clocks |
 //! | [`gate`] | replies that wait until their writes are safe |
-//! | [`engine`] | rounds, tickets, rendezvous, snapshot cuts |
+//! | [`engine`] | rounds, tickets, shard leases, snapshot cuts |
 //! | [`net`] | the socket ring, TLS |
-//! | [`server`] | cores, connections, links, admin commands: the wiring |
+//! | [`server`] | cores, connections, links and server commands |
 //! | [`topology`] | a client that draws a replication tree |
 //!
 //! `docs/architecture.md` explains how they fit together. The library exists for the `headrace`
@@ -36,3 +36,9 @@ pub mod resp;
 pub mod server;
 pub mod store;
 pub mod topology;
+
+pub use store::memory::Allocator;
+
+#[cfg(test)]
+#[global_allocator]
+static ALLOCATOR: Allocator = Allocator;

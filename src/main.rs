@@ -4,6 +4,9 @@ use std::process::ExitCode;
 use headrace::config::{self, Invocation};
 use headrace::{server, topology};
 
+#[global_allocator]
+static ALLOCATOR: headrace::Allocator = headrace::Allocator;
+
 fn main() -> ExitCode {
     match run() {
         Ok(()) => ExitCode::SUCCESS,

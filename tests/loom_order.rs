@@ -103,7 +103,7 @@ impl Engine {
         self.order.publish(RoundSlot(slot), parts, Round::new((name, shards)), clock);
     }
 
-    /// The log, which must lease every round so far, with the token put down.
+    /// The log, which must hold every round so far, with the token put down.
     fn log(&self) -> String {
         let token =
             self.order.acquire(self.order.horizon(), |_, _| panic!("a round was left in line"));

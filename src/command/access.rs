@@ -132,7 +132,7 @@ impl Context<'_> {
     pub fn store(&mut self, key: &[u8], value: impl Into<Value>, expiry: Option<i64>) {
         let (key, value) = (self.key(key), value.into());
         if matches!(&value, Value::Hash(hash) if hash.next_expiry().is_some()) {
-            self.effects.hides_field_expiry |= self.logs() || self.caller.replays;
+            self.effects.expires_fields |= self.logs() || self.caller.replays;
         }
         let place = self.locate_for_write(key);
         self.put(key, place, Entry::new(key.bytes, value, expiry));

@@ -34,7 +34,7 @@ pub struct Effects {
     absorbed: usize,
     pub deliveries: Deliveries,
     /// A command has given fields an expiry although its name does not say so.
-    pub hides_field_expiry: bool,
+    pub expires_fields: bool,
     /// While these effects are muted: the ones that count.
     audible: Option<Box<Self>>,
 }
@@ -144,7 +144,7 @@ impl Effects {
             self.stream.extend_from_slice(&source.stream[source.absorbed..piece.end]);
             self.selection = self.selection.map(|own| Selection { last: selection.last, ..own });
             self.commands += piece.commands;
-            self.hides_field_expiry |= source.hides_field_expiry;
+            self.expires_fields |= source.expires_fields;
             source.absorbed = piece.end;
         }
         if piece.deliveries > 0 {
@@ -153,7 +153,7 @@ impl Effects {
     }
 
     pub fn clear(&mut self) {
-        self.hides_field_expiry = false;
+        self.expires_fields = false;
         self.stream.clear();
         self.stream.shrink_to(KEPT_CAPACITY);
         self.deliveries.clear();

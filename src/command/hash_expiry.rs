@@ -286,7 +286,7 @@ impl Change {
 }
 
 pub(super) fn log_expiry(cx: &mut Context, key: &[u8], time: i64, names: Args) {
-    cx.effects.hides_field_expiry |= cx.logs();
+    cx.effects.expires_fields |= cx.logs();
     log_with_fields(cx, &[b"HPEXPIREAT", key, &Text::from_int(time)], names);
 }
 

@@ -24,7 +24,7 @@ impl Survey {
         if stream.is_empty() {
             return Self::default();
         }
-        Self { changes_data: changes_data(stream), expires_fields: effects.hides_field_expiry }
+        Self { changes_data: changes_data(stream), expires_fields: effects.expires_fields }
     }
 }
 

@@ -4,12 +4,14 @@
 //! and a snapshot's backlog, are *in transit*. They have limits of their own, and evicting a key
 //! frees none of them, so they do not count towards `maxmemory`.
 
+mod foreign;
 mod transit;
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicIsize, AtomicU64, Ordering::Relaxed};
 
 use crossbeam::utils::CachePadded;
+pub use foreign::adapt_to_allocator;
 pub use transit::{Charge, TransitVec, in_transit};
 
 /// How far a thread's own count may drift before it joins the total.
@@ -30,6 +32,9 @@ thread_local! {
 /// The bytes that `maxmemory` limits, to within `MAX_DRIFT` for each other thread.
 #[inline]
 pub fn counted() -> u64 {
+    if foreign::is_in_use() {
+        return foreign::allocated().saturating_sub(not_counted());
+    }
     (COUNTED.load(Relaxed) + DRIFT.get()).max(0) as u64
 }
 
@@ -45,6 +50,9 @@ pub fn used() -> u64 {
 
 /// This thread's own share of [`counted`]. Two readings differ by exactly what it did in between.
 pub fn counted_by_this_thread() -> isize {
+    if foreign::is_in_use() {
+        return counted() as isize;
+    }
     SETTLED.get() + DRIFT.get()
 }
 

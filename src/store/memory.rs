@@ -8,9 +8,6 @@ use mimalloc::MiMalloc;
 use super::prefault;
 pub use crate::memory::*;
 
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
-
 /// The process's resident set, or 0 without `/proc`.
 pub fn resident() -> u64 {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
@@ -62,10 +59,12 @@ unsafe fn settle_and_alloc(layout: Layout) -> *mut u8 {
     pointer
 }
 
-struct Counting;
+/// What a binary that serves should make its `#[global_allocator]`. With any other, the use of memory
+/// must be asked of the C library, which is far slower.
+pub struct Allocator;
 
 // SAFETY: every call goes to mimalloc unchanged, and counting neither allocates nor unwinds.
-unsafe impl GlobalAlloc for Counting {
+unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let must_settle = drift_by(rounded(layout.size()) as isize);

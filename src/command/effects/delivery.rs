@@ -63,7 +63,7 @@ impl Parcel {
     }
 }
 
-/// The deliveries of one round or hold, in order. No client can read any before all are made, so
+/// The deliveries of one round or lease, in order. No client can read any before all are made, so
 /// its output limit applies to them already.
 #[derive(Debug, Default)]
 pub struct Deliveries {

@@ -83,6 +83,9 @@ fn run(
     signals: &signals::Signals,
     mode: Mode,
 ) -> Result<Infallible, StartError> {
+    if !memory::adapt_to_allocator() {
+        tracing::warn!("This binary lacks headrace::Allocator, so maxmemory will slow it down");
+    }
     if settings.disable_thp
         && let Err(error) = memory::refuse_huge_pages()
     {

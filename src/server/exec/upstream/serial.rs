@@ -94,7 +94,7 @@ impl Executor {
             let hash = frame.key.map(|(hash, _)| hash);
             let outcome = self.run(services, client, barrier, command, &args, (None, hash));
             client.reply.clear();
-            if std::mem::take(&mut barrier.effects.hides_field_expiry) {
+            if std::mem::take(&mut barrier.effects.expires_fields) {
                 vetted.novelty |= Novelty::RECENT;
             }
             if let Outcome::Failed(error) = outcome {
