@@ -83,7 +83,9 @@ impl Workload {
             }
             "multi" => {
                 send(&["MULTI"]);
-                keys.iter().for_each(|key| send(&["SET", key, &self.value]));
+                for key in keys.iter() {
+                    send(&["SET", key, &self.value]);
+                }
                 send(&["EXEC"]);
             }
             _ => return Err(USAGE.into()),
@@ -150,13 +152,12 @@ fn main() -> Result<()> {
             .collect(),
         inserted: 0,
     };
-    let (rate, burst, pipeline) = (
-        options.number("--rate", 0)?,
-        options.number("--burst", 1)?,
-        options.number("--pipeline", 1)?,
-    );
+    let rate = options.number("--rate", 0)?;
+    let burst = options.number("--burst", 1)?;
+    let pipeline = options.number("--pipeline", 1)?;
     let address = (Ipv4Addr::LOCALHOST, options.number("--port", 6379)?.try_into()?).into();
-    let (mut ring, mut clients) = (Ring::new()?, Vec::new());
+    let mut ring = Ring::new()?;
+    let mut clients = Vec::new();
     for _ in 0..options.number("--clients", 50)?.max(1) {
         clients.push(Client {
             socket: ring.connect(address, None)?,
@@ -170,7 +171,8 @@ fn main() -> Result<()> {
     let end = start + Duration::from_secs(options.number("--seconds", 5)? as u64);
     let due =
         |sent: usize| start + Duration::from_secs_f64((sent * burst) as f64 / rate.max(1) as f64);
-    let (mut sent, mut now) = (0, Instant::now());
+    let mut sent = 0;
+    let mut now = Instant::now();
     while now < end || clients.iter().any(|client| !client.flights.is_empty()) {
         if rate > 0 {
             while due(sent) <= now.min(end) {

@@ -37,7 +37,8 @@ impl Scene {
 
     /// A new client that has sent `lines` in one write, and is blocked.
     fn block(&mut self, lines: impl AsRef<str>) -> Client {
-        let (before, mut client) = (self.blocked(), self.server.client());
+        let before = self.blocked();
+        let mut client = self.server.client();
         client.send_raw(format!("{}\n", lines.as_ref()).as_bytes());
         wait_until("the client is blocked", || self.blocked() > before);
         client
@@ -52,7 +53,9 @@ fn waiters_are_served_in_the_order_they_came() {
         let mut waiters: Vec<_> =
             commands.iter().cycle().take(9).map(|it| scene.block(it)).collect();
         assert_eq!(scene.run("RPUSH k3 0 1 2 3"), 4);
-        (4..10).for_each(|item| assert_eq!(scene.run(format!("RPUSH k3 {item}")), 1));
+        for item in 4..10 {
+            assert_eq!(scene.run(format!("RPUSH k3 {item}")), 1);
+        }
         for (item, waiter) in waiters.iter_mut().enumerate() {
             assert_eq!(waiter.read(), ["k3", &item.to_string()]);
         }
@@ -92,7 +95,9 @@ fn one_push_runs_down_a_chain_of_moves() {
             let movers: Vec<_> = order.iter().map(|at| scene.block(link(*at))).collect();
             let lines = [format!("RPUSH {} baton", key(0)), format!("LPOP {}", key(20))];
             assert_eq!(scene.control.pipeline(lines)[1], "baton");
-            movers.into_iter().for_each(|mut mover| assert_eq!(mover.read(), "baton"));
+            for mut mover in movers {
+                assert_eq!(mover.read(), "baton");
+            }
             assert_eq!(scene.run("DBSIZE"), 0);
         });
     }
@@ -153,8 +158,8 @@ fn deleting_a_stream_ends_a_group_read_at_once() {
             scene.control.pipeline(
                 MANY_KEYS.split(' ').map(|key| format!("XGROUP CREATE {key} g $ MKSTREAM")),
             );
-            let (mut first, mut last) =
-                (scene.block(&read), scene.block("XREADGROUP GROUP g c BLOCK 0 STREAMS k4 >"));
+            let mut first = scene.block(&read);
+            let mut last = scene.block("XREADGROUP GROUP g c BLOCK 0 STREAMS k4 >");
             scene.run(removal);
             assert_eq!(scene.blocked(), 0, "{removal}");
             assert!(first.read().is_error("") && last.read().is_error(""));
@@ -174,7 +179,9 @@ fn the_expiry_of_a_stream_ends_a_group_read() {
             let readers = [(); 2].map(|()| scene.block(&read));
             assert_eq!(scene.run("PEXPIRE k4 30"), 1);
             wait_until("the stream has expired", || sweeps == 1 || scene.run("EXISTS k4") == 0);
-            readers.into_iter().for_each(|mut it| assert!(it.read().is_error("")));
+            for mut it in readers {
+                assert!(it.read().is_error(""));
+            }
         }
     });
 }
@@ -248,7 +255,8 @@ fn a_waiter_that_has_left_takes_nothing() {
     at_each_shard_count(|scene| {
         let many = format!("BLPOP {MANY_KEYS} 0");
         for command in ["BLPOP k0 0", &many, "BLMOVE k0 k1 LEFT LEFT 0"] {
-            let (leaver, mut stayer) = (scene.block(command), scene.block("BLPOP k0 0"));
+            let leaver = scene.block(command);
+            let mut stayer = scene.block("BLPOP k0 0");
             drop(leaver);
             wait_until("the server has noticed", || scene.blocked() == 1);
             assert_eq!(scene.run("RPUSH k0 a b"), 2);
@@ -292,7 +300,8 @@ fn racing_time_outs_lose_no_element_and_repeat_none() {
         let mut rng = fastrand::Rng::with_seed(seed);
         let taken: Vec<_> = std::thread::scope(|threads| {
             let consumers = [(); 6].map(|()| {
-                let (client, rng) = (scene.server.client(), rng.fork());
+                let client = scene.server.client();
+                let rng = rng.fork();
                 threads.spawn(move || consume(client, rng))
             });
             for item in 0..ITEMS {

@@ -202,7 +202,8 @@ fn evictions_reach_replicas_which_evict_nothing_themselves() {
         allow(&mut client, ROOM);
         write_all(&mut client, "key", FLOOD, "");
         client.ok("CONFIG SET maxmemory 0");
-        let (evicted, kept) = (primary.info().int("evicted_keys"), count(&mut client, "key"));
+        let evicted = primary.info().int("evicted_keys");
+        let kept = count(&mut client, "key");
         assert!(evicted > 0 && kept > 0);
         assert_eq!(evicted as usize + kept, FLOOD.len());
         assert_converges(&primary, &redis);
@@ -219,7 +220,9 @@ fn scripts_have_room_made_for_them_or_are_refused() {
         let mut set = |key: String, options: &[&str]| {
             client.call([&["EVAL", script, "1", &key], options].concat())
         };
-        (0..100).for_each(|n| assert_eq!(set(format!("volatile{n}"), &["EX", "999"]).text(), "OK"));
+        for n in 0..100 {
+            assert_eq!(set(format!("volatile{n}"), &["EX", "999"]).text(), "OK");
+        }
         assert!((0..100).any(|n| set(format!("lasting{n}"), &[]).is_error("OOM")));
         assert_eq!(count(&mut client, "volatile"), 0);
     }

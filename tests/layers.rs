@@ -120,7 +120,12 @@ fn paths_used(source: &str, module: &[String]) -> Vec<Vec<String>> {
 }
 
 /// The parts that `module` uses although they come after its own.
-fn backward_uses<'a>(parent: &[&str], order: &[&'a str], module: &[String], source: &str) -> Vec<&'a str> {
+fn backward_uses<'a>(
+    parent: &[&str],
+    order: &[&'a str],
+    module: &[String],
+    source: &str,
+) -> Vec<&'a str> {
     let rank = |path: &[String]| {
         let (name, start) = path.get(..=parent.len())?.split_last()?;
         order.iter().position(|part| start == parent && part == name)
@@ -168,5 +173,7 @@ fn a_backward_use_is_found_however_it_is_spelt() {
     ] {
         assert_eq!(found(source), ["exec"], "{source}");
     }
-    assert!(found("use super::exec;\nuse crate::server::policy;\n// crate::server::exec").is_empty());
+    assert!(
+        found("use super::exec;\nuse crate::server::policy;\n// crate::server::exec").is_empty()
+    );
 }

@@ -212,7 +212,8 @@ fn all_shards_and_the_log_agree_on_the_order_of_racing_rounds() {
 fn a_shard_that_lags_while_slots_are_reused_and_the_board_wraps_takes_only_its_own_part() {
     fn play(slots: usize) {
         let engine = Engine::new(2, slots);
-        let (mut busy, mut lagging) = (Shard::new(&engine, 0), Shard::new(&engine, 1));
+        let mut busy = Shard::new(&engine, 0);
+        let mut lagging = Shard::new(&engine, 1);
         let lagging = thread::spawn(move || (lagging.work_until(1), lagging.cursor));
         for (index, name) in "ab".chars().enumerate() {
             engine.publish(0, name, &[0]);
@@ -251,7 +252,9 @@ fn rounds_that_finish_in_any_order_are_sequenced_once_and_none_is_left_behind() 
         let (engine, [a, b, (ticket, c)]) = rounds_that_ran();
         let others = [a, b].map(|round| finish_aside(&engine, round));
         engine.order.finish(ticket, c, sequence);
-        others.into_iter().for_each(|other| other.join().unwrap());
+        for other in others {
+            other.join().unwrap();
+        }
         assert_eq!(engine.log(), "abc");
     });
 }
@@ -263,14 +266,18 @@ fn a_lease_gets_the_token_exactly_at_its_ticket_and_hands_it_on() {
         let mut others = Vec::from([a, c].map(|round| finish_aside(&engine, round)));
         let mut token = engine.order.acquire(ticket, sequence).unwrap_or_else(|| {
             // That try may have kept the token from the others, and must then have done their work.
-            others.drain(..).for_each(|other| other.join().unwrap());
+            for other in others.drain(..) {
+                other.join().unwrap();
+            }
             engine.order.acquire(ticket, sequence).expect("the round before is sequenced")
         });
         assert_eq!(token.state.get(), "a");
         token.state.get().push('!');
         engine.order.finish(ticket, lease, sequence);
         engine.order.release(token, sequence);
-        others.into_iter().for_each(|other| other.join().unwrap());
+        for other in others {
+            other.join().unwrap();
+        }
         assert_eq!(engine.log(), "a!bc");
     });
 }
@@ -278,20 +285,23 @@ fn a_lease_gets_the_token_exactly_at_its_ticket_and_hands_it_on() {
 #[test]
 fn a_line_has_reached_a_ticket_only_once_all_before_it_are_served() {
     model(3, || {
-        let (line, served) =
-            (Arc::new(ReorderQueue::new(4, ())), Arc::new(sync::AtomicU64::new(0)));
+        let line = Arc::new(ReorderQueue::new(4, ()));
+        let served = Arc::new(sync::AtomicU64::new(0));
         let serve = |served: &Arc<sync::AtomicU64>| {
             let served = served.clone();
             move |(): &mut (), round: Box<u64>| assert_eq!(served.fetch_add(1, Relaxed), *round)
         };
         let others = [0, 1].map(|ticket| {
-            let (line, serve) = (line.clone(), serve(&served));
+            let line = line.clone();
+            let serve = serve(&served);
             thread::spawn(move || line.join(Ticket(ticket), Box::new(ticket), serve))
         });
         if line.has_reached(Ticket(2), serve(&served)) {
             assert_eq!(served.load(Relaxed), 2);
         }
-        others.into_iter().for_each(|other| other.join().unwrap());
+        for other in others {
+            other.join().unwrap();
+        }
         assert!(line.has_reached(Ticket(2), |(), _| panic!("a round was left in line")));
     });
 }
@@ -299,8 +309,10 @@ fn a_line_has_reached_a_ticket_only_once_all_before_it_are_served() {
 #[test]
 fn a_round_wakes_its_shard_and_its_retirement_wakes_its_core() {
     model(3, || {
-        let (engine, beds) = (Engine::new(2, 1), [Bed::new(), Bed::new()]);
-        let (mut shard, [origin, own]) = (Shard::new(&engine, 1), beds.clone());
+        let engine = Engine::new(2, 1);
+        let beds = [Bed::new(), Bed::new()];
+        let mut shard = Shard::new(&engine, 1);
+        let [origin, own] = beds.clone();
         let other = thread::spawn(move || {
             let (ticket, round) = loop {
                 own.sleep_unless(|| shard.engine.order.is_ahead_of(shard.cursor));
@@ -369,14 +381,12 @@ fn a_sleeping_cores_shard_runs_each_part_once_and_in_order_whoever_has_it() {
         let alarm = Arc::new(Notify::new());
         let bell = alarm.clone();
         let mailbox = Mailbox::new(Box::new(move || bell.notify()));
-        let core = Arc::new(Core {
-            engine: Engine::new(1, 2),
-            parked: ParkedShard::default(),
-            mailbox,
-        });
+        let core =
+            Arc::new(Core { engine: Engine::new(1, 2), parked: ParkedShard::default(), mailbox });
         let visitor = core.clone();
         let visitor = thread::spawn(move || (0..2).for_each(|slot| visitor.visit(slot)));
-        let (mut home, mut cursor) = (Some(Data::new(String::new())), Ticket::default());
+        let mut home = Some(Data::new(String::new()));
+        let mut cursor = Ticket::default();
         while home.as_mut().is_none_or(|data| data.get().len() < 2) {
             let has_work = || home.is_some() && core.engine.order.is_ahead_of(cursor);
             if core.mailbox.lie_down() && !has_work() {
@@ -403,9 +413,11 @@ fn a_sleeping_cores_shard_runs_each_part_once_and_in_order_whoever_has_it() {
 #[test]
 fn a_core_takes_a_turn_after_each_nudge() {
     model(2, || {
-        let (bed, news) = (Bed::new(), Arc::new([(); 2].map(|()| sync::AtomicBool::new(false))));
+        let bed = Bed::new();
+        let news = Arc::new([(); 2].map(|()| sync::AtomicBool::new(false)));
         let nudgers = [0, 1].map(|index| {
-            let (bed, news) = (bed.clone(), news.clone());
+            let bed = bed.clone();
+            let news = news.clone();
             thread::spawn(move || {
                 news[index].store(true, Relaxed);
                 bed.mailbox.nudge();
@@ -414,6 +426,8 @@ fn a_core_takes_a_turn_after_each_nudge() {
         while !news.iter().all(|news| news.load(Relaxed)) {
             bed.sleep_unless(|| false);
         }
-        nudgers.into_iter().for_each(|nudger| nudger.join().unwrap());
+        for nudger in nudgers {
+            nudger.join().unwrap();
+        }
     });
 }

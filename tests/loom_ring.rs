@@ -26,13 +26,17 @@ mod sync {
 
     impl Memory {
         pub unsafe fn write(&self, at: usize, bytes: &[u8]) {
-            self.watched[at..at + bytes.len()].iter().for_each(|cell| cell.with_mut(|_| ()));
+            for cell in self.watched[at..at + bytes.len()].iter() {
+                cell.with_mut(|_| ());
+            }
             // SAFETY: as for `Sync`.
             unsafe { (&mut *self.bytes.get())[at..at + bytes.len()].copy_from_slice(bytes) }
         }
 
         pub unsafe fn read(&self, range: Range<usize>) -> &[u8] {
-            self.watched[range.clone()].iter().for_each(|cell| cell.with(|_| ()));
+            for cell in self.watched[range.clone()].iter() {
+                cell.with(|_| ());
+            }
             // SAFETY: as for `Sync`.
             unsafe { &(&*self.bytes.get())[range] }
         }
@@ -96,7 +100,9 @@ fn a_reader_that_is_lapped_gets_nothing_rather_than_newer_bytes() {
         });
         producer.append(&[4]);
         assert_eq!(producer.ring().start(), 2);
-        readers.into_iter().for_each(|reader| reader.join().unwrap());
+        for reader in readers {
+            reader.join().unwrap();
+        }
     });
 }
 
@@ -104,7 +110,8 @@ fn a_reader_that_is_lapped_gets_nothing_rather_than_newer_bytes() {
 fn spaces_that_share_a_segment_are_filled_at_once_and_read_only_when_published() {
     model(|| {
         let mut producer = Producer::new(0);
-        let (mut first, mut second) = (producer.reserve(1), producer.reserve(2));
+        let mut first = producer.reserve(1);
+        let mut second = producer.reserve(2);
         let ring = producer.ring().clone();
         let reader = loom::thread::spawn(move || {
             let end = ring.end();

@@ -123,7 +123,8 @@ fn check_order(primary_shards: usize, replica_shards: usize) {
     thread::scope(|scope| {
         let _stop = Stop(stopped);
         for write in WRITES {
-            let (mut client, mut witness) = (primary.client(), primary.client());
+            let mut client = primary.client();
+            let mut witness = primary.client();
             scope.spawn(move || {
                 let _stop = Stop(stopped);
                 for first in (1..).step_by(4).take_while(|_| !stopped.load(Relaxed)) {
@@ -179,7 +180,8 @@ fn seven_shards_feeding_two_show_one_order() {
 fn a_core_serves_its_own_clients_while_others_keep_its_shard_busy() {
     let server = Server::headrace(4).start();
     server.run("SETBIT hot 4000000 1");
-    let (stopped, served) = (&AtomicBool::new(false), [const { AtomicUsize::new(0) }; 12]);
+    let stopped = &AtomicBool::new(false);
+    let served = [const { AtomicUsize::new(0) }; 12];
     thread::scope(|scope| {
         let _stop = Stop(stopped);
         for served in &served {
@@ -221,7 +223,9 @@ fn a_malformed_request_gets_rediss_error_and_costs_only_its_connection() {
     for shards in [1, 4] {
         let server = Server::headrace(shards).start();
         let mut bystanders: Vec<Client> = (0..shards).map(|_| server.client()).collect();
-        bystanders.iter_mut().for_each(|it| it.send_raw(b"*2\r\n$3\r\nGET\r\n$5\r\nne"));
+        for it in bystanders.iter_mut() {
+            it.send_raw(b"*2\r\n$3\r\nGET\r\n$5\r\nne");
+        }
         for (request, expected) in malformed.iter().zip(&expected) {
             assert!(expected.contains("-ERR Protocol error: "), "{expected}");
             assert_eq!(last_words(&server, request), *expected);
@@ -260,13 +264,19 @@ fn a_readers_error_does_not_stop_the_stream_that_shares_its_round() {
     wait_for_sync(&primary, &replica);
     // One for each core.
     let mut readers = [(); 2].map(|()| replica.client());
-    readers.iter_mut().for_each(|reader| assert_eq!(reader.run("PING"), "PONG"));
+    for reader in readers.iter_mut() {
+        assert_eq!(reader.run("PING"), "PONG");
+    }
     for count in 1..=5 {
         replica.freeze();
         primary.run("INCR count");
-        readers.iter_mut().for_each(|reader| reader.send("GET list"));
+        for reader in readers.iter_mut() {
+            reader.send("GET list");
+        }
         replica.thaw();
-        readers.iter_mut().for_each(|reader| assert!(reader.read().is_error("WRONGTYPE")));
+        for reader in readers.iter_mut() {
+            assert!(reader.read().is_error("WRONGTYPE"));
+        }
         wait_until("the write is applied", || readers[0].run("GET count") == count.to_string());
         assert_eq!(replica.info().text("master_link_status"), "up");
     }

@@ -29,7 +29,8 @@ fn text(rng: &mut Rng, alphabet: &str, longest: usize) -> String {
 #[test]
 fn floats_are_read_added_and_printed_alike() {
     fn number(rng: &mut Rng) -> String {
-        let (sign, digits) = (if rng.bool() { "-" } else { "" }, text(rng, "0123456789", 22));
+        let sign = if rng.bool() { "-" } else { "" };
+        let digits = text(rng, "0123456789", 22);
         match rng.u8(..40) {
             0 => format!("{sign}{digits}e{}", rng.i32(4905..4935)),
             1 | 2 => format!("{sign}{digits}e-{}", rng.i32(4930..4980)),

@@ -6,14 +6,16 @@ use headrace::replication::{Ack, Need, Tally, Waiters};
 pub fn bench(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("ack release");
     for count in [1, 10, 100, 1000, 10_000] {
-        let (mut waiters, mut tally, mut released) =
-            (Waiters::default(), Tally::default(), Vec::new());
+        let mut waiters = Waiters::default();
+        let mut tally = Tally::default();
+        let mut released = Vec::new();
         group.throughput(Throughput::Elements(count)).bench_function(
             BenchmarkId::new("waiters", count),
             |bencher| {
                 bencher.iter(|| {
-                    (0..count)
-                        .for_each(|client| waiters.add(Need::replicas(1), Offset(client), client));
+                    for client in 0..count {
+                        waiters.add(Need::replicas(1), Offset(client), client);
+                    }
                     tally.recount([Ack { applied: Offset(count), ..Ack::default() }].into_iter());
                     released.clear();
                     waiters.release(&tally, &mut released);

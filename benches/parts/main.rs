@@ -21,9 +21,9 @@ fn key(number: usize) -> Vec<u8> {
 /// So many `SET`s, as they are on the wire.
 fn sets(count: usize) -> Vec<u8> {
     let mut wire = Vec::new();
-    (0..count).for_each(|number| {
+    for number in 0..count {
         headrace::resp::encode_request(&mut wire, &[b"SET", &key(number)[..], &VALUE])
-    });
+    }
     wire
 }
 

@@ -25,9 +25,9 @@ impl Sink for Gathered {
 pub fn bench(criterion: &mut Criterion) {
     let settings = Arc::new(Settings::default());
     let mut shards = Shards::fresh(1, settings.databases);
-    (0..KEYS).for_each(|number| {
+    for number in 0..KEYS {
         super::table::insert(&mut shards.get_mut(ShardId(0)).keyspace, &super::key(number))
-    });
+    }
     let write = || {
         let (sender, written) = mpsc::channel();
         let plan = Plan {

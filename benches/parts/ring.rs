@@ -27,10 +27,15 @@ pub fn bench(criterion: &mut Criterion) {
             let mut writer =
                 log::create(Offset(0), Limits { memory: 4 << 20, ..Limits::default() });
             // Until it has filled, the ring maps new memory.
-            (0..2000).for_each(|_| writer.append(&wire));
-            let (log, stop) = (writer.log().clone(), AtomicBool::new(false));
+            for _ in 0..2000 {
+                writer.append(&wire);
+            }
+            let log = writer.log().clone();
+            let stop = AtomicBool::new(false);
             std::thread::scope(|scope| {
-                (0..readers).for_each(|_| _ = scope.spawn(|| follow(&log, &stop)));
+                for _ in 0..readers {
+                    _ = scope.spawn(|| follow(&log, &stop));
+                }
                 bencher.iter(|| writer.append(&wire));
                 stop.store(true, Relaxed);
             });

@@ -20,7 +20,9 @@ fn sequencer() -> Sequencer {
 /// A whole round of `SET`s: routing, running, merging, logging and answering.
 pub fn bench(criterion: &mut Criterion) {
     let table: &'static Table = Box::leak(Box::new(Table::new([])));
-    let (wire, mut spans, mut reply) = (super::sets(ROUND), Vec::new(), Reply::default());
+    let wire = super::sets(ROUND);
+    let mut spans = Vec::new();
+    let mut reply = Reply::default();
     Parser::default().parse(&wire, &Limits::TRUSTED, &mut spans).expect("it is a request");
     let command = table.named(b"set").expect("SET exists");
     let call =
@@ -39,15 +41,17 @@ pub fn bench(criterion: &mut Criterion) {
             ShardId::all(shards).map(|id| Worker::new(engine.clone(), id)).collect();
         group.bench_function(BenchmarkId::new("shards", shards), |bencher| {
             bencher.iter(|| {
-                let (mut round, epoch) =
-                    (workers[0].open().expect("a slot is free"), workers[0].rules().0);
+                let mut round = workers[0].open().expect("a slot is free");
+                let epoch = workers[0].rules().0;
                 for wire in wire.chunks(wire.len() / ROUND) {
                     let request = Request { wire, spans: &spans };
                     let key = Key::new(request.arg(1).expect("SET has a key"));
                     round.push(key.shard(shards), call, request, Some(key.hash));
                 }
                 workers[0].publish(round, epoch);
-                workers.iter_mut().for_each(|worker| _ = worker.run_fragments());
+                for worker in workers.iter_mut() {
+                    _ = worker.run_fragments();
+                }
                 let Some(Mail::Retired(mut round)) = workers[0].next_mail() else {
                     panic!("the round has not ended")
                 };

@@ -12,9 +12,12 @@ pub fn insert(keyspace: &mut Keyspace, key: &[u8]) {
 }
 
 pub fn bench(criterion: &mut Criterion) {
-    let (keys, mut keyspace) = (Vec::from_iter((0..KEYS).flat_map(key)), Keyspace::new(1));
+    let keys = Vec::from_iter((0..KEYS).flat_map(key));
+    let mut keyspace = Keyspace::new(1);
     let mut keys = keys.as_chunks::<16>().0.to_vec();
-    keys.iter().for_each(|key| insert(&mut keyspace, key));
+    for key in keys.iter() {
+        insert(&mut keyspace, key);
+    }
     fastrand::Rng::with_seed(1).shuffle(&mut keys);
     let mut batches = keys.as_chunks::<BATCH>().0.iter().cycle();
     let mut next = || batches.next().expect("it cycles").each_ref().map(|key| Key::new(key));
@@ -24,10 +27,15 @@ pub fn bench(criterion: &mut Criterion) {
     for (name, prefetches) in [("find", false), ("prefetch and find", true)] {
         group.bench_function(name, |bencher| {
             bencher.iter(|| {
-                let (batch, table) = (next(), keyspace.table(DB));
+                let batch = next();
+                let table = keyspace.table(DB);
                 if prefetches {
-                    batch.iter().for_each(|key| table.prefetch_slot(key.hash));
-                    batch.iter().for_each(|key| table.prefetch_entry(key.hash));
+                    for key in batch.iter() {
+                        table.prefetch_slot(key.hash);
+                    }
+                    for key in batch.iter() {
+                        table.prefetch_entry(key.hash);
+                    }
                 }
                 batch.map(|key| table.find(key))
             });

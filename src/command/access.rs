@@ -80,7 +80,8 @@ impl Context<'_> {
     /// The entry, to be changed.
     #[inline]
     pub fn find_mut(&mut self, key: &[u8]) -> Option<&mut Entry> {
-        let (db, key) = (self.db, self.key(key));
+        let db = self.db;
+        let key = self.key(key);
         let place = self.locate_and_touch(key)?;
         Some(self.keyspace(key).entry_mut(db, place))
     }
@@ -112,7 +113,8 @@ impl Context<'_> {
     /// Makes `key` a string, whatever it was.
     #[inline]
     pub fn set_string(&mut self, key: &[u8], value: &[u8], expiry: Expiry) {
-        let (db, key) = (self.db, self.key(key));
+        let db = self.db;
+        let key = self.key(key);
         let place = self.locate_for_write(key);
         let expiry = match (expiry, place) {
             (Expiry::At(time), _) => Some(time),
@@ -130,7 +132,8 @@ impl Context<'_> {
 
     /// Gives `key` this value and expiry, whatever it had.
     pub fn store(&mut self, key: &[u8], value: impl Into<Value>, expiry: Option<i64>) {
-        let (key, value) = (self.key(key), value.into());
+        let key = self.key(key);
+        let value = value.into();
         if matches!(&value, Value::Hash(hash) if hash.next_expiry().is_some()) {
             self.effects.expires_fields |= self.logs() || self.caller.replays;
         }
@@ -140,13 +143,15 @@ impl Context<'_> {
 
     /// Returns whether the key exists.
     pub fn set_expiry(&mut self, key: &[u8], expiry: Option<i64>) -> bool {
-        let (db, key) = (self.db, self.key(key));
+        let db = self.db;
+        let key = self.key(key);
         self.locate(key).map(|place| self.keyspace(key).set_expiry(db, place, expiry)).is_some()
     }
 
     /// Removes the key and returns its entry.
     pub fn take(&mut self, key: &[u8]) -> Option<Entry> {
-        let (db, key) = (self.db, self.key(key));
+        let db = self.db;
+        let key = self.key(key);
         let place = self.locate(key)?;
         Some(self.keyspace(key).remove(db, place))
     }
@@ -250,7 +255,8 @@ impl Context<'_> {
 
     #[inline]
     fn touch(&mut self, key: Key<'_>, place: Place) {
-        let (db, old) = (self.db, self.entry(key, place).access());
+        let db = self.db;
+        let old = self.entry(key, place).access();
         let new = eviction::after_access(old, self.settings, self.now);
         if new != old && !self.caller.no_touch {
             self.keyspace(key).set_access(db, place, new);
@@ -271,7 +277,8 @@ impl Context<'_> {
 
     #[inline]
     fn find_or_insert(&mut self, key: &[u8], create: impl FnOnce() -> Entry) -> &mut Entry {
-        let (db, key) = (self.db, self.key(key));
+        let db = self.db;
+        let key = self.key(key);
         let place = self.locate_for_write(key).unwrap_or_else(|| self.put(key, None, create()));
         self.keyspace(key).entry_mut(db, place)
     }

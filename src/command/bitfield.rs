@@ -144,7 +144,8 @@ impl Field {
 type Steps = SmallVec<[(Field, Action); 4]>;
 
 fn parse(cx: &Context, mut args: &[&[u8]]) -> Result<Steps> {
-    let (mut steps, mut overflow) = (Steps::new(), Overflow::Wrap);
+    let mut steps = Steps::new();
+    let mut overflow = Overflow::Wrap;
     while let [word, operands @ ..] = args {
         args = match (arg::keyword(word).as_str(), operands) {
             ("GET", [encoding, offset, rest @ ..]) => {
@@ -184,7 +185,9 @@ fn written_end(steps: &Steps) -> Option<usize> {
 fn read_fields(cx: &mut Context, key: &[u8], steps: &Steps, reply: &mut Reply) -> Result<()> {
     let bytes = cx.read_string(key)?.unwrap_or_default();
     reply.array(steps.len());
-    steps.iter().for_each(|(field, _)| reply.int(field.read(bytes) as i64));
+    for (field, _) in steps.iter() {
+        reply.int(field.read(bytes) as i64);
+    }
     Ok(())
 }
 
@@ -262,7 +265,8 @@ mod tests {
 
     #[test]
     fn a_failed_write_that_lengthens_the_string_is_logged() {
-        let (mut bench, command) = (Bench::default(), "BITFIELD k OVERFLOW FAIL SET u1 9 2");
+        let mut bench = Bench::default();
+        let command = "BITFIELD k OVERFLOW FAIL SET u1 9 2";
         assert_eq!(bench.run(command), "*1 $-1");
         assert_eq!(bench.logged(), command);
         assert_eq!(bench.run("STRLEN k"), ":2");

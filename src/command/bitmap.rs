@@ -172,7 +172,9 @@ fn bitpos(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
         return Err(Error::SYNTAX);
     }
     let number = |index: usize| args.get(index).map(|it| arg::int(it)).transpose();
-    let (start, unit, end) = (number(3)?, parse_unit(args.get(5))?, number(4)?);
+    let start = number(3)?;
+    let unit = parse_unit(args.get(5))?;
+    let end = number(4)?;
     let bits = bit_range(bytes, start.unwrap_or(0), end.unwrap_or(-1), unit);
     // Without an end, the string counts as followed by zeros.
     let padding = (!bit && end.is_none() && !bits.is_empty()).then_some(bits.end);
@@ -185,12 +187,17 @@ type Fold = fn(&mut [u8], &[u8]);
 /// Folds `source`, padded with zeros, into `target`.
 fn combine(target: &mut [u8], source: &[u8], operation: impl Fn(u8, u8) -> u8) {
     let (shared, rest) = target.split_at_mut(source.len());
-    shared.iter_mut().zip(source).for_each(|(byte, other)| *byte = operation(*byte, *other));
-    rest.iter_mut().for_each(|byte| *byte = operation(*byte, 0));
+    for (byte, other) in shared.iter_mut().zip(source) {
+        *byte = operation(*byte, *other);
+    }
+    for byte in rest.iter_mut() {
+        *byte = operation(*byte, 0);
+    }
 }
 
 fn bitop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (destination, keys) = (args[2], &args[3..]);
+    let destination = args[2];
+    let keys = &args[3..];
     let (identity, fold): (u8, Fold) = match arg::keyword(args[1]).as_str() {
         "AND" => (u8::MAX, |target, source| combine(target, source, |a, b| a & b)),
         "OR" => (0, |target, source| combine(target, source, |a, b| a | b)),
@@ -222,7 +229,9 @@ mod tests {
         for seed in 0..500 {
             let rng = &mut fastrand::Rng::with_seed(seed);
             let mut bytes = vec![if rng.bool() { 0 } else { u8::MAX }; 40];
-            (0..2).for_each(|_| bytes[rng.usize(..40)] = rng.u8(..));
+            for _ in 0..2 {
+                bytes[rng.usize(..40)] = rng.u8(..);
+            }
             let end = rng.usize(..=320);
             let bits = rng.usize(..=end)..end;
             let ones = bits.clone().filter(|at| bit_at(&bytes, *at)).count();

@@ -207,17 +207,20 @@ impl Context<'_> {
     #[inline]
     pub fn serve_waiters(&mut self) {
         if self.has_ready_keys() {
-            let (db, caller) = (self.db, self.caller);
+            let db = self.db;
+            let caller = self.caller;
             while let Some((db, key)) = self.shards.ready.pop_front() {
                 self.db = db;
                 self.serve_queue(&key);
             }
-            (self.db, self.caller) = (db, caller);
+            self.db = db;
+            self.caller = caller;
         }
     }
 
     fn serve_queue(&mut self, key: &[u8]) {
-        let (hashed, mut index) = (Key::new(key), 0);
+        let hashed = Key::new(key);
+        let mut index = 0;
         loop {
             let shard = self.shards.of_mut(hashed);
             let exists = shard.keyspace.table(self.db).find(hashed).is_some();

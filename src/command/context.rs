@@ -209,7 +209,8 @@ impl<'a> Context<'a> {
     ) -> Outcome {
         let handler = command.handler.expect("the server runs its own commands");
         let mark = reply.mark();
-        (self.dirty, self.logged) = (false, false);
+        self.dirty = false;
+        self.logged = false;
         self.begin_timing(command);
         let result = handler(self, args, reply);
         self.hashed = Hashed::default();
@@ -295,7 +296,8 @@ impl<'a> Context<'a> {
 
     #[inline]
     fn signal_by(&mut self, key: &[u8], writer: Option<ClientId>) {
-        let (db, key) = (self.db, self.key(key));
+        let db = self.db;
+        let key = self.key(key);
         if self.env.tracks {
             self.invalidate(key, writer);
         }

@@ -52,7 +52,9 @@ fn tables<'a>(cx: &'a Context) -> impl Iterator<Item = &'a Table> {
 }
 
 fn keys(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (pattern, start, mut listed) = (args[1], reply.mark(), 0);
+    let pattern = args[1];
+    let start = reply.mark();
+    let mut listed = 0;
     for entry in tables(cx).flat_map(Table::iter) {
         let matches = pattern == b"*" || glob::matches(pattern, entry.key(), false);
         if matches && !cx.sees_expired(entry) {
@@ -90,8 +92,11 @@ fn scan(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
         kind = Some(arg::next(rest)?);
         if keyword == "TYPE" { Ok(()) } else { Err(Error::SYNTAX) }
     })?;
-    let (shards, start) = (cx.shards.count() as u64, reply.mark());
-    let (mut visited, mut listed, mut expired) = (0, 0, Vec::new());
+    let shards = cx.shards.count() as u64;
+    let start = reply.mark();
+    let mut visited = 0;
+    let mut listed = 0;
+    let mut expired = Vec::new();
     // A table that was emptied in part may have long stretches without a key.
     let mut steps = options.count.saturating_mul(10);
     while at.shard < shards && visited < options.count && steps > 0 {
@@ -174,7 +179,9 @@ fn flush(
     }
     for db in databases {
         cx.signal_database(db);
-        cx.shards.iter_mut().for_each(|shard| shard.keyspace.flush(db));
+        for shard in cx.shards.iter_mut() {
+            shard.keyspace.flush(db);
+        }
     }
     cx.log_verbatim();
     reply.ok();
@@ -189,9 +196,15 @@ fn swapdb(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     }
     let pair @ [a, b] = [arg::db(args[1], cx.settings)?, arg::db(args[2], cx.settings)?];
     if a != b {
-        pair.into_iter().for_each(|db| cx.signal_database(db));
-        cx.shards.iter_mut().for_each(|shard| shard.keyspace.swap(a, b));
-        pair.into_iter().for_each(|db| cx.signal_database(db));
+        for db in pair {
+            cx.signal_database(db);
+        }
+        for shard in cx.shards.iter_mut() {
+            shard.keyspace.swap(a, b);
+        }
+        for db in pair {
+            cx.signal_database(db);
+        }
     }
     cx.log_verbatim();
     reply.ok();
@@ -207,13 +220,18 @@ mod tests {
     #[test]
     fn a_scan_sees_every_key_of_every_shard_while_the_tables_grow() {
         let mut bench = Bench::default();
-        (0..2000).for_each(|n| _ = bench.run(&format!("SET old{n} v")));
-        let (mut cursor, mut seen) = ("0".to_owned(), HashSet::new());
+        for n in 0..2000 {
+            _ = bench.run(&format!("SET old{n} v"));
+        }
+        let mut cursor = "0".to_owned();
+        let mut seen = HashSet::new();
         for step in 0.. {
             let reply = bench.run(&format!("SCAN {cursor} COUNT 50 TYPE String"));
             cursor = reply.split(' ').nth(2).unwrap().into();
             seen.extend(reply.split(' ').filter(|it| it.starts_with("old")).map(String::from));
-            (0..40).for_each(|n| _ = bench.run(&format!("SET new{step}:{n} v")));
+            for n in 0..40 {
+                _ = bench.run(&format!("SET new{step}:{n} v"));
+            }
             if cursor == "0" {
                 break;
             }
@@ -227,7 +245,9 @@ mod tests {
     fn expired_keys_are_not_listed() {
         let mut bench = Bench::default();
         bench.run("SET kept v");
-        (0..50).for_each(|n| _ = bench.run(&format!("SET gone{n} v PX 1")));
+        for n in 0..50 {
+            _ = bench.run(&format!("SET gone{n} v PX 1"));
+        }
         bench.now += 2;
         assert_eq!(bench.run("KEYS *"), "*1 $4 kept");
         assert_eq!(bench.run("RANDOMKEY"), "$4 kept");

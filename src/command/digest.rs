@@ -49,7 +49,9 @@ impl Digest {
             }
             ValueRef::Stream(stream) => stream.for_each(|entry| {
                 self.chain(format!("{}.{}", entry.id.millis, entry.id.sequence).as_bytes());
-                entry.fields().flat_map(<[_; 2]>::from).for_each(|string| self.chain(string));
+                for string in entry.fields().flat_map(<[_; 2]>::from) {
+                    self.chain(string);
+                }
             }),
         }
         if entry.has_expiry() {
@@ -60,13 +62,17 @@ impl Digest {
 
     fn of_chain<const N: usize>(parts: [&[u8]; N]) -> Self {
         let mut digest = Self::default();
-        parts.iter().for_each(|part| digest.chain(part));
+        for part in parts.iter() {
+            digest.chain(part);
+        }
         digest
     }
 
     /// Takes in something whose place among the rest does not matter.
     fn add(&mut self, bytes: &[u8]) {
-        self.0.iter_mut().zip(sha1(bytes)).for_each(|(ours, theirs)| *ours ^= theirs);
+        for (ours, theirs) in self.0.iter_mut().zip(sha1(bytes)) {
+            *ours ^= theirs;
+        }
     }
 
     /// Takes in something whose place matters.

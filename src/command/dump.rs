@@ -52,7 +52,8 @@ struct RestoreOptions {
 
 impl RestoreOptions {
     fn parse(args: &[&[u8]]) -> Result<Self> {
-        let (mut options, mut args) = (Self::default(), args.iter());
+        let mut options = Self::default();
+        let mut args = args.iter();
         while let Some(option) = args.next() {
             match (arg::keyword(option).as_str(), options.usage) {
                 ("REPLACE", _) => options.replace = true,
@@ -78,7 +79,8 @@ impl RestoreOptions {
 }
 
 fn restore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (key, options) = (args[1], RestoreOptions::parse(&args[4..])?);
+    let key = args[1];
+    let options = RestoreOptions::parse(&args[4..])?;
     if !options.replace && cx.find(key).is_some() {
         return Err(Error::new("BUSYKEY Target key name already exists."));
     }
@@ -116,7 +118,8 @@ fn restore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     // First, since the old key may turn out to have expired, which is logged as a `DEL`.
     cx.delete(key);
     if cx.logs() {
-        let (mut logged, time) = (args.to_vec(), expiry.unwrap_or(0).to_string());
+        let mut logged = args.to_vec();
+        let time = expiry.unwrap_or(0).to_string();
         logged[2] = time.as_bytes();
         if expiry.is_some() && !options.absolute {
             logged.push(b"ABSTTL");

@@ -157,7 +157,10 @@ impl Effects {
         self.stream.clear();
         self.stream.shrink_to(KEPT_CAPACITY);
         self.deliveries.clear();
-        (self.selection, self.commands, self.deliveries_cut, self.absorbed) = (None, 0, 0, 0);
+        self.selection = None;
+        self.commands = 0;
+        self.deliveries_cut = 0;
+        self.absorbed = 0;
     }
 
     #[inline]

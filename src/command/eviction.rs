@@ -90,7 +90,8 @@ mod tests {
 
     #[test]
     fn idle_time_survives_the_wrap_of_the_clock() {
-        let (settings, before) = (Settings::default(), i64::from(SECONDS_MASK) * 1000);
+        let settings = Settings::default();
+        let before = i64::from(SECONDS_MASK) * 1000;
         assert_eq!(idle_seconds(first_access(&settings, before), before + 7000), 7);
     }
 

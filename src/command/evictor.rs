@@ -129,7 +129,8 @@ fn is_volatile(policy: Policy) -> bool {
 
 /// `None` if the policy spares the entry.
 fn rank(cx: &Context, entry: &Entry) -> Option<i64> {
-    let (settings, access) = (cx.settings, entry.access());
+    let settings = cx.settings;
+    let access = entry.access();
     match settings.maxmemory_policy {
         policy if is_volatile(policy) && !entry.has_expiry() => None,
         Policy::VolatileTtl => entry.expiry().map(i64::saturating_neg),
@@ -149,13 +150,18 @@ mod tests {
 
     #[test]
     fn a_candidate_that_was_made_to_persist_is_spared() {
-        let (mut bench, mut evictor) = (Bench::default(), Evictor::default());
+        let mut bench = Bench::default();
+        let mut evictor = Evictor::default();
         Arc::make_mut(&mut bench.env.settings).maxmemory_policy = Policy::VolatileLru;
-        (0..20).for_each(|n| _ = bench.run(&format!("SET {n} v EX 100")));
+        for n in 0..20 {
+            _ = bench.run(&format!("SET {n} v EX 100"));
+        }
         evictor.survey(&bench.context());
         assert!(evictor.evict(&mut bench.context()).is_some());
 
-        (0..20).for_each(|n| _ = bench.run(&format!("PERSIST {n}")));
+        for n in 0..20 {
+            _ = bench.run(&format!("PERSIST {n}"));
+        }
         bench.run("SET last v EX 100");
         bench.effects.clear();
         evictor.survey(&bench.context());

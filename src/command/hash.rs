@@ -105,7 +105,8 @@ fn hmset(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 
 /// Returns how many fields are new.
 fn set_fields(cx: &mut Context, args: &[&[u8]], command: &str) -> Result<usize> {
-    let (key, settings) = (args[1], cx.settings);
+    let key = args[1];
+    let settings = cx.settings;
     let (pairs, []) = args[2..].as_chunks() else { return Err(Error::arity(command)) };
     cx.expire_fields(key, pairs.iter().map(|[name, _]| *name));
     let hash = cx.write_or_create::<Hash>(key)?;
@@ -116,7 +117,9 @@ fn set_fields(cx: &mut Context, args: &[&[u8]], command: &str) -> Result<usize> 
 }
 
 fn hsetnx(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (key, name, settings) = (args[1], args[2], cx.settings);
+    let key = args[1];
+    let name = args[2];
+    let settings = cx.settings;
     cx.expire_fields(key, [name]);
     let hash = cx.write_or_create::<Hash>(key)?;
     let added = hash.get(name).is_none() && hash.insert(name, args[3], settings);
@@ -129,7 +132,8 @@ fn hsetnx(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 }
 
 fn hdel(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (key, names) = (args[1], &args[2..]);
+    let key = args[1];
+    let names = &args[2..];
     cx.expire_fields(key, names.iter().copied());
     let mut removed = 0;
     if let Some(hash) = cx.write::<Hash>(key)? {
@@ -181,7 +185,9 @@ fn update<V: AsRef<[u8]>>(
     event: &str,
     compute: impl FnOnce(&[u8]) -> Result<V>,
 ) -> Result<(V, Option<i64>)> {
-    let (key, name, settings) = (args[1], args[2], cx.settings);
+    let key = args[1];
+    let name = args[2];
+    let settings = cx.settings;
     let latest = latest_expiry(cx);
     cx.expire_fields(key, [name]);
     let hash = cx.write_or_create::<Hash>(key)?;
@@ -213,7 +219,9 @@ fn hget(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 fn hmget(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let fields = cx.read_hash(args[1])?;
     reply.array(args.len() - 2);
-    args[2..].iter().for_each(|name| reply.bulk_or_null(fields.value(name)));
+    for name in args[2..].iter() {
+        reply.bulk_or_null(fields.value(name));
+    }
     Ok(())
 }
 
@@ -235,24 +243,28 @@ fn hlen(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 fn hgetall(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let fields = cx.read_hash(args[1])?;
     reply.map(fields.size());
-    fields.all().for_each(|field| {
+    for field in fields.all() {
         reply.bulk(field.name);
         reply.bulk(field.value);
-    });
+    }
     Ok(())
 }
 
 fn hkeys(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let fields = cx.read_hash(args[1])?;
     reply.array(fields.size());
-    fields.all().for_each(|field| reply.bulk(field.name));
+    for field in fields.all() {
+        reply.bulk(field.name);
+    }
     Ok(())
 }
 
 fn hvals(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let fields = cx.read_hash(args[1])?;
     reply.array(fields.size());
-    fields.all().for_each(|field| reply.bulk(field.value));
+    for field in fields.all() {
+        reply.bulk(field.value);
+    }
     Ok(())
 }
 
@@ -276,8 +288,10 @@ fn hrandfield(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()>
 }
 
 fn hscan(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (cursor, fields) = (arg::cursor(args[2])?, cx.read_hash(args[1])?);
-    let (mut next, mut found) = (0, Vec::new());
+    let cursor = arg::cursor(args[2])?;
+    let fields = cx.read_hash(args[1])?;
+    let mut next = 0;
+    let mut found = Vec::new();
     if let Some(hash) = fields.hash {
         let mut with_values = true;
         let options = ScanOptions::parse(&args[3..], |word, _| {

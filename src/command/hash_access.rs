@@ -136,7 +136,8 @@ impl Context<'_> {
         names.extend(named.filter(has_expired).map(<[u8]>::to_vec));
 
         // Expiry is no access, so this goes past `Context::write`.
-        let (db, hashed) = (self.db, self.key(key));
+        let db = self.db;
+        let hashed = self.key(key);
         let Some(place) = self.locate(hashed).filter(|_| !names.is_empty()) else { return };
         let shard = self.shards.of_mut(hashed);
         let Some(hash) = shard.keyspace.entry_mut(db, place).get_mut::<Hash>() else { return };
@@ -151,7 +152,8 @@ impl Context<'_> {
 
     #[inline]
     fn finish_hash_write(&mut self, key: &[u8], written: Written, events: &[&str]) {
-        let (db, hashed) = (self.db, self.key(key));
+        let db = self.db;
+        let hashed = self.key(key);
         self.shards
             .of_mut(hashed)
             .keyspace

@@ -150,7 +150,8 @@ fn counted_fields<'a>(args: Args<'a>, width: usize, miscounted: Error) -> Result
     if !arg::is(args[0], "FIELDS") {
         return Err(Error::SYNTAX);
     }
-    let (count, fields) = (arg::int(args[1])?, &args[2..]);
+    let count = arg::int(args[1])?;
+    let fields = &args[2..];
     let matches = count > 0 && (count as usize).checked_mul(width) == Some(fields.len());
     if matches { Ok(fields) } else { Err(miscounted) }
 }
@@ -174,7 +175,8 @@ impl<'a> Options<'a> {
     /// An option may be repeated, but not contradicted. The exception is a replay: given
     /// `EX 1 EX 2`, Valkey logs `EX 1 PXAT time`, and the last is what it meant.
     fn parse(options: Args<'a>, sets: bool, replays: bool) -> Result<Self> {
-        let (mut parsed, mut options) = (Self::default(), options.iter());
+        let mut parsed = Self::default();
+        let mut options = options.iter();
         while let Some(option) = options.next() {
             let lifetime = match arg::keyword(option).as_str() {
                 word @ ("NX" | "XX" | "FNX" | "FXX") if sets => {
@@ -324,7 +326,8 @@ fn hpersist(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 }
 
 fn ttl(cx: &mut Context, args: &[&[u8]], reply: &mut Reply, unit: TimeUnit) -> Result<()> {
-    let (names, now) = (counted_fields(&args[2..], 1, Error::SYNTAX)?, cx.now);
+    let names = counted_fields(&args[2..], 1, Error::SYNTAX)?;
+    let now = cx.now;
     let fields = cx.read_hash(args[1])?;
     reply.array(names.len());
     for name in names {
@@ -346,7 +349,8 @@ fn hgetdel(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 }
 
 fn hgetex(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (key, replays) = (args[1], cx.caller.replays);
+    let key = args[1];
+    let replays = cx.caller.replays;
     let (options, names) =
         options_and_fields(&args[2..], 1, |it| Options::parse(it, false, replays))?;
     cx.read::<Hash>(key)?;
@@ -365,12 +369,14 @@ fn hgetex(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 }
 
 fn hsetex(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (key, replays) = (args[1], cx.caller.replays);
+    let key = args[1];
+    let replays = cx.caller.replays;
     let (options, fields) =
         options_and_fields(&args[2..], 2, |it| Options::parse(it, true, replays))?;
     let names: Vec<_> = fields.iter().copied().step_by(2).collect();
     cx.expire_fields(key, names.iter().copied());
-    let (now, latest) = (cx.now, latest_expiry(cx));
+    let now = cx.now;
+    let latest = latest_expiry(cx);
     let hash = cx.find_as::<Hash>(key)?;
     if options.key_exists.is_some_and(|wanted| wanted != hash.is_some()) {
         reply.int(UNCHANGED);
@@ -392,7 +398,9 @@ fn hsetex(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 /// Setting fields that have already expired comes down to deleting them.
 fn set_expired(cx: &mut Context, key: &[u8], names: Args) -> Result<()> {
     let hash = cx.write_or_create::<Hash>(key)?;
-    names.iter().for_each(|name| _ = hash.remove(name));
+    for name in names.iter() {
+        _ = hash.remove(name);
+    }
     let written = Written::of(hash);
     Change::ExpireNow.log(cx, key, names);
     cx.hash_changed(key, written, &["hset", "hexpire", "hexpired"]);
@@ -406,7 +414,8 @@ fn set_with_expiry(
     names: Args,
     expiry: Expiry,
 ) -> Result<()> {
-    let (settings, mut kept) = (cx.settings, Vec::new());
+    let settings = cx.settings;
+    let mut kept = Vec::new();
     let latest = latest_expiry(cx);
     let hash = cx.write_or_create::<Hash>(key)?;
     for &[name, value] in fields.as_chunks().0 {
@@ -424,7 +433,9 @@ fn set_with_expiry(
     }
     let written = Written::of(hash);
     cx.log_as(&[&[b"HSET", key], fields].concat());
-    kept.into_iter().for_each(|(name, time)| log_expiry(cx, key, time, &[name]));
+    for (name, time) in kept {
+        log_expiry(cx, key, time, &[name]);
+    }
     if let Expiry::At(time) = expiry {
         log_expiry(cx, key, time, names);
         cx.hash_changed(key, written, &["hset", "hexpire"]);

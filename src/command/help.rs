@@ -15,5 +15,7 @@ pub fn write<'a>(container: &str, specs: impl IntoIterator<Item = &'a Spec>, rep
         }
     }
     reply.array(lines.len());
-    lines.iter().for_each(|line| reply.simple(line));
+    for line in lines.iter() {
+        reply.simple(line);
+    }
 }

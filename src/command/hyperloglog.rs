@@ -120,7 +120,8 @@ fn count_one(cx: &mut Context, key: &[u8]) -> Result<i64> {
 }
 
 fn pfmerge(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (mut union, sparse_limit) = (Registers::default(), cx.settings.hll_sparse_max_bytes);
+    let mut union = Registers::default();
+    let sparse_limit = cx.settings.hll_sparse_max_bytes;
     let any_dense = unite(cx, &args[1..], &mut union)?;
     let (mut destination, _) = writable(cx, args[1])?;
     if any_dense {
@@ -147,7 +148,9 @@ fn pfdebug(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
             sketch.merge_into(&mut registers)?;
             make_dense(cx, key)?;
             reply.array(REGISTERS);
-            registers.0.iter().for_each(|rank| reply.count((*rank).into()));
+            for rank in registers.0.iter() {
+                reply.count((*rank).into());
+            }
         }
         "TODENSE" => reply.count(make_dense(cx, key)?.into()),
         _ => return Err(Error::quoting("ERR Unknown PFDEBUG subcommand '", args[1], "'")),
@@ -172,7 +175,8 @@ fn make_dense(cx: &mut Context, key: &[u8]) -> Result<bool> {
 }
 
 fn pfselftest(cx: &mut Context, _: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (mut growing, mut dense) = (Sketch::default(), Sketch::default());
+    let mut growing = Sketch::default();
+    let mut dense = Sketch::default();
     dense.make_dense()?;
     // Six standard errors.
     let tolerance = 6.0 * 1.04 / (REGISTERS as f64).sqrt();
@@ -181,7 +185,8 @@ fn pfselftest(cx: &mut Context, _: &[&[u8]], reply: &mut Reply) -> Result<()> {
             sketch.add(&[&count.to_le_bytes()], cx.settings.hll_sparse_max_bytes)?;
         }
         if count.is_power_of_two() {
-            let (estimate, count) = (dense.estimate()?, f64::from(count));
+            let estimate = dense.estimate()?;
+            let count = f64::from(count);
             if growing.estimate()? != estimate {
                 return Err(Error::new("TESTFAILED dense/sparse disagree"));
             }

@@ -128,7 +128,10 @@ fn rename_key(cx: &mut Context, from: &[u8], to: &[u8], replace: bool) -> Result
 }
 
 fn copy(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (from, to, mut db, mut replace) = (args[1], args[2], cx.db, false);
+    let from = args[1];
+    let to = args[2];
+    let mut db = cx.db;
+    let mut replace = false;
     let mut options = args[3..].iter();
     while let Some(option) = options.next() {
         match arg::keyword(option).as_str() {
@@ -156,7 +159,8 @@ fn copy(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 }
 
 fn move_to_database(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (key, db) = (args[1], arg::db(args[2], cx.settings)?);
+    let key = args[1];
+    let db = arg::db(args[2], cx.settings)?;
     if db == cx.db {
         return Err(SAME_OBJECT);
     }
@@ -180,7 +184,8 @@ fn make_way(cx: &mut Context, key: &[u8], replace: bool) -> bool {
 
 /// Puts a value under `key` with the expiry and the access history that it had.
 fn rehouse(cx: &mut Context, key: &[u8], entry: Entry) {
-    let (expiry, access) = (entry.expiry(), entry.access());
+    let expiry = entry.expiry();
+    let access = entry.access();
     cx.store(key, entry.into_value(), expiry);
     if let Some(entry) = cx.find_mut(key) {
         entry.set_access(access);

@@ -24,7 +24,10 @@ fn lcs(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     if keys.map(|key| cx.read_string(key).is_err()).contains(&true) {
         return Err(Error::new("ERR The specified keys must contain string values"));
     }
-    let (mut only_len, mut indexes, mut run_lens, mut shortest) = (false, false, false, 0);
+    let mut only_len = false;
+    let mut indexes = false;
+    let mut run_lens = false;
+    let mut shortest = 0;
     let mut options = args[3..].iter();
     while let Some(option) = options.next() {
         match arg::keyword(option).as_str() {
@@ -87,15 +90,20 @@ fn common_runs(a: &[u8], b: &[u8], max_bytes: usize) -> Result<Vec<Run>> {
     let mut drops_first = vec![0u64; cells.div_ceil(64)];
     let mut lengths = vec![0u32; b.len()];
     for (i, x) in a.iter().enumerate() {
-        let (mut diagonal, mut left) = (0, 0);
+        let mut diagonal = 0;
+        let mut left = 0;
         for (j, (y, length)) in b.iter().zip(&mut lengths).enumerate() {
-            let (above, cell) = (*length, i * b.len() + j);
+            let above = *length;
+            let cell = i * b.len() + j;
             drops_first[cell / 64] |= u64::from(above > left) << (cell % 64);
             *length = if x == y { diagonal + 1 } else { above.max(left) };
-            (diagonal, left) = (above, *length);
+            diagonal = above;
+            left = *length;
         }
     }
-    let (mut runs, mut a, mut rest) = (Vec::new(), a, b);
+    let mut runs = Vec::new();
+    let mut a = a;
+    let mut rest = b;
     while !a.is_empty() && !rest.is_empty() {
         let len = a.iter().rev().zip(rest.iter().rev()).take_while(|(x, y)| x == y).count();
         let cell = (a.len() - 1) * b.len() + rest.len() - 1;
@@ -104,7 +112,8 @@ fn common_runs(a: &[u8], b: &[u8], max_bytes: usize) -> Result<Vec<Run>> {
             0 => (0, 1),
             _ => (len, len),
         };
-        (a, rest) = (&a[..a.len() - from_a], &rest[..rest.len() - from_b]);
+        a = &a[..a.len() - from_a];
+        rest = &rest[..rest.len() - from_b];
         if len > 0 {
             runs.push(Run { starts: [a.len(), rest.len()], len });
         }

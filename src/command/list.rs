@@ -157,7 +157,9 @@ fn push_existing(cx: &mut Context, args: &[&[u8]], reply: &mut Reply, end: End) 
 fn push_items(cx: &mut Context, key: &[u8], end: End, items: &[&[u8]]) -> Result<usize> {
     let settings = cx.settings;
     let list = cx.write_or_create::<List>(key)?;
-    items.iter().for_each(|item| list.push(end, item, settings));
+    for item in items.iter() {
+        list.push(end, item, settings);
+    }
     let len = list.len();
     cx.changed(key, EventClasses::LIST, if end == End::Front { "lpush" } else { "rpush" });
     Ok(len)
@@ -184,12 +186,15 @@ fn lindex(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 }
 
 fn lrange(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (start, stop) = (arg::int(args[2])?, arg::int(args[3])?);
+    let start = arg::int(args[2])?;
+    let stop = arg::int(args[3])?;
     let empty = List::default();
     let list = cx.read(args[1])?.unwrap_or(&empty);
     let range = arg::index_range(start, stop, list.len());
     reply.array(range.len());
-    list.range(range).for_each(|item| reply.bulk(item));
+    for item in list.range(range) {
+        reply.bulk(item);
+    }
     Ok(())
 }
 
@@ -208,7 +213,10 @@ fn lpos(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
         "ERR RANK can't be zero: use 1 to start from the first match, 2 from the second ... \
          or use negative to start from the end of the list",
     );
-    let (mut end, mut rank, mut count, mut max_len) = (End::Front, 1, None, usize::MAX);
+    let mut end = End::Front;
+    let mut rank = 1;
+    let mut count = None;
+    let mut max_len = usize::MAX;
     for option in args[3..].chunks(2) {
         let &[name, value] = option else { return Err(Error::SYNTAX) };
         let limit = |error| arg::count(value).map(unlimited_if_zero).or(Err(Error::new(error)));
@@ -233,7 +241,9 @@ fn lpos(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     if let Some(count) = count {
         let indexes: Vec<_> = indexes.take(count).collect();
         reply.array(indexes.len());
-        indexes.into_iter().for_each(|index| reply.count(index));
+        for index in indexes {
+            reply.count(index);
+        }
     } else if let Some(index) = indexes.next() {
         reply.count(index);
     } else {
@@ -243,7 +253,8 @@ fn lpos(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 }
 
 fn lset(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (settings, replays) = (cx.settings, cx.caller.replays);
+    let settings = cx.settings;
+    let replays = cx.caller.replays;
     let list = cx.write::<List>(args[1])?.ok_or(Error::NO_SUCH_KEY)?;
     let mut index = index_in(list, args[2])?;
     if index.is_none() && replays {
@@ -279,7 +290,8 @@ fn linsert(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 }
 
 fn lrem(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let ((end, limit), settings) = (directed(args[2])?, cx.settings);
+    let (end, limit) = directed(args[2])?;
+    let settings = cx.settings;
     let (removed, emptied) = cx.write::<List>(args[1])?.map_or((0, false), |list| {
         (list.remove(args[3], end, unlimited_if_zero(limit), settings), list.is_empty())
     });
@@ -291,7 +303,9 @@ fn lrem(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 }
 
 fn ltrim(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (start, stop, settings) = (arg::int(args[2])?, arg::int(args[3])?, cx.settings);
+    let start = arg::int(args[2])?;
+    let stop = arg::int(args[3])?;
+    let settings = cx.settings;
     reply.ok();
     let Some(list) = cx.write::<List>(args[1])? else { return Ok(()) };
     let kept = arg::index_range(start, stop, list.len());

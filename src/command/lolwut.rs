@@ -20,7 +20,8 @@ fn lolwut(_: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let mut picture = Vec::new();
     for row in 0..ROWS {
         picture.extend((0..COLUMNS).map(|column| {
-            let (x, y) = (column as f64, row as f64);
+            let x = column as f64;
+            let y = row as f64;
             let height = (x / 4.0 + 2.0 * (y / 2.0 + x / 17.0 + phase).sin()).sin();
             RIPPLES[((height + 1.0) / 2.0 * (RIPPLES.len() - 1) as f64).round() as usize]
         }));

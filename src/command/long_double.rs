@@ -144,7 +144,8 @@ fn split_sign(text: &[u8]) -> (bool, &[u8]) {
 /// All the digits as one number, and how many of them follow the point.
 fn read_digits(text: &[u8], radix: u32) -> Option<(Natural, i64)> {
     let mut parts = text.splitn(2, |&byte| byte == b'.');
-    let (whole, fraction) = (parts.next()?, parts.next().unwrap_or_default());
+    let whole = parts.next()?;
+    let fraction = parts.next().unwrap_or_default();
     let mut number = Natural::default();
     for &digit in whole.iter().chain(fraction) {
         number.multiply_add(radix, char::from(digit).to_digit(radix)?);
@@ -190,7 +191,8 @@ impl Natural {
         let mut carry = u64::from(addend);
         for limb in &mut self.0 {
             carry += u64::from(*limb) * u64::from(factor);
-            (*limb, carry) = (carry as u32, carry >> 32);
+            *limb = carry as u32;
+            carry >>= 32;
         }
         if carry > 0 {
             self.0.push(carry as u32);
@@ -198,7 +200,9 @@ impl Natural {
     }
 
     fn multiply_by_ten_to(&mut self, exponent: u32) {
-        powers_of_ten(exponent).for_each(|factor| self.multiply_add(factor, 0));
+        for factor in powers_of_ten(exponent) {
+            self.multiply_add(factor, 0);
+        }
     }
 
     /// Returns the remainder.
@@ -206,7 +210,8 @@ impl Natural {
         let mut remainder = 0;
         for limb in self.0.iter_mut().rev() {
             let part = remainder << 32 | u64::from(*limb);
-            (*limb, remainder) = ((part / u64::from(divisor)) as u32, part % u64::from(divisor));
+            *limb = (part / u64::from(divisor)) as u32;
+            remainder = part % u64::from(divisor);
         }
         if self.0.last() == Some(&0) {
             self.0.pop();

@@ -138,7 +138,9 @@ fn migrate(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let outcome = transfer(cx, &mut target, &keys, options.replace, &mut arrived);
     arrived.retain(|key| !options.copy && cx.delete(key));
     if !arrived.is_empty() {
-        arrived.iter().for_each(|key| cx.changed(key, EventClasses::GENERIC, "del"));
+        for key in arrived.iter() {
+            cx.changed(key, EventClasses::GENERIC, "del");
+        }
         cx.log_as(&[&[&b"DEL"[..]], &arrived[..]].concat());
     }
     outcome.map(|()| reply.ok())

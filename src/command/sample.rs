@@ -54,7 +54,9 @@ pub fn reply_with<P: Population>(
     if count >= 0 || population.size() == 0 {
         let chosen = distinct(population, wanted);
         reply.array(chosen.len() * width);
-        chosen.iter().for_each(|element| write(reply, element));
+        for element in chosen.iter() {
+            write(reply, element);
+        }
         return Ok(());
     }
     if wanted > MAX_REPLY_BYTES / MIN_ELEMENT_BYTES {

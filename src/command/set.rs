@@ -172,7 +172,9 @@ fn remove(cx: &mut Context, key: &[u8], members: &[&[u8]], event: &str) -> Resul
 }
 
 fn smove(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (source, destination, member) = (args[1], args[2], &args[3..]);
+    let source = args[1];
+    let destination = args[2];
+    let member = &args[3..];
     let found = cx.find_as::<Set>(source)?.map(|set| set.contains(member[0]));
     if found.is_some() {
         cx.find_as::<Set>(destination)?;
@@ -221,7 +223,9 @@ fn pop_many(cx: &mut Context, key: &[u8], count: usize, reply: &mut Reply) -> Re
     let chosen: Vec<_> = sample::distinct(&set, count).into_iter().map(Text::into_owned).collect();
     let members: Vec<&[u8]> = chosen.iter().map(|member| &**member).collect();
     reply.set(members.len());
-    members.iter().for_each(|member| reply.bulk(member));
+    for member in members.iter() {
+        reply.bulk(member);
+    }
     for batch in members.chunks(SREM_BATCH) {
         cx.log_as(&[&[b"SREM", key], batch].concat());
     }
@@ -261,7 +265,8 @@ fn srandmember(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()
     match *args {
         [_, key] => reply.bulk_or_null(cx.read::<Set>(key)?.and_then(Set::random)),
         [_, key, count] => {
-            let (count, empty) = (sample::parse_count(count)?, Set::default());
+            let count = sample::parse_count(count)?;
+            let empty = Set::default();
             let set = cx.read(key)?.unwrap_or(&empty);
             sample::reply_with(&set, count, 1, reply, |reply, member| reply.bulk(member))?;
         }
@@ -271,7 +276,8 @@ fn srandmember(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()
 }
 
 fn sscan(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (cursor, mut members) = (arg::cursor(args[2])?, Vec::new());
+    let cursor = arg::cursor(args[2])?;
+    let mut members = Vec::new();
     let mut next = 0;
     if let Some(set) = cx.read::<Set>(args[1])? {
         let options = ScanOptions::parse(&args[3..], |word, _| match word {
@@ -288,7 +294,8 @@ fn sscan(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 }
 
 fn sinter(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (sets, start) = (read_all(cx, &args[1..])?, reply.mark());
+    let sets = read_all(cx, &args[1..])?;
+    let start = reply.mark();
     let count = common_members(&sets).map(|member| reply.bulk(member)).count();
     reply.insert(start, |reply| reply.set(count));
     Ok(())
@@ -333,7 +340,8 @@ fn store(
     operation: Operation,
     event: &str,
 ) -> Result<()> {
-    let (destination, settings) = (args[1], cx.settings);
+    let destination = args[1];
+    let settings = cx.settings;
     let result = operation(&read_all(cx, &args[2..])?, settings);
     reply.count(result.len());
     cx.store_result(destination, (!result.is_empty()).then_some(result), EventClasses::SET, event);
@@ -367,8 +375,8 @@ fn difference(sets: &[Option<&Set>], settings: &Settings) -> Set {
     let [Some(first), others @ ..] = sets else { return Set::default() };
     let others = || others.iter().flatten();
     // Either ask the others about each member of the first, or take each of theirs out of a copy.
-    let (asking, taking) =
-        (first.len() * others().count(), others().map(|set| set.len()).sum::<usize>());
+    let asking = first.len() * others().count();
+    let taking = others().map(|set| set.len()).sum::<usize>();
     if asking / 2 <= first.len() + taking {
         return collect(
             first.iter().filter(|member| !others().any(|set| set.contains(member))),
@@ -376,13 +384,17 @@ fn difference(sets: &[Option<&Set>], settings: &Settings) -> Set {
         );
     }
     let mut rest = Set::clone(first);
-    others().for_each(|set| set.for_each(|member| _ = rest.remove(member)));
+    for set in others() {
+        set.for_each(|member| _ = rest.remove(member));
+    }
     rest
 }
 
 fn collect<'a>(members: impl Iterator<Item = Text<'a>>, settings: &Settings) -> Set {
     let mut set = Set::default();
-    members.for_each(|member| _ = set.insert(&member, settings));
+    for member in members {
+        _ = set.insert(&member, settings);
+    }
     set
 }
 
@@ -397,7 +409,9 @@ mod tests {
     }
 
     fn fill(bench: &mut Bench, key: &str, members: impl Iterator<Item = u32>) {
-        members.for_each(|member| _ = bench.run(&format!("SADD {key} {member}")));
+        for member in members {
+            _ = bench.run(&format!("SADD {key} {member}"));
+        }
     }
 
     #[test]
@@ -416,7 +430,8 @@ mod tests {
     #[test]
     fn a_sample_has_the_size_asked_for_and_reaches_every_member() {
         for size in [30, 600] {
-            let (mut bench, mut seen) = (Bench::default(), BTreeSet::new());
+            let mut bench = Bench::default();
+            let mut seen = BTreeSet::new();
             fill(&mut bench, "s", 0..size);
             fastrand::seed(1);
             for count in [size / 4, size / 2].repeat(30) {

@@ -70,7 +70,9 @@ impl Shards {
     /// All of `count` new, empty shards.
     pub fn fresh(count: usize, databases: usize) -> Self {
         let mut shards = Self::none_of(count);
-        ShardId::all(count).for_each(|id| shards.put(Shard::new(id, databases)));
+        for id in ShardId::all(count) {
+            shards.put(Shard::new(id, databases));
+        }
         shards
     }
 
@@ -143,8 +145,12 @@ impl Shards {
     #[inline]
     pub fn prefetch(&self, keys: impl Iterator<Item = (ShardId, DbIndex, KeyHash)> + Clone) {
         let keys = keys.map(|(shard, db, hash)| (self.get(shard).keyspace.table(db), hash));
-        keys.clone().for_each(|(table, hash)| table.prefetch_slot(hash));
-        keys.for_each(|(table, hash)| table.prefetch_entry(hash));
+        for (table, hash) in keys.clone() {
+            table.prefetch_slot(hash);
+        }
+        for (table, hash) in keys {
+            table.prefetch_entry(hash);
+        }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Shard> {
@@ -158,7 +164,9 @@ impl Shards {
     /// The time for work at `now`, which never goes back on any of these shards.
     pub fn advance_clock(&mut self, now: i64) -> i64 {
         let now = self.held.iter().map(|id| self.get(id).now).fold(now, i64::max);
-        self.held.iter().for_each(|id| self.get_mut(id).now = now);
+        for id in self.held.iter() {
+            self.get_mut(id).now = now;
+        }
         now
     }
 }

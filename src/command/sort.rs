@@ -93,7 +93,8 @@ impl<'a> Pattern<'a> {
         let Some(star) = memchr::memchr(b'*', text) else {
             return if text == b"#" { Self::Itself } else { Self::Nothing };
         };
-        let (prefix, rest) = (&text[..star], &text[star + 1..]);
+        let prefix = &text[..star];
+        let rest = &text[star + 1..];
         match memchr::memmem::find(rest, b"->").filter(|arrow| arrow + 2 < rest.len()) {
             Some(at) => Self::Key { prefix, suffix: &rest[..at], field: Some(&rest[at + 2..]) },
             None => Self::Key { prefix, suffix: rest, field: None },
@@ -217,7 +218,8 @@ impl Sorter {
         for part in [prefix, &self.text[element.clone()], suffix] {
             self.key.extend_from_slice(part);
         }
-        let (now, replays) = (cx.now, cx.caller.replays);
+        let now = cx.now;
+        let replays = cx.caller.replays;
         let entry = cx.lookup(&self.key)?;
         let Some(name) = field else {
             return entry.string().map(|value| self.keep_value(None, value));
@@ -241,18 +243,24 @@ impl Sorter {
                 list.range(options.indexes_to_read(list.len())).for_each(add);
             }
             Some(ValueRef::SortedSet(set)) => {
-                set.range(options.indexes_to_read(set.len())).for_each(|it| add(&it.member));
+                for it in set.range(options.indexes_to_read(set.len())) {
+                    add(&it.member);
+                }
             }
             Some(ValueRef::Set(set)) if !options.sorts && !wants_order => {
                 let window = options.window(set.len());
-                set.iter().take(window.end).skip(window.start).for_each(|it| add(&it));
+                for it in set.iter().take(window.end).skip(window.start) {
+                    add(&it);
+                }
                 return Ok(elements);
             }
             Some(ValueRef::Set(set)) => {
                 set.for_each(add);
                 if !options.sorts {
                     // A set has no order of its own for a stored result or a script to rely on.
-                    (options.sorts, options.alphabetic, options.by) = (true, true, Pattern::Itself);
+                    options.sorts = true;
+                    options.alphabetic = true;
+                    options.by = Pattern::Itself;
                 } else if options.alphabetic && options.destination.is_some() && !set.is_small() {
                     // So that ties fall the same way in every copy of the set.
                     elements.sort_unstable_by(|a, b| self.bytes(a).cmp(self.bytes(b)));
@@ -329,7 +337,8 @@ impl Sorter {
 }
 
 fn sort<const STORES: bool>(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (mut options, mut sorter) = (Options::parse(&args[2..], STORES)?, Sorter::default());
+    let mut options = Options::parse(&args[2..], STORES)?;
+    let mut sorter = Sorter::default();
     let mut cells = Vec::new();
     for element in sorter.select(cx, args[1], &mut options)? {
         cells.extend(options.columns.iter().map(|&column| sorter.resolve(cx, column, &element)));
@@ -337,7 +346,9 @@ fn sort<const STORES: bool>(cx: &mut Context, args: &[&[u8]], reply: &mut Reply)
     let cells = cells.iter().map(|cell| cell.as_ref().map(|span| sorter.bytes(span)));
     let Some(destination) = options.destination else {
         reply.array(cells.len());
-        cells.for_each(|cell| reply.bulk_or_null(cell));
+        for cell in cells {
+            reply.bulk_or_null(cell);
+        }
         return Ok(());
     };
     let values: Vec<_> = cells.map(Option::unwrap_or_default).collect();
@@ -354,7 +365,9 @@ fn sort<const STORES: bool>(cx: &mut Context, args: &[&[u8]], reply: &mut Reply)
 /// Returns whether that changed anything.
 fn store(cx: &mut Context, key: &[u8], values: &[&[u8]]) -> bool {
     let mut list = List::default();
-    values.iter().for_each(|value| list.push_back(value, cx.settings));
+    for value in values.iter() {
+        list.push_back(value, cx.settings);
+    }
     cx.store_result(key, (!list.is_empty()).then_some(list), EventClasses::LIST, "sortstore")
 }
 

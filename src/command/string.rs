@@ -135,7 +135,8 @@ struct Options<'a> {
 impl<'a> Options<'a> {
     fn parse(words: &[&'a [u8]], syntax: Syntax) -> Result<Self> {
         use Syntax::{Getex, Msetex, Set};
-        let (mut options, mut words) = (Self::default(), words.iter());
+        let mut options = Self::default();
+        let mut words = words.iter();
         while let Some(word) = words.next() {
             match (arg::keyword(word).as_str(), syntax) {
                 ("NX", Set | Msetex) => choose(&mut options.condition, Condition::Absent)?,
@@ -217,7 +218,8 @@ fn reply_with_string(entry: Option<&Entry>, reply: &mut Reply) {
 }
 
 fn getex(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (key, options) = (args[1], Options::parse(&args[2..], Syntax::Getex)?);
+    let key = args[1];
+    let options = Options::parse(&args[2..], Syntax::Getex)?;
     get(cx, args, reply)?;
     let Some(expires) = cx.peek(key).map(Entry::has_expiry) else { return Ok(()) };
     if let Expiry::At(time) = options.expiry(args[0], cx.now)? {
@@ -261,7 +263,9 @@ fn set(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 
 #[inline(never)]
 fn set_with_options(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (key, value, options) = (args[1], args[2], Options::parse(&args[3..], Syntax::Set)?);
+    let key = args[1];
+    let value = args[2];
+    let options = Options::parse(&args[3..], Syntax::Set)?;
     let expiry = options.expiry(args[0], cx.now)?;
     if options.get {
         get(cx, args, reply)?;
@@ -316,7 +320,9 @@ fn msetnx(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let (pairs, []) = args[1..].as_chunks() else { return Err(Error::arity("msetnx")) };
     let all_absent = pairs.iter().all(|[key, _]| cx.find(key).is_none());
     if all_absent {
-        pairs.iter().for_each(|[key, value]| assign(cx, key, value, Expiry::Never));
+        for [key, value] in pairs.iter() {
+            assign(cx, key, value, Expiry::Never);
+        }
     }
     reply.int(all_absent.into());
     Ok(())
@@ -326,7 +332,8 @@ fn msetex(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let count = parse_int(args[1]).filter(|count| (1..=i32::MAX.into()).contains(count));
     let count = count.ok_or(Error::new("ERR invalid numkeys value or out of range"))? as usize;
     let (pairs, options) = args[2..].split_at_checked(count * 2).ok_or(Error::SYNTAX)?;
-    let (pairs, options) = (pairs.as_chunks().0, Options::parse(options, Syntax::Msetex)?);
+    let pairs = pairs.as_chunks().0;
+    let options = Options::parse(options, Syntax::Msetex)?;
     let expiry = options.expiry(args[0], cx.now)?;
     let allowed = options
         .condition

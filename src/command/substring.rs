@@ -45,7 +45,8 @@ fn strlen(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 }
 
 fn getrange(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (start, end) = (arg::int(args[2])?, arg::int(args[3])?);
+    let start = arg::int(args[2])?;
+    let end = arg::int(args[3])?;
     let string = cx.read_string(args[1])?.unwrap_or_default();
     // Unlike in a list, an end that lies before the first byte stands for that byte.
     let end_inside = end.max(-(string.len() as i64));
@@ -56,7 +57,8 @@ fn getrange(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 }
 
 fn setrange(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (key, patch) = (args[1], args[3]);
+    let key = args[1];
+    let patch = args[3];
     let offset =
         usize::try_from(arg::int(args[2])?).or(Err(Error::new("ERR offset is out of range")))?;
     let mut len = cx.find_string(key)?.map_or(0, <[u8]>::len);
@@ -73,7 +75,8 @@ fn setrange(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 }
 
 fn append(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (key, tail) = (args[1], args[2]);
+    let key = args[1];
+    let tail = args[2];
     let old_len = cx.peek(key).map(|it| it.string().map(<[u8]>::len).ok_or(Error::WRONG_TYPE));
     if let Some(old_len) = old_len {
         let len = allowed_len(cx, old_len? + tail.len())?;

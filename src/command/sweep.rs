@@ -11,10 +11,11 @@ const WORTHWHILE: usize = 20;
 impl Context<'_> {
     /// Sweeps one shard until `deadline`. Returns whether more is due, and worth another sweep soon.
     pub fn sweep_expired(&mut self, id: ShardId, deadline: Instant) -> bool {
-        let (mut examined, mut expired) = (0, 0);
+        let mut examined = 0;
+        let mut expired = 0;
         // Starting anywhere keeps one busy database from starving the others.
-        let (databases, first) =
-            (self.settings.databases, fastrand::usize(..self.settings.databases));
+        let databases = self.settings.databases;
+        let first = fastrand::usize(..self.settings.databases);
         for db in (first..first + databases).map(|db| DbIndex((db % databases) as u32)) {
             let table = self.shards.get(id).keyspace.table(db);
             let segments = if table.expiring() > 0 { table.segment_count() } else { 0 };
@@ -33,7 +34,8 @@ impl Context<'_> {
                 for key in &due {
                     self.locate(Key::new(key));
                 }
-                (examined, expired) = (examined + seen, expired + due.len());
+                examined += seen;
+                expired += due.len();
                 if seen > 0 && Instant::now() >= deadline {
                     return expired * WORTHWHILE >= examined;
                 }

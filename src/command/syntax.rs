@@ -39,7 +39,8 @@ pub fn parse(syntax: &'static str) -> Option<Vec<Argument>> {
     let mut tokens = tokens.filter(|token| !token.is_empty()).peekable();
     let mut arguments = sequence(&mut tokens)?;
     while tokens.next_if_eq(&"|").is_some() {
-        let (left, mut rest) = (arguments.pop()?, sequence(&mut tokens)?.into_iter());
+        let left = arguments.pop()?;
+        let mut rest = sequence(&mut tokens)?.into_iter();
         let mut choices = match left.shape {
             Shape::Choice(choices) if !left.optional => choices,
             _ => vec![left],

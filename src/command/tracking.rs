@@ -237,22 +237,24 @@ impl Context<'_> {
         for (_, ids) in trackers.prefixes.iter().filter(|(prefix, _)| key.bytes.starts_with(prefix))
         {
             let key = Bytes::from(TransitVec::from(key.bytes));
-            ids.iter().for_each(|&id| {
+            for &id in ids.iter() {
                 trackers.tell(id, Some(&key), writer, &mut self.effects.deliveries, self.settings)
-            });
+            }
         }
     }
 
     #[cold]
     pub(super) fn invalidate_all(&mut self) {
-        self.shards.iter_mut().for_each(|shard| shard.forget_tracked());
+        for shard in self.shards.iter_mut() {
+            shard.forget_tracked();
+        }
         // Emptying several databases at once is said once.
         let last = self.effects.deliveries.back().map(|delivery| &delivery.parcel);
         if !matches!(last, Some(Parcel::Invalidation { key: None, .. })) {
             let trackers = self.env.trackers.read();
-            trackers.clients.keys().for_each(|&id| {
+            for &id in trackers.clients.keys() {
                 trackers.tell(id, None, None, &mut self.effects.deliveries, self.settings)
-            });
+            }
         }
     }
 }

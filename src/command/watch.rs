@@ -35,7 +35,9 @@ impl Watches {
 
     pub(super) fn touch_where(&mut self, db: DbIndex, test: impl Fn(&[u8]) -> bool) {
         let watched = self.0.get(&db).into_iter().flatten();
-        watched.filter(|(key, _)| test(key)).for_each(|(_, changes)| bump(changes));
+        for (_, changes) in watched.filter(|(key, _)| test(key)) {
+            bump(changes);
+        }
     }
 
     /// Forgets the keys that nobody watches any more.
@@ -60,7 +62,8 @@ fn bump(changes: &Weak<AtomicU64>) {
 
 impl Context<'_> {
     pub fn watch(&mut self, name: &[u8]) -> Watch {
-        let (db, key) = (self.db, self.key(name));
+        let db = self.db;
+        let key = self.key(name);
         let existed = self.locate(key).is_some();
         let slot = self
             .shards

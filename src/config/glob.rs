@@ -2,7 +2,8 @@
 
 /// Takes time in proportion to the product of the lengths at worst, whatever the pattern.
 pub fn matches(pattern: &[u8], text: &[u8], ignore_case: bool) -> bool {
-    let (mut pattern, mut text) = (pattern, text);
+    let mut pattern = pattern;
+    let mut text = text;
     // Only the latest star ever needs to take more of the text.
     let mut retry: Option<(&[u8], &[u8])> = None;
     while let Some((&byte, rest)) = text.split_first() {
@@ -10,11 +11,14 @@ pub fn matches(pattern: &[u8], text: &[u8], ignore_case: bool) -> bool {
             if after.is_empty() {
                 return true;
             }
-            (pattern, retry) = (after, Some((after, rest)));
+            pattern = after;
+            retry = Some((after, rest));
         } else if let Some(after) = match_one(pattern, byte, ignore_case) {
-            (pattern, text) = (after, rest);
+            pattern = after;
+            text = rest;
         } else if let Some((after_star, resume)) = retry {
-            (pattern, text) = (after_star, resume);
+            pattern = after_star;
+            text = resume;
             retry = Some((after_star, resume.get(1..).unwrap_or_default()));
         } else {
             return false;

@@ -27,7 +27,8 @@ pub fn help() -> String {
     for section in sections() {
         let _ = writeln!(text, "\n{}:", section[0].section);
         for it in section {
-            let (name, syntax) = (it.name(), (it.describe)());
+            let name = it.name();
+            let syntax = (it.describe)();
             let _ = writeln!(
                 text,
                 "  --{name} <{syntax}>  (default {:?})\n     {}",
@@ -69,7 +70,9 @@ pub fn markdown() -> String {
         }
     }
     text += "\n## Refused\n\nIgnoring these would change safety or behaviour.\n\n| name | why |\n| --- | --- |\n";
-    REFUSED.iter().for_each(|(name, _, reason)| _ = writeln!(text, "| `{name}` | {reason} |"));
+    for (name, _, reason) in REFUSED.iter() {
+        _ = writeln!(text, "| `{name}` | {reason} |");
+    }
     let inert: Vec<_> =
         INERT.iter().filter_map(|it| Some(format!("`{}`", it.split_once(' ')?.0))).collect();
     text + "\n## Without effect\n\nThese are accepted with one notice in the log.\n\n"

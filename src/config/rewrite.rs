@@ -62,7 +62,8 @@ fn subject(line: &[u8]) -> Option<String> {
 
 fn update_lines(old: &[u8], settings: &Settings) -> Vec<u8> {
     let subjects: Vec<_> = lines(old).map(|line| (line, subject(line))).collect();
-    let (mut text, mut replaced) = (Vec::new(), BTreeSet::new());
+    let mut text = Vec::new();
+    let mut replaced = BTreeSet::new();
     for (line, subject) in &subjects {
         let still_holds = |setting: Setting| {
             let own = subjects.iter().filter(|it| it.1 == *subject).map(|it| it.0);
@@ -86,7 +87,8 @@ fn update_lines(old: &[u8], settings: &Settings) -> Vec<u8> {
 }
 
 fn directive(setting: Setting, settings: &Settings) -> String {
-    let (name, value) = (setting.name(), setting.get(settings));
+    let name = setting.name();
+    let value = setting.get(settings);
     if !setting.splits() {
         return line(&name, [value.as_slice()]);
     }

@@ -79,7 +79,8 @@ fn errors_name_the_place_and_the_cause() {
 #[test]
 fn a_rewritten_file_gives_the_current_settings_and_keeps_the_rest() {
     let dir = tempfile::tempdir().unwrap();
-    let (file, included) = (dir.path().join("a.conf"), dir.path().join("b.conf"));
+    let file = dir.path().join("a.conf");
+    let included = dir.path().join("b.conf");
     fs::write(&included, "timeout 9\nsave 5 5\n").unwrap();
     let text = format!(
         "# Why\nMaxMemory 1mb\nslaveof a 1\nport 1\nport 2\ninclude {}",
@@ -87,7 +88,9 @@ fn a_rewritten_file_gives_the_current_settings_and_keeps_the_rest() {
     );
     fs::write(&file, text).unwrap();
     let mut settings = parse(&[file.to_str().unwrap()]).unwrap();
-    (settings.port, settings.timeout, settings.replicaof) = (3, 0, None);
+    settings.port = 3;
+    settings.timeout = 0;
+    settings.replicaof = None;
     settings.requirepass = b"a \"b\"\nport 4\xFF".into();
     settings.save = vec![SavePoint { seconds: 7, changes: 8 }];
     settings.client_output_buffer_limit.pubsub.hard = 1;

@@ -102,7 +102,8 @@ impl Phrase for EventClasses {
     }
 
     fn to_words(&self) -> Vec<String> {
-        let (mut left, mut letters) = (*self, String::new());
+        let mut left = *self;
+        let mut letters = String::new();
         for (letter, class) in Self::LETTERS {
             if left.contains(class) {
                 left -= class;

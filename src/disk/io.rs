@@ -26,7 +26,8 @@ impl Io {
         if let Some(file) = self.on_ring(file) {
             return file.read_at(position, len).await;
         }
-        let (file, mut bytes) = (file.clone(), vec![0; len]);
+        let file = file.clone();
+        let mut bytes = vec![0; len];
         self.call(move || file.read_exact_at(&mut bytes, position).map(|()| bytes)).await
     }
 
@@ -36,7 +37,8 @@ impl Io {
         if let Some(file) = self.on_ring(file) {
             return file.write_at(position, bytes).await;
         }
-        let (file, bytes) = (file.clone(), bytes.to_vec());
+        let file = file.clone();
+        let bytes = bytes.to_vec();
         self.call(move || file.write_all_at(&bytes, position)).await
     }
 

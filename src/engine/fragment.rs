@@ -87,10 +87,12 @@ pub(super) struct Fragment {
 impl Fragment {
     #[inline]
     pub fn push(&mut self, call: Call, unit: u32, request: Request<'_>, hash: Option<KeyHash>) {
-        let (wire, spans) = (self.wire.len(), self.spans.len());
+        let wire = self.wire.len();
+        let spans = self.spans.len();
         self.wire.extend_from_slice(request.wire);
         self.spans.extend_from_slice(request.spans);
-        let (wire, spans) = (wire..self.wire.len(), spans..self.spans.len());
+        let wire = wire..self.wire.len();
+        let spans = spans..self.spans.len();
         self.ops.push(Op { call, extent: Extent::Whole, hash, unit, wire, spans });
     }
 
@@ -103,13 +105,15 @@ impl Fragment {
         args: impl Iterator<Item = &'a [u8]>,
         hash: KeyHash,
     ) {
-        let (wire, spans) = (self.wire.len(), self.spans.len());
+        let wire = self.wire.len();
+        let spans = self.spans.len();
         for arg in args {
             let start = (self.wire.len() - wire) as u32;
             self.wire.extend_from_slice(arg);
             self.spans.push(Span { start, end: start + arg.len() as u32 });
         }
-        let (wire, spans) = (wire..self.wire.len(), spans..self.spans.len());
+        let wire = wire..self.wire.len();
+        let spans = spans..self.spans.len();
         self.ops.push(Op {
             call,
             extent: Extent::Part { first },
@@ -199,6 +203,9 @@ impl Fragment {
         self.effects.clear();
         self.results.clear();
         self.served.clear();
-        (self.epoch, self.bounced, self.failed_replay, self.cursor) = (None, false, None, 0);
+        self.epoch = None;
+        self.bounced = false;
+        self.failed_replay = None;
+        self.cursor = 0;
     }
 }

@@ -97,10 +97,13 @@ impl<R: Clone, M> Engine<R, M> {
             reservation.publish();
             self.nudge_followers(round.end);
         }
-        let (mut parcels, end) = (Vec::new(), round.end);
+        let mut parcels = Vec::new();
+        let end = round.end;
         self.dispatch(&mut round.effects, |core, deliveries| parcels.push((core, deliveries)));
         // A client gets its own replies before the messages that they caused.
         self.mailboxes[round.origin.index()].post(Letter::Mail(Mail::Retired(round)));
-        parcels.into_iter().for_each(|(core, deliveries)| self.deliver(core, deliveries, end));
+        for (core, deliveries) in parcels {
+            self.deliver(core, deliveries, end);
+        }
     }
 }

@@ -143,7 +143,8 @@ impl<R: Clone, M> Engine<R, M> {
 
     /// Sets whether `core` takes a turn whenever the log grows, as one that feeds replicas must.
     pub fn follow_log(&self, core: ShardId, follows: bool) {
-        let (word, bit) = (&self.followers[core.index() / 64], 1 << (core.index() % 64));
+        let word = &self.followers[core.index() / 64];
+        let bit = 1 << (core.index() % 64);
         if follows {
             word.fetch_or(bit, SeqCst)
         } else {
@@ -170,7 +171,9 @@ impl<R: Clone, M> Engine<R, M> {
         *current = (Epoch(current.0.0 + 1), rules);
         self.epoch.store(current.0.0, Release);
         // Each core has clients that the old rules kept waiting.
-        self.mailboxes.iter().for_each(|mailbox| mailbox.nudge());
+        for mailbox in self.mailboxes.iter() {
+            mailbox.nudge();
+        }
     }
 
     /// Returns a shard that another core has lent, or that was borrowed while that core slept.
@@ -191,7 +194,9 @@ impl<R: Clone, M> Engine<R, M> {
         for delivery in effects.deliveries.drain() {
             by_core[delivery.to.core(self.shard_count()).index()].1.push(delivery);
         }
-        by_core.into_iter().filter(|(_, all)| !all.is_empty()).for_each(|(id, all)| each(id, all));
+        for (id, all) in by_core.into_iter().filter(|(_, all)| !all.is_empty()) {
+            each(id, all);
+        }
     }
 
     fn deliver(&self, core: ShardId, deliveries: TransitVec<Delivery>, end: Offset) {

@@ -146,11 +146,13 @@ impl Round {
 
     /// Adds a command that treats each key by itself, as one part per key.
     pub fn scatter(&mut self, call: Call, gather: Gather, request: Request<'_>) {
-        let (unit, args, step) =
-            (self.next_unit(), request.args(), Self::scatter_step(call.command));
+        let unit = self.next_unit();
+        let args = request.args();
+        let step = Self::scatter_step(call.command);
         let start = self.scattered_wire.len();
         self.scattered_wire.extend_from_slice(request.wire);
-        let (parts, index) = (((args.len() - 1) / step) as u32, self.scattered.len() as u32);
+        let parts = ((args.len() - 1) / step) as u32;
+        let index = self.scattered.len() as u32;
         self.scattered.push(Scattered {
             gather,
             db: call.db,
@@ -283,7 +285,9 @@ impl Round {
         {
             return;
         }
-        let (mut index, mut in_transaction, mut unit) = (0, false, self.effects.begin_atomic());
+        let mut index = 0;
+        let mut in_transaction = false;
+        let mut unit = self.effects.begin_atomic();
         let has_served = fragments().any(|it| !it.served.is_empty());
         while let Some(step) = self.steps.get(index).copied() {
             index += 1;
@@ -308,7 +312,9 @@ impl Round {
                 unit = self.effects.begin_atomic();
             }
         }
-        self.fragments.iter_mut().flatten().for_each(|fragment| fragment.cursor = 0);
+        for fragment in self.fragments.iter_mut().flatten() {
+            fragment.cursor = 0;
+        }
     }
 
     /// Takes over the effects of the op at `step`. Returns whether it is a part that changed data.
@@ -345,7 +351,10 @@ impl Round {
         self.steps.clear();
         self.allowances.clear();
         self.scattered.clear();
-        (self.is_lease, self.unit, self.answered, self.verdict) = (false, 0, 0, Verdict::Ran);
+        self.is_lease = false;
+        self.unit = 0;
+        self.answered = 0;
+        self.verdict = Verdict::Ran;
     }
 
     #[inline]

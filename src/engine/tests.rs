@@ -30,9 +30,11 @@ struct Cores {
 
 fn start() -> Cores {
     let writer = log::create(Offset(0), log::Limits { memory: 1 << 20, ..Default::default() });
-    let (log, wakes) = (writer.log().clone(), Arc::<Mutex<Vec<_>>>::default());
+    let log = writer.log().clone();
+    let wakes = Arc::<Mutex<Vec<_>>>::default();
     let wakers = [(); 2].map(|()| {
-        let (log, wakes) = (log.clone(), wakes.clone());
+        let log = log.clone();
+        let wakes = wakes.clone();
         Box::new(move || wakes.lock().unwrap().push(log.end())) as Wake
     });
     let rules = Rules(Environment::new(Arc::default()));
@@ -41,7 +43,8 @@ fn start() -> Cores {
 }
 
 fn publish_keep_alive(worker: &mut Worker<Rules, ()>) {
-    let (mut round, epoch) = (worker.open().unwrap(), worker.rules().0);
+    let mut round = worker.open().unwrap();
+    let epoch = worker.rules().0;
     round.relay(PING, DbIndex(3));
     worker.publish(round, epoch);
 }
@@ -112,7 +115,8 @@ fn a_shard_that_is_behind_asks_for_help_before_it_logs_anything() {
     for (rounds, end_at_wake) in [(1, PING.len() as u64), (2, 0)] {
         let Cores { workers: [mut origin, mut busy], log, wakes, .. } = start();
         for _ in 0..rounds {
-            let (mut round, epoch) = (origin.open().unwrap(), origin.rules().0);
+            let mut round = origin.open().unwrap();
+            let epoch = origin.rules().0;
             round.relay(PING, DbIndex(0));
             round.fragment(ShardId(1));
             origin.publish(round, epoch);
@@ -134,8 +138,11 @@ fn fall_asleep(worker: &mut Worker<Rules, ()>) {
 
 /// Publishes a round of so many steps for the second shard.
 fn publish_steps(worker: &mut Worker<Rules, ()>, steps: usize) {
-    let (mut round, epoch) = (worker.open().unwrap(), worker.rules().0);
-    (0..steps).for_each(|_| round.end());
+    let mut round = worker.open().unwrap();
+    let epoch = worker.rules().0;
+    for _ in 0..steps {
+        round.end();
+    }
     round.fragment(ShardId(1));
     worker.publish(round, epoch);
     worker.run_fragments();
@@ -204,7 +211,8 @@ fn no_core_sleeps_through_a_change_of_the_rules_into_the_next_lease() {
 #[test]
 fn a_follower_sleeps_through_what_it_ignores_and_looks_again_when_it_stops_ignoring() {
     let Cores { engine, workers: [mut writer, follower], wakes, .. } = start();
-    let (id, second_end) = (ShardId(1), Offset(2 * PING.len() as u64));
+    let id = ShardId(1);
+    let second_end = Offset(2 * PING.len() as u64);
     engine.follow_log(id, true);
     engine.ignore_log_before(id, second_end);
     follower.get_up();

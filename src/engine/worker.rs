@@ -42,8 +42,8 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
     pub fn new(engine: Arc<Engine<R, M>>, id: ShardId) -> Self {
         let (epoch, rules) = engine.rules();
         let count = engine.shard_count();
-        let (mut home, mut lease) =
-            (Shards::none_of(count), ShardLease::new(Shards::none_of(count)));
+        let mut home = Shards::none_of(count);
+        let mut lease = ShardLease::new(Shards::none_of(count));
         home.put(Shard::new(id, rules.as_ref().settings.databases));
         if count == 1 {
             lease.token = engine.order.acquire(Ticket::default(), |_, _| ());
@@ -106,7 +106,8 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
         if round.involved.is_empty() {
             round.fragment(self.id);
         }
-        let (involved, epoch) = (round.involved, (!round.is_lease).then_some(admitted));
+        let involved = round.involved;
+        let epoch = (!round.is_lease).then_some(admitted);
         let is_brief = round.is_brief();
         let mut parts = SmallVec::<[_; 16]>::new();
         for shard in involved.iter() {
@@ -146,7 +147,9 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
         };
         self.borrowed.put(shard);
         self.run(&mut part, id, time);
-        self.borrowed.drain().for_each(|shard| self.engine.send_home(shard));
+        for shard in self.borrowed.drain() {
+            self.engine.send_home(shard);
+        }
         self.hand_back(part, id, slot, false);
         true
     }
@@ -170,7 +173,8 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
     /// Rounds that are published meanwhile wait for the next call. Other cores can keep one shard
     /// busy without a pause, and its core has connections and timers too.
     pub fn run_fragments(&mut self) -> bool {
-        let (mut worked, horizon) = (false, self.engine.order.horizon());
+        let mut worked = false;
+        let horizon = self.engine.order.horizon();
         while self.cursor < horizon && !self.home.held().is_empty() {
             let (mut fragment, slot, time) =
                 match self.engine.order.next(self.id.index(), &mut self.cursor) {
@@ -231,7 +235,9 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
             && let Some(mut round) = self.idle_rounds.pop()
         {
             round.is_lease = true;
-            shards.iter().for_each(|shard| _ = round.fragment(shard));
+            for shard in shards.iter() {
+                _ = round.fragment(shard);
+            }
             self.publish(round, self.epoch);
         }
     }
@@ -257,7 +263,8 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
                 return None;
             }
         }
-        let (mut lease, mut round) = (self.lease.take()?, self.granted.take()?);
+        let mut lease = self.lease.take()?;
+        let mut round = self.granted.take()?;
         for shard in round.involved.iter() {
             lease
                 .shards
@@ -265,7 +272,8 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
         }
         // Each shard's clock stands at the round's time.
         lease.advance_clock(0);
-        (lease.token, lease.round) = (token, Some(round));
+        lease.token = token;
+        lease.round = Some(round);
         Some(lease)
     }
 
@@ -294,7 +302,8 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
             self.lease = Some(lease);
             return None;
         };
-        let (slot, token) = (round.slot, lease.token.take());
+        let slot = round.slot;
+        let token = lease.token.take();
         std::mem::swap(&mut round.effects, &mut lease.effects);
         self.engine.finish(round);
         if let Some(token) = token {

@@ -86,7 +86,9 @@ impl Archive {
     }
 
     pub fn wake(&self) {
-        self.thread.get().inspect(|thread| thread.unpark());
+        if let Some(thread) = self.thread.get() {
+            thread.unpark();
+        }
     }
 
     pub fn order(&self, at: Offset, order: Order) {

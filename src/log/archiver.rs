@@ -58,8 +58,10 @@ impl Kept {
         self.synced = Some(at);
         self.synced_at = began;
         self.syncing = Some(outcome);
-        let (files, directory) = (self.unsynced.take(), self.directory.clone());
-        let (generation, archiver) = (self.generation, thread::current());
+        let files = self.unsynced.take();
+        let directory = self.directory.clone();
+        let generation = self.generation;
+        let archiver = thread::current();
         Queue::Log.spawn(async move |io| {
             let synced = files.sync(io, &directory).await;
             if synced.is_ok() {
@@ -177,7 +179,8 @@ impl Archiver {
 
     /// Gives half the disk tier back after a failure, or all of it if that cannot help.
     fn shrink(&mut self, error: &io::Error) {
-        let (held, follows) = (self.log.disk_bytes(), self.at.0 >= self.log.0.ring.start());
+        let held = self.log.disk_bytes();
+        let follows = self.at.0 >= self.log.0.ring.start();
         let room = if follows && lock(&self.archive().files).len() > 2 { held / 2 } else { 0 };
         self.shrink_to(room, error);
     }
@@ -209,7 +212,9 @@ impl Archiver {
         let is_off = self.disk_limit() == 0;
         if is_off || self.at < in_memory && self.archive().range().is_none() {
             lock(&self.archive().files).clear();
-            (self.at, self.open, self.spare) = (if all { until } else { in_memory }, None, None);
+            self.at = if all { until } else { in_memory };
+            self.open = None;
+            self.spare = None;
         }
         if is_off && !all {
             self.archive().let_go();
@@ -351,7 +356,9 @@ impl Archiver {
                 self.make_room()?;
                 self.append(Kind::History, &text)?;
                 // The offset has not moved, and yet there is something to sync.
-                self.kept.iter_mut().for_each(|kept| kept.synced = None);
+                for kept in self.kept.iter_mut() {
+                    kept.synced = None;
+                }
             }
             Order::History(_) => {}
             Order::Rebase(generation, base) => self.rebase(generation, base),
@@ -383,7 +390,8 @@ impl Archiver {
 
     fn rebase(&mut self, generation: Generation, base: Offset) {
         if let Some(kept) = self.kept.as_mut().filter(|kept| kept.generation == generation) {
-            (kept.base, kept.is_founded) = (base, true);
+            kept.base = base;
+            kept.is_founded = true;
         }
     }
 

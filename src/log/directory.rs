@@ -89,7 +89,8 @@ impl Directory {
             let (generation, offset) =
                 name.strip_suffix(extension)?.strip_suffix('.')?.split_once('-')?;
             let number = |text: &str| text.parse().ok().filter(|number| *number < 1 << 63);
-            let (generation, offset) = (Generation(number(generation)?), Offset(number(offset)?));
+            let generation = Generation(number(generation)?);
+            let offset = Offset(number(offset)?);
             (*name == name_of(generation, offset, extension)).then_some((generation, offset))
         };
         let mut found: Vec<_> = self.names()?.iter().filter_map(parse).collect();

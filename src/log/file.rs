@@ -60,7 +60,8 @@ impl Header {
         let kind = [Kind::Part, Kind::Whole, Kind::History]
             .into_iter()
             .find(|it| *it as u8 == bytes[12])?;
-        let (offset, len) = (Offset(u64::from_le_bytes(*bytes.last_chunk()?)), word(2) as usize);
+        let offset = Offset(u64::from_le_bytes(*bytes.last_chunk()?));
+        let len = word(2) as usize;
         (len <= MAX_PAYLOAD && word(0) == crc32fast::hash(&bytes[4..])).then_some(Self {
             kind,
             offset,
@@ -114,7 +115,8 @@ impl Index {
     /// Forgets the records after the one that ends at `size`, where the stream is at `end`.
     pub fn cut(&mut self, end: Offset, size: u64) {
         self.marks.retain(|(_, position)| *position <= size);
-        (self.end, self.size) = (end, size);
+        self.end = end;
+        self.size = size;
     }
 
     /// Whole records, among them the one with the byte that follows `offset`.
@@ -191,7 +193,8 @@ impl LogFile {
         let stretch = lock(&self.index).stretch(from);
         let len = (stretch.end - stretch.start) as usize;
         let mut bytes = io.read_at(&self.file, stretch.start, len).await?;
-        let (mut at, mut kept) = (0, 0);
+        let mut at = 0;
+        let mut kept = 0;
         while at < bytes.len() {
             let header = Header::decode(&bytes[at..])
                 .filter(|header| header.payload(&bytes[at..]).is_some());
@@ -204,7 +207,8 @@ impl LogFile {
                 header.len.min(from.since(header.offset) as usize)
             };
             bytes.copy_within(at + HEADER + skipped..at + HEADER + header.len, kept);
-            (at, kept) = (at + HEADER + header.len, kept + header.len - skipped);
+            at = at + HEADER + header.len;
+            kept = kept + header.len - skipped;
         }
         bytes.truncate(kept);
         Ok(bytes)

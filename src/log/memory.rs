@@ -10,14 +10,15 @@ const LEN: usize = SEGMENT as usize;
 
 pub struct Memory(NonNull<u8>);
 
-// SAFETY: it owns its mapping, and the callers of `write` and `read` keep them apart.
+// SAFETY: it owns its mapping, which belongs to no thread.
 unsafe impl Send for Memory {}
+// SAFETY: the callers of `write` and `read` keep them apart.
 unsafe impl Sync for Memory {}
 
 impl Default for Memory {
     fn default() -> Self {
-        let (access, flags) =
-            (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
         // SAFETY: a new anonymous mapping touches nothing that exists.
         let address = unsafe { libc::mmap(ptr::null_mut(), LEN, access, flags, -1, 0) };
         let mapped = NonNull::new(address.cast()).filter(|_| address != libc::MAP_FAILED);

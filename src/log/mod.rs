@@ -148,10 +148,12 @@ impl Writer {
     /// Frees the memory that nobody needs. Appending does so too.
     pub fn trim(&mut self) {
         // By the published end: neither replicas nor the disk can be blamed for what they cannot see.
-        let (log, end) = (&self.log, self.log.end().0);
+        let log = &self.log;
+        let end = self.log.end().0;
         let limits = log.limits();
         let recent = end.saturating_sub(limits.memory);
-        let (archive, wanted) = (&log.0.archive, log.0.wanted.load(Relaxed));
+        let archive = &log.0.archive;
+        let wanted = log.0.wanted.load(Relaxed);
         let needed = archive.archived().map_or(wanted, |archived| {
             // The files begin after the ring does if there was no disk tier before them.
             let only_here = log.0.ring.start()..archive.range().map_or(archived, |it| it.start).0;
@@ -175,7 +177,8 @@ impl Writer {
             .min(self.log.0.wanted.load(Relaxed));
         let mut oversize = lock(&self.log.0.oversize);
         // Reservations that are open together may be published together.
-        let (end, at_once) = (self.end() + len, self.end() + len - self.log.end());
+        let end = self.end() + len;
+        let at_once = self.end() + len - self.log.end();
         if at_once >= SEGMENT {
             let earlier = if oversize.1.0 > needed { oversize.0 } else { 0 };
             *oversize = (at_once.max(earlier), end);

@@ -35,7 +35,8 @@ pub struct Recovered {
 impl Recovered {
     /// The stream after the snapshot, piece by piece.
     pub fn replay(&self) -> impl Iterator<Item = io::Result<Vec<u8>>> + Send + use<> {
-        let (files, mut from) = (self.files.clone(), self.base.offset);
+        let files = self.files.clone();
+        let mut from = self.base.offset;
         std::iter::from_fn(move || {
             let file = files.iter().find(|file| file.end() > from)?;
             let piece = disk::run_here(async |io| file.read(io, from).await);
@@ -198,7 +199,8 @@ fn scan(bytes: &[u8], start: Offset) -> Result<Scan<'_>, (usize, &'static str)> 
     };
     let mut whole = (start, scan.index.size);
     while !rest.is_empty() {
-        let (position, header) = (bytes.len() - rest.len(), Header::decode(rest));
+        let position = bytes.len() - rest.len();
+        let header = Header::decode(rest);
         let Some((header, payload)) =
             header.and_then(|header| Some((header, header.payload(rest)?)))
         else {

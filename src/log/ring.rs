@@ -194,7 +194,8 @@ impl Producer {
 
     /// Sets the next `len` bytes aside.
     pub fn reserve(&mut self, len: u64) -> Space {
-        let (unfilled, mut segments) = (self.end..self.end + len, SmallVec::new());
+        let unfilled = self.end..self.end + len;
+        let mut segments = SmallVec::new();
         while self.end < unfilled.end {
             segments.push(self.segment_at_end().clone());
             self.end = unfilled.end.min((self.end + 1).next_multiple_of(SEGMENT));

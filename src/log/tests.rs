@@ -38,13 +38,17 @@ fn memory_is_bounded_except_for_what_a_replica_still_needs() {
     let mut writer = create(Offset(12_345), Limits { memory: MB, ..Limits::default() });
     let log = writer.log().clone();
     log.keep_from(Some(Offset(20_000)));
-    (0..100).for_each(|_| append(&mut writer, 70_001));
+    for _ in 0..100 {
+        append(&mut writer, 70_001);
+    }
     assert_eq!(log.end() - log.start(), MB);
     assert_readable_from(&log, Offset(20_000));
 
     let pinned = log.read(Offset(20_000), log.end()).unwrap();
     log.keep_from(None);
-    (0..100).for_each(|_| append(&mut writer, 70_001));
+    for _ in 0..100 {
+        append(&mut writer, 70_001);
+    }
     assert!(log.memory_bytes() < 2 * MB && log.read(Offset(20_000), log.end()).is_none());
     assert!(pinned == stream(Offset(20_000), pinned.len()));
     assert_readable_from(&log, log.start());
@@ -57,7 +61,9 @@ fn reservations_are_filled_in_any_order_and_outlast_the_memory_limit() {
     let lens = [1, SEGMENT as usize - 10, 3 * SEGMENT as usize + 5, 700_000, 2];
     let mut reserved = lens.map(|len| (stream(writer.end(), len), writer.reserve(len)));
     for (bytes, reservation) in reserved.iter_mut().rev() {
-        bytes.chunks(100_000).for_each(|chunk| reservation.fill(chunk));
+        for chunk in bytes.chunks(100_000) {
+            reservation.fill(chunk);
+        }
     }
     let mut end = Offset(9);
     for (bytes, reservation) in reserved {
@@ -104,9 +110,13 @@ fn the_disk_tier_continues_the_ring_within_its_own_limit() {
     let mut writer = create(Offset(7), Limits { memory: MB, disk: 8 * MB, ..Limits::default() });
     let log = writer.log().clone();
     log.start_archive(dir.path().into(), None, |_, _| {}).unwrap();
-    (0..200).for_each(|_| append(&mut writer, 100_003));
+    for _ in 0..200 {
+        append(&mut writer, 100_003);
+    }
     // The second follows the round in which old files are dropped.
-    (0..2).for_each(|_| flush(&log));
+    for _ in 0..2 {
+        flush(&log);
+    }
     writer.trim();
     assert!(log.memory_bytes() < 2 * MB && log.disk_bytes() <= 8 * MB);
     assert!(log.end() - log.start() > 7 * MB);
@@ -119,8 +129,12 @@ fn without_a_working_disk_the_backlog_is_the_ring() {
     let mut writer = create(Offset(0), Limits { memory: MB, disk: 8 * MB, ..Limits::default() });
     let log = writer.log().clone();
     log.start_archive("/proc/self".into(), None, |_, _| {}).unwrap();
-    (0..50).for_each(|_| append(&mut writer, 100_003));
-    (0..2).for_each(|_| flush(&log));
+    for _ in 0..50 {
+        append(&mut writer, 100_003);
+    }
+    for _ in 0..2 {
+        flush(&log);
+    }
     writer.trim();
     assert_eq!((log.capacity(), log.end() - log.start()), (MB, MB));
     assert!(log.memory_bytes() < 2 * MB);
@@ -253,9 +267,13 @@ fn a_lagging_reader_keeps_its_bytes_when_persisting_begins_without_a_disk_tier()
     })
     .unwrap();
     log.keep_from(Some(Offset(10)));
-    (0..40).for_each(|_| append(&mut writer, 100_003));
+    for _ in 0..40 {
+        append(&mut writer, 100_003);
+    }
     log.order(Order::Persist(Directory::lock(dir.path()).unwrap().into(), Generation(1)));
-    (0..40).for_each(|_| append(&mut writer, 100_003));
+    for _ in 0..40 {
+        append(&mut writer, 100_003);
+    }
     flush(&log);
     writer.trim();
     assert_readable_from(&log, Offset(10));
@@ -324,8 +342,11 @@ fn a_file_with_a_similar_name_is_ignored() {
 
 /// A log whose disk stands still after its first write, until the sender is dropped.
 fn stalled(dir: &Path, limits: Limits) -> (Writer, Sender<()>, Receiver<Offset>) {
-    let ((resume, resumed), (stall, stalls), (tell, synced)) = (channel(), channel(), channel());
-    let (mut writer, resumed) = (create(Offset(0), limits), Mutex::new(resumed));
+    let (resume, resumed) = channel();
+    let (stall, stalls) = channel();
+    let (tell, synced) = channel();
+    let mut writer = create(Offset(0), limits);
+    let resumed = Mutex::new(resumed);
     let report = move |_, event| match event {
         DiskEvent::Written(..) => {
             _ = stall.send(());
@@ -357,9 +378,12 @@ fn a_stalled_disk_takes_less_memory_when_only_the_backlog_is_at_stake() {
     let dir = tempfile::tempdir().unwrap();
     let limits = Limits { memory: MB, disk: 1000 * MB, ..Limits::default() };
     let (mut writer, _resume, _) = stalled(dir.path(), limits);
-    let (log, piece) = (writer.log().clone(), vec![0; 100_000]);
+    let log = writer.log().clone();
+    let piece = vec![0; 100_000];
     let mut memory_after = |pieces| {
-        (0..pieces).for_each(|_| writer.append(&piece));
+        for _ in 0..pieces {
+            writer.append(&piece);
+        }
         writer.trim();
         log.memory_bytes() / MB
     };

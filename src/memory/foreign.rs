@@ -19,6 +19,10 @@ pub fn adapt_to_allocator() -> bool {
     is_counted
 }
 
+pub fn allocator_name() -> &'static str {
+    if is_in_use() { "libc" } else { "mimalloc" }
+}
+
 #[inline]
 pub(super) fn is_in_use() -> bool {
     IS_IN_USE.load(Relaxed)

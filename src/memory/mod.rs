@@ -11,7 +11,7 @@ use std::cell::Cell;
 use std::sync::atomic::{AtomicIsize, AtomicU64, Ordering::Relaxed};
 
 use crossbeam::utils::CachePadded;
-pub use foreign::adapt_to_allocator;
+pub use foreign::{adapt_to_allocator, allocator_name};
 pub use transit::{Charge, TransitVec, in_transit};
 
 /// How far a thread's own count may drift before it joins the total.

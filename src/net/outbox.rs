@@ -129,7 +129,8 @@ mod tests {
 
     #[test]
     fn small_writes_do_not_tie_up_large_buffers() {
-        let (mut outbox, mut spares) = (Outbox::default(), Spares::default());
+        let mut outbox = Outbox::default();
+        let mut spares = Spares::default();
         for round in 0..1000 {
             let mut reply = TransitVec::from(Vec::with_capacity(64 * 1024));
             reply.extend_from_slice(b"+OK\r\n");

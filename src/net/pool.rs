@@ -64,7 +64,9 @@ impl Pool {
             submitter.register_buf_ring_with_flags(address, layout.count, GROUP, layout.flags)?
         };
         let mut pool = Self { layout, entries, data, filled: vec![0; count].into(), tail: 0 };
-        (0..layout.count).for_each(|buffer| pool.provide(buffer));
+        for buffer in 0..layout.count {
+            pool.provide(buffer);
+        }
         Ok(pool)
     }
 

@@ -283,7 +283,9 @@ impl Uring {
                 Op::Wake | Op::Tidy => continue,
             });
         }
-        lapsed_wakers.into_iter().for_each(|eventfd| self.watch(eventfd));
+        for eventfd in lapsed_wakers {
+            self.watch(eventfd);
+        }
     }
 }
 

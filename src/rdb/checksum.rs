@@ -30,6 +30,8 @@ fn the_checksum_is_redis_s_however_the_input_is_split() {
     assert_eq!(Checksum::of(b"123456789"), 0xE9C6_D914_C4B8_D9CA);
     let bytes: Vec<u8> = (0..5000u32).map(|n| ((n * n) >> 3) as u8).collect();
     let mut checksum = Checksum::default();
-    bytes.chunks(777).for_each(|piece| checksum.update(piece));
+    for piece in bytes.chunks(777) {
+        checksum.update(piece);
+    }
     assert_eq!(checksum.value(), Checksum::of(&bytes));
 }

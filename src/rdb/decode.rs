@@ -89,7 +89,8 @@ struct Source<'s, 'a> {
 
 impl Source<'_, '_> {
     fn list(&mut self) -> Result<List> {
-        let (mut list, settings) = (List::default(), self.settings);
+        let mut list = List::default();
+        let settings = self.settings;
         let nodes = if self.layout == Layout::ListZiplist { 1 } else { self.reader.length()? };
         for _ in 0..nodes {
             let node = match self.layout {
@@ -119,7 +120,8 @@ impl Source<'_, '_> {
     }
 
     fn packed_set(&mut self) -> Result<Set> {
-        let (mut set, settings) = (Set::default(), self.settings);
+        let mut set = Set::default();
+        let settings = self.settings;
         self.unpack(|[member]| {
             add_member(&mut set, member.text(&mut itoa::Buffer::new()), settings)
         })?;
@@ -140,7 +142,8 @@ impl Source<'_, '_> {
     }
 
     fn packed_sorted_set(&mut self) -> Result<SortedSet> {
-        let (mut set, settings) = (SortedSet::default(), self.settings);
+        let mut set = SortedSet::default();
+        let settings = self.settings;
         self.unpack(|[member, score]| {
             let score = match score {
                 Element::Int(number) => number as f64,
@@ -152,8 +155,9 @@ impl Source<'_, '_> {
     }
 
     fn hash(&mut self) -> Result<Hash> {
-        let (mut hash, reader, [field, value]) =
-            (Hash::default(), &mut *self.reader, &mut *self.scratch);
+        let mut hash = Hash::default();
+        let reader = &mut *self.reader;
+        let [field, value] = &mut *self.scratch;
         // Redis counts each expiry from just before the earliest, which leaves zero to mean none.
         let base = if self.layout == Layout::ExpiringHash {
             reader.millis()?.saturating_sub(1)
@@ -167,7 +171,8 @@ impl Source<'_, '_> {
             {
                 expiry = Some(base.checked_add_unsigned(distance).unwrap_or(-1));
             }
-            let (field, value) = (reader.string(field)?, reader.string(value)?);
+            let field = reader.string(field)?;
+            let value = reader.string(value)?;
             if self.layout == Layout::ExpiringHashValkey {
                 expiry = Some(reader.millis()?).filter(|&time| time != -1);
             }
@@ -177,9 +182,11 @@ impl Source<'_, '_> {
     }
 
     fn packed_hash(&mut self) -> Result<Hash> {
-        let (mut hash, settings) = (Hash::default(), self.settings);
+        let mut hash = Hash::default();
+        let settings = self.settings;
         let mut add = |field: Element<'_>, value: Element<'_>, expiry| {
-            let (mut a, mut b) = (itoa::Buffer::new(), itoa::Buffer::new());
+            let mut a = itoa::Buffer::new();
+            let mut b = itoa::Buffer::new();
             add_field(&mut hash, field.text(&mut a), value.text(&mut b), expiry, settings)
         };
         if self.layout == Layout::ExpiringHashListpack {

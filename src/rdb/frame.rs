@@ -61,7 +61,8 @@ impl Framer {
 
     #[inline]
     fn item(self, reader: &mut Reader<'_>) -> Result<Item> {
-        let (mut expiry, mut usage) = (None, Usage::Unknown);
+        let mut expiry = None;
+        let mut usage = Usage::Unknown;
         loop {
             let start = reader.clone();
             match reader.byte()? {
@@ -100,7 +101,8 @@ impl Framer {
             opcode::FUNCTION => return reader.owned_string().map(Item::Function),
             opcode::SELECT_DB => return reader.length().map(Item::Select),
             opcode::RESIZE_DB => {
-                let (keys, _expiring) = (reader.length()?, reader.length()?);
+                let keys = reader.length()?;
+                let _expiring = reader.length()?;
                 return Ok(Item::SizeHint(keys));
             }
             opcode::END => {

@@ -40,7 +40,8 @@ impl Writer<'_> {
     fn compress_pieces(&mut self, string: &FrozenString) -> Option<Vec<u8>> {
         let compressor =
             self.compressor.as_mut().filter(|_| COMPRESSIBLE.contains(&string.size()))?;
-        let (mut packed, mut piece) = (Vec::new(), Vec::new());
+        let mut packed = Vec::new();
+        let mut piece = Vec::new();
         for range in pieces(string.size()) {
             string.read(range, &mut piece);
             packed.extend_from_slice(compressor.compress(&piece, usize::MAX)?);

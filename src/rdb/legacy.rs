@@ -9,7 +9,8 @@ const WIDE: u8 = 254;
 
 /// `width: 4 | count: 4 | integer ...`
 pub fn intset(mut rest: &[u8]) -> Option<Vec<Element<'_>>> {
-    let (width, count) = (take_u32(&mut rest)?, take_u32(&mut rest)?);
+    let width = take_u32(&mut rest)?;
+    let count = take_u32(&mut rest)?;
     if !matches!(width, 2 | 4 | 8) || rest.len() != width * count {
         return None;
     }
@@ -19,7 +20,8 @@ pub fn intset(mut rest: &[u8]) -> Option<Vec<Element<'_>>> {
 /// `total bytes: 4 | last element's offset: 4 | count: 2 | element ... | 0xFF`
 pub fn ziplist(ziplist: &[u8]) -> Option<Vec<Element<'_>>> {
     let mut rest = ziplist;
-    let (total, _last) = (take_u32(&mut rest)?, take_u32(&mut rest)?);
+    let total = take_u32(&mut rest)?;
+    let _last = take_u32(&mut rest)?;
     let count = take_int(&mut rest, 2)? as u16;
     let mut elements = Vec::new();
     while rest != [END] {
@@ -53,7 +55,8 @@ pub fn zipmap(zipmap: &[u8]) -> Option<Vec<Element<'_>>> {
     while rest != [END] {
         let len = take_length(&mut rest)?;
         elements.push(Element::Bytes(rest.split_off(..len)?));
-        let (len, padding) = (take_length(&mut rest)?, *rest.split_off_first()?);
+        let len = take_length(&mut rest)?;
+        let padding = *rest.split_off_first()?;
         elements.push(Element::Bytes(rest.split_off(..len)?));
         rest.split_off(..usize::from(padding))?;
     }

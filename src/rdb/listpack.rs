@@ -164,7 +164,9 @@ fn every_width_of_element_comes_back() {
     let elements: Vec<_> = edges.map(Element::Int).chain(texts).collect();
     for dialect in [Dialect::Redis, Dialect::Valkey] {
         let mut builder = Builder::new(dialect);
-        elements.iter().for_each(|element| builder.push(element.text(&mut itoa::Buffer::new())));
+        for element in elements.iter() {
+            builder.push(element.text(&mut itoa::Buffer::new()));
+        }
         let listpack = builder.finish();
         assert_eq!(parse(&listpack).as_ref(), Some(&elements));
         assert_eq!(parse(&listpack[..listpack.len() - 1]), None);

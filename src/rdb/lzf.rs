@@ -41,7 +41,8 @@ pub fn decompress(mut input: &[u8], len: usize, output: &mut Vec<u8>) -> Option<
 
 #[inline]
 fn repeat(output: &mut Vec<u8>, distance: usize, count: usize) -> Option<()> {
-    let (from, end) = (output.len().checked_sub(distance)?, output.len() + count);
+    let from = output.len().checked_sub(distance)?;
+    let end = output.len() + count;
     if distance == 1 {
         output.resize(end, output[from]);
     }
@@ -66,7 +67,8 @@ impl Compressor {
     pub fn compress(&mut self, input: &[u8], limit: usize) -> Option<&[u8]> {
         self.seen.resize(1 << TABLE_BITS, 0);
         self.output.clear();
-        let (mut at, mut literals_from) = (0, 0);
+        let mut at = 0;
+        let mut literals_from = 0;
         while at + 4 <= input.len() {
             let triple = triple_at(input, at);
             let slot =
@@ -127,10 +129,12 @@ mod tests {
 
     #[test]
     fn what_is_compressed_comes_back() {
-        let (mut compressor, mut output) = (Compressor::default(), Vec::new());
+        let mut compressor = Compressor::default();
+        let mut output = Vec::new();
         for seed in 0..300 {
             let mut rng = fastrand::Rng::with_seed(seed);
-            let (alphabet, longest_run) = (rng.u8(1..), 1 << rng.u32(..10));
+            let alphabet = rng.u8(1..);
+            let longest_run = 1 << rng.u32(..10);
             let mut input = Vec::new();
             for _ in 0..rng.usize(..300) {
                 input.extend(std::iter::repeat_n(rng.u8(..alphabet), rng.usize(1..=longest_run)));

@@ -7,7 +7,8 @@ use crate::store::{Value, ValueRef};
 
 /// A value in the oldest version that holds it.
 pub fn of_value(value: ValueRef<'_>, settings: &Settings) -> Vec<u8> {
-    let (dialect, compress) = (settings.rdb_field_expiry_format, settings.rdbcompression);
+    let dialect = settings.rdb_field_expiry_format;
+    let compress = settings.rdbcompression;
     let version = match value {
         ValueRef::Hash(hash) if hash.next_expiry().is_some() => Version::with_field_expiry(dialect),
         _ => Version::PLAIN,
@@ -26,7 +27,9 @@ pub fn serialized_len(value: ValueRef<'_>, settings: &Settings) -> usize {
 
 pub fn of_functions<'a>(sources: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
     let mut writer = Writer::new(Version::PLAIN, true);
-    sources.into_iter().for_each(|source| writer.function(source));
+    for source in sources {
+        writer.function(source);
+    }
     seal(writer)
 }
 
@@ -51,7 +54,8 @@ impl<'a> Payload<'a> {
         let number = u16::from_le_bytes(*number);
         let version = Version::new(number)
             .ok_or(Error { cause: Cause::Version(number), offset: body.len() as u64 })?;
-        let (stored, computed) = (u64::from_le_bytes(*stored), Checksum::of(covered));
+        let stored = u64::from_le_bytes(*stored);
+        let computed = Checksum::of(covered);
         if stored != computed {
             return Err(Error {
                 cause: Cause::Checksum { stored, computed },
@@ -79,7 +83,8 @@ impl<'a> Payload<'a> {
 
     /// The source of each library.
     pub fn functions(self) -> Result<Vec<Vec<u8>>> {
-        let (mut reader, mut sources) = (Reader::new(self.body, 0), Vec::new());
+        let mut reader = Reader::new(self.body, 0);
+        let mut sources = Vec::new();
         while !reader.rest().is_empty() {
             if reader.byte()? != opcode::FUNCTION {
                 return Err(reader.corrupt("something other than a function library"));

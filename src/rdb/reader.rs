@@ -127,7 +127,8 @@ impl<'a> Reader<'a> {
             marker::INT_16 => Stored::Int(i16::from_le_bytes(self.array()?).into()),
             marker::INT_32 => Stored::Int(i32::from_le_bytes(self.array()?)),
             marker::LZF => {
-                let (stored, len) = (self.length()?, self.length()?);
+                let stored = self.length()?;
+                let len = self.length()?;
                 self.check_size(stored.max(len))?;
                 Stored::Compressed { bytes: self.take(stored)?, len }
             }

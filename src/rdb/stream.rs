@@ -78,7 +78,8 @@ pub(super) fn read(reader: &mut Reader<'_>, layout: Layout) -> Result<Stream> {
     let mut stream = Stream::default();
     read_entries(reader, layout, stream.entries_mut())?;
     for _ in 0..reader.length()? {
-        let (start, name) = (reader.clone(), reader.owned_string()?);
+        let start = reader.clone();
+        let name = reader.owned_string()?;
         let group = read_group(reader, layout, stream.entries())?;
         if !stream.add_group(&name, group) {
             return Err(start.corrupt("duplicate consumer group"));
@@ -92,7 +93,8 @@ pub(super) fn read(reader: &mut Reader<'_>, layout: Layout) -> Result<Stream> {
 }
 
 fn read_active_times(reader: &mut Reader<'_>, stream: &mut Stream) -> Result<()> {
-    let (start, bytes) = (reader.clone(), reader.owned_string()?);
+    let start = reader.clone();
+    let bytes = reader.owned_string()?;
     let (times, rest) = bytes.as_chunks();
     let consumers: Vec<_> = stream.consumers_mut().collect();
     if times.len() != consumers.len() || !rest.is_empty() {
@@ -147,7 +149,8 @@ impl<'a> Text<'a> {
         match *element {
             Element::Bytes(bytes) => Self::Stored(bytes),
             Element::Int(number) => {
-                let (mut bytes, mut digits) = ([0; _], itoa::Buffer::new());
+                let mut bytes = [0; _];
+                let mut digits = itoa::Buffer::new();
                 let digits = digits.format(number).as_bytes();
                 bytes[..digits.len()].copy_from_slice(digits);
                 Self::Spelt(bytes, digits.len())
@@ -171,15 +174,17 @@ impl AsRef<[u8]> for Text<'_> {
 fn parse_node(base: Id, mut rest: &[Element<'_>], mut last: Id) -> Option<Option<Chunk>> {
     let int = |rest: &mut &[Element<'_>]| rest.split_off_first()?.int();
     let count = |rest: &mut &[Element<'_>]| usize::try_from(int(rest)?).ok();
-    let (mut live, mut deleted, name_count) =
-        (count(&mut rest)?, count(&mut rest)?, count(&mut rest)?);
+    let mut live = count(&mut rest)?;
+    let mut deleted = count(&mut rest)?;
+    let name_count = count(&mut rest)?;
     let names = rest.split_off(..name_count)?;
     if int(&mut rest)? != 0 {
         return None;
     }
     let mut chunk = None;
     while !rest.is_empty() {
-        let (before, flags) = (rest.len(), int(&mut rest)?);
+        let before = rest.len();
+        let flags = int(&mut rest)?;
         let millis = base.millis.wrapping_add_signed(int(&mut rest)?);
         let id = Id::new(millis, base.sequence.wrapping_add_signed(int(&mut rest)?));
         let shares_names = flags & SHARES_NAMES != 0;
@@ -195,7 +200,8 @@ fn parse_node(base: Id, mut rest: &[Element<'_>], mut last: Id) -> Option<Option
         if id <= last || len == 0 {
             return None;
         }
-        (live, last) = (live.checked_sub(1)?, id);
+        live = live.checked_sub(1)?;
+        last = id;
         let chunk = chunk.get_or_insert_with(|| Chunk::new(id, names.iter().map(Text::of)));
         if shares_names { chunk.push_values(id, strings) } else { chunk.push_fields(id, strings) }
     }
@@ -213,13 +219,16 @@ fn read_group(reader: &mut Reader<'_>, layout: Layout, entries: &Entries) -> Res
     // The group lists the deliveries, and each consumer then names those that are its own.
     let mut unowned = BTreeMap::new();
     for _ in 0..reader.length()? {
-        let (start, id) = (reader.clone(), Id::from_be_bytes(reader.array()?));
+        let start = reader.clone();
+        let id = Id::from_be_bytes(reader.array()?);
         if unowned.insert(id, (reader.millis()?, reader.length()?)).is_some() {
             return Err(start.corrupt("duplicate pending entry"));
         }
     }
     for _ in 0..reader.length()? {
-        let (start, name, seen_at) = (reader.clone(), reader.owned_string()?, reader.millis()?);
+        let start = reader.clone();
+        let name = reader.owned_string()?;
+        let seen_at = reader.millis()?;
         let active_at = if layout == Layout::Stream3 { reader.millis()? } else { seen_at };
         let (consumer, true) = group.meet(&name, seen_at) else {
             return Err(start.corrupt("duplicate consumer"));
@@ -277,14 +286,18 @@ pub(super) fn write_active_times(writer: &mut Writer<'_>, stream: &Stream) {
 }
 
 fn node(chunk: &Chunk, dialect: Dialect) -> Vec<u8> {
-    let (mut node, base) = (listpack::Builder::new(dialect), chunk.base());
+    let mut node = listpack::Builder::new(dialect);
+    let base = chunk.base();
     for count in [chunk.len(), 0, chunk.names().len()] {
         node.push_int(count as i64);
     }
-    chunk.names().for_each(|name| node.push(name));
+    for name in chunk.names() {
+        node.push(name);
+    }
     node.push_int(0);
     for entry in chunk.iter() {
-        let (shares_names, fields) = (entry.shares_names(), entry.fields());
+        let shares_names = entry.shares_names();
+        let fields = entry.fields();
         let count = fields.len() as i64;
         node.push_int(if shares_names { SHARES_NAMES } else { 0 });
         node.push_int(entry.id.millis.wrapping_sub(base.millis) as i64);
@@ -317,7 +330,9 @@ fn write_group(writer: &mut Writer<'_>, group: &Group) {
         writer.string(consumer.name());
         writer.millis(consumer.seen_at);
         writer.length(consumer.pending().len() as u64);
-        consumer.pending().iter().for_each(|(id, ())| writer.raw(&id.to_be_bytes()));
+        for (id, ()) in consumer.pending().iter() {
+            writer.raw(&id.to_be_bytes());
+        }
     }
 }
 
@@ -333,19 +348,22 @@ mod tests {
 
     /// A stream in the oldest layout, whose entries are `5-sequence`. Its group has read to `5-1`.
     fn oldest(sequences: &[i64], len: u64, pending: &[u64], owned: &[u64]) -> Result<Stream> {
-        let (mut writer, mut node) =
-            (Writer::new(Version::PLAIN, false), listpack::Builder::default());
+        let mut writer = Writer::new(Version::PLAIN, false);
+        let mut node = listpack::Builder::default();
         let entries = sequences.iter().flat_map(|&sequence| [SHARES_NAMES, 0, sequence, 42, 4]);
-        [sequences.len() as i64, 0, 1, 7, 0]
-            .into_iter()
-            .chain(entries)
-            .for_each(|it| node.push_int(it));
+        for it in [sequences.len() as i64, 0, 1, 7, 0].into_iter().chain(entries) {
+            node.push_int(it);
+        }
         writer.length(1);
         writer.string(&Id::new(5, 0).to_be_bytes());
         writer.string(&node.finish());
-        [len, 5, 9, 1].into_iter().for_each(|number| writer.length(number));
+        for number in [len, 5, 9, 1] {
+            writer.length(number);
+        }
         writer.string(b"group");
-        [5, 1, pending.len() as u64].into_iter().for_each(|number| writer.length(number));
+        for number in [5, 1, pending.len() as u64] {
+            writer.length(number);
+        }
         for &sequence in pending {
             writer.raw(&Id::new(5, sequence).to_be_bytes());
             writer.millis(1000);
@@ -355,7 +373,9 @@ mod tests {
         writer.string(b"ann");
         writer.millis(2000);
         writer.length(owned.len() as u64);
-        owned.iter().for_each(|&sequence| writer.raw(&Id::new(5, sequence).to_be_bytes()));
+        for &sequence in owned.iter() {
+            writer.raw(&Id::new(5, sequence).to_be_bytes());
+        }
 
         writer.end();
         let mut skipped = Reader::new(writer.output(), 0);
@@ -367,7 +387,8 @@ mod tests {
     #[test]
     fn the_oldest_layout_gets_its_counters_from_its_entries() {
         let stream = oldest(&[1, 2, 4], 3, &[1], &[1]).unwrap();
-        let (entries, group) = (stream.entries(), stream.group(b"group").unwrap());
+        let entries = stream.entries();
+        let group = stream.group(b"group").unwrap();
         assert_eq!((entries.added, entries.last_id), (3, Id::new(5, 9)));
         assert!(entries.get(Id::new(5, 4)).unwrap().fields().eq([(&b"7"[..], &b"42"[..])]));
         assert_eq!((group.entries_read, group.lag(entries)), (Some(1), Some(2)));

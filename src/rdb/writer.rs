@@ -116,7 +116,9 @@ impl<'a> Writer<'a> {
                 drain(&self.output);
                 self.output.clear();
                 let (pieces, rest) = bytes.as_chunks::<DRAINED_AT>();
-                pieces.iter().for_each(|piece| drain(piece));
+                for piece in pieces.iter() {
+                    drain(piece);
+                }
                 self.output.extend_from_slice(rest);
             }
             _ => self.output.extend_from_slice(bytes),

@@ -136,7 +136,8 @@ impl Introduction {
             return Err(RequestError::Syntax);
         }
         for at in (0..args.len()).step_by(2) {
-            let (name, value) = (args[at], args[at + 1]);
+            let name = args[at];
+            let value = args[at + 1];
             if name.eq_ignore_ascii_case(b"ack") {
                 return Ok(Ack::parse(&args[at + 1..]).map_or(Replconf::Silent, Replconf::Ack));
             }

@@ -278,7 +278,8 @@ mod tests {
 
     /// The same replies, with large values referred to and copied.
     fn twins(write: impl Fn(&mut Reply, &dyn Fn(&mut Reply, Bytes))) -> (Reply, Reply) {
-        let (mut referring, mut copying) = (Reply::default(), Reply::default());
+        let mut referring = Reply::default();
+        let mut copying = Reply::default();
         write(&mut referring, &Reply::bulk_shared);
         write(&mut copying, &|reply, value| reply.bulk(value));
         (referring, copying)

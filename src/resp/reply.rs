@@ -83,7 +83,9 @@ impl Reply {
     ) {
         let values = values.into_iter();
         self.array(values.len());
-        values.for_each(|value| self.bulk(value));
+        for value in values {
+            self.bulk(value);
+        }
     }
 
     pub fn double(&mut self, value: f64) {
@@ -203,11 +205,13 @@ pub fn reply_len(bytes: &[u8]) -> Option<usize> {
 
 /// The same, where `is_shared` says whether the value that belongs at a position is kept elsewhere.
 pub(super) fn own_len(bytes: &[u8], is_shared: impl Fn(usize) -> bool) -> Option<usize> {
-    let (mut at, mut values) = (0, 1);
+    let mut at = 0;
+    let mut values = 1;
     while values > 0 {
         let line = &bytes.get(at..)?[..memchr::memchr(b'\r', bytes.get(at..)?)?];
         let count = super::parse_int(line.get(1..)?).and_then(|count| usize::try_from(count).ok());
-        (at, values) = (at + line.len() + 2, values - 1);
+        at = at + line.len() + 2;
+        values -= 1;
         match (line[0], count) {
             (b'$', Some(_)) if is_shared(at) => at += 2,
             (b'$' | b'=' | b'!', Some(len)) => at += len + 2,

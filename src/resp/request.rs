@@ -282,12 +282,15 @@ mod tests {
 
     /// Parses `stream` as it arrives in pieces of the given sizes, then the rest.
     fn read(stream: &[u8], pieces: &[usize]) -> (Requests, Option<ProtocolError>) {
-        let (mut parser, mut requests) = (Parser::default(), Vec::new());
-        let (mut at, mut arrived) = (0, 0);
+        let mut parser = Parser::default();
+        let mut requests = Vec::new();
+        let mut at = 0;
+        let mut arrived = 0;
         for piece in pieces.iter().chain([&stream.len()]) {
             arrived = stream.len().min(arrived + piece);
             loop {
-                let (wire, mut spans) = (&stream[at..arrived], Vec::new());
+                let wire = &stream[at..arrived];
+                let mut spans = Vec::new();
                 at += match parser.parse(wire, &Limits::with_max_bulk(1000), &mut spans) {
                     Err(error) => return (requests, Some(error)),
                     Ok(Parsed::Incomplete) => break,
@@ -312,7 +315,9 @@ mod tests {
 
     fn encode(requests: &Requests) -> Vec<u8> {
         let mut stream = Vec::new();
-        requests.iter().for_each(|request| encode_request(&mut stream, request));
+        for request in requests.iter() {
+            encode_request(&mut stream, request);
+        }
         stream
     }
 

@@ -124,7 +124,8 @@ impl Timetable {
 
     /// Takes that key off, and gives its time too.
     pub fn take_overdue(&mut self, now: i64) -> Option<(Vec<u8>, i64)> {
-        let (key, time) = (self.most_overdue(now)?.to_vec(), self.order.earliest()?);
+        let key = self.most_overdue(now)?.to_vec();
+        let time = self.order.earliest()?;
         self.update(&key, None);
         Some((key, time))
     }
@@ -143,7 +144,8 @@ mod tests {
     #[test]
     fn keys_fall_due_in_order() {
         let rng = &mut fastrand::Rng::with_seed(1);
-        let (mut index, mut model) = (Timetable::default(), BTreeMap::new());
+        let mut index = Timetable::default();
+        let mut model = BTreeMap::new();
         for setting in [90, 50, 10, 0, 0] {
             for _ in 0..10_000 {
                 let key = rng.u16(..1500).to_be_bytes();

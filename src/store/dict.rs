@@ -137,7 +137,8 @@ impl<T: Keyed> Dict<T> {
     /// Visits about `count` elements and returns the next cursor. A scan starts and ends at 0, and
     /// visits exactly once each element that is there throughout.
     pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(&'a T)) -> u64 {
-        let (mut from, mut wanted) = (cursor, count.max(1));
+        let mut from = cursor;
+        let mut wanted = count.max(1);
         while from < POSITIONS && wanted > 0 {
             let segment = &self.segments[self.owner(from)];
             let len = segment.table.len();
@@ -220,10 +221,12 @@ impl<T: Keyed> Dict<T> {
         if sibling.span != segment.span || segment.table.len() + sibling.table.len() > SPARSE {
             return false;
         }
-        let (kept, freed) = (index.min(other), index.max(other));
+        let kept = index.min(other);
+        let freed = index.max(other);
         let absorbed = Arc::unwrap_or_clone(self.segments.swap_remove(freed));
         let joined = Arc::make_mut(&mut self.segments[kept]);
-        (joined.start, joined.span) = (joined.start.min(absorbed.start), 2 * joined.span);
+        joined.start = joined.start.min(absorbed.start);
+        joined.span = 2 * joined.span;
         for element in absorbed.table {
             joined.table.insert_unique(hash_of(&element), element, hash_of);
         }
@@ -288,9 +291,11 @@ mod tests {
     #[test]
     fn it_behaves_like_a_set_and_leaves_its_clones_alone() {
         let rng = &mut fastrand::Rng::with_seed(1);
-        let (mut dict, mut model) = (Dict::default(), BTreeSet::new());
+        let mut dict = Dict::default();
+        let mut model = BTreeSet::new();
         for adding in [90, 50, 2, 70, 0, 0, 0] {
-            let (clone, cloned_model) = (dict.clone(), model.clone());
+            let clone = dict.clone();
+            let cloned_model = model.clone();
             for _ in 0..15_000 {
                 let number = rng.u16(..4000);
                 let key = number.to_be_bytes();
@@ -311,8 +316,11 @@ mod tests {
     #[test]
     fn a_scan_sees_lasting_elements_once_while_the_table_grows_and_shrinks() {
         let mut dict = Dict::default();
-        (0..300).for_each(|number| _ = add(&mut dict, number));
-        let (mut seen, mut cursor) = (Vec::new(), 0);
+        for number in 0..300 {
+            _ = add(&mut dict, number);
+        }
+        let mut seen = Vec::new();
+        let mut cursor = 0;
         for step in 0.. {
             let before = seen.len();
             cursor = dict.scan(cursor, 20, |key| seen.push(u16::from_be_bytes(*key)));
@@ -336,8 +344,11 @@ mod tests {
     #[test]
     fn every_element_is_as_likely_to_be_drawn() {
         fastrand::seed(1);
-        let (mut dict, mut drawn) = (Dict::default(), [0; 450]);
-        (0..450).for_each(|number| _ = add(&mut dict, number));
+        let mut dict = Dict::default();
+        let mut drawn = [0; 450];
+        for number in 0..450 {
+            _ = add(&mut dict, number);
+        }
         for _ in 0..450 * 1600 {
             drawn[usize::from(u16::from_be_bytes(*dict.random().unwrap()))] += 1;
         }

@@ -355,7 +355,8 @@ impl Block for Entry {
     }
 
     fn reallocate(&mut self) {
-        let (layout, old) = (layout(self.size()), self.at(0));
+        let layout = layout(self.size());
+        let old = self.at(0);
         // SAFETY: the layout is the old allocation's. Copying the bytes moves the payload, so the
         // old allocation is freed without dropping it.
         let base = unsafe {
@@ -393,7 +394,8 @@ impl Parts for Entry {
 impl Drop for Entry {
     #[inline]
     fn drop(&mut self) {
-        let (layout, payload) = (layout(self.size()), self.at(self.payload_offset()));
+        let layout = layout(self.size());
+        let payload = self.at(self.payload_offset());
         // SAFETY: the kind names the payload's type, the layout is the one that `assemble` used,
         // and nothing reads either afterwards.
         unsafe {
@@ -437,7 +439,8 @@ mod tests {
     #[test]
     fn rebuilding_keeps_every_part() {
         for (key, value) in [(3, 0), (0, 5), (MAX_INLINE, MAX_INLINE), (MAX_INLINE + 1, 1)] {
-            let (key, mut value) = (vec![b'k'; key], vec![b'v'; value]);
+            let key = vec![b'k'; key];
+            let mut value = vec![b'v'; value];
             let mut entry = Entry::from_string(&key, &value, None);
             entry.set_fingerprint(0xBEEF);
             entry.set_access(0xAB_CDEF);

@@ -95,7 +95,8 @@ impl Hash {
             && name.len().max(value.len()) <= settings.hash_max_listpack_value
             && packed.byte_len() + name.len() + value.len() <= packed::MAX_SMALL_BYTES
         {
-            let (name, value) = (Text::encode(name), Text::encode(value));
+            let name = Text::encode(name);
+            let value = Text::encode(value);
             if let Some((_, value_at)) = find_pair(packed, &name) {
                 packed.replace(value_at, &value);
                 return false;
@@ -166,7 +167,9 @@ impl Hash {
     }
 
     pub fn for_each(&self, mut visit: impl FnMut(&[u8], &[u8], Option<i64>)) {
-        self.iter().for_each(|field| visit(&field.name, &field.value, field.expiry));
+        for field in self.iter() {
+            visit(&field.name, &field.value, field.expiry);
+        }
     }
 
     /// Any field, each with the same chance.
@@ -281,11 +284,14 @@ mod tests {
             [(1, 20, false), (2, 20, true), (3, 2000, false), (4, 2000, true)]
         {
             let rng = &mut fastrand::Rng::with_seed(seed);
-            let (mut hash, mut model) = (Hash::default(), Model::new());
+            let mut hash = Hash::default();
+            let mut model = Model::new();
             for _ in 0..10 {
-                let (clone, cloned_model) = (hash.clone(), model.clone());
+                let clone = hash.clone();
+                let cloned_model = model.clone();
                 for _ in 0..600 {
-                    let (name, value) = (random_text(rng, variety), random_text(rng, 1000));
+                    let name = random_text(rng, variety);
+                    let value = random_text(rng, 1000);
                     let found = hash.get(&name).map(|field| (field.value.to_vec(), field.expiry));
                     assert_eq!(found.as_ref(), model.get(&name), "seed {seed}");
                     match rng.u32(..5) {
@@ -309,14 +315,17 @@ mod tests {
                 assert!(model.contains_key(&*hash.random().unwrap().name));
             }
             assert_eq!(hash.is_small(), seed == 1);
-            model.keys().for_each(|name| assert!(hash.remove(name)));
+            for name in model.keys() {
+                assert!(hash.remove(name));
+            }
             assert!(hash.heap_bytes() < 300, "seed {seed}: {} bytes are left", hash.heap_bytes());
         }
     }
 
     #[test]
     fn it_grows_large_just_past_the_limits() {
-        let (settings, mut hash) = (Settings::default(), Hash::default());
+        let settings = Settings::default();
+        let mut hash = Hash::default();
         let longest = vec![b'x'; settings.hash_max_listpack_value];
         for number in (0..settings.hash_max_listpack_entries).chain([0]) {
             hash.insert(&Text::from_int(number), &longest, &settings);

@@ -36,7 +36,9 @@ impl Default for Registers {
 impl Registers {
     pub fn estimate(&self) -> i64 {
         let mut histogram = [0; _];
-        self.0.iter().for_each(|rank| histogram[usize::from(*rank)] += 1);
+        for rank in self.0.iter() {
+            histogram[usize::from(*rank)] += 1;
+        }
         estimate::from_histogram(&histogram)
     }
 }
@@ -88,7 +90,9 @@ impl<B: AsRef<[u8]>> Sketch<B> {
     pub fn merge_into(&self, union: &mut Registers) -> Result<(), Corrupt> {
         self.for_each_run(|first, len, rank| {
             if rank > 0 {
-                union.0[first..first + len].iter_mut().for_each(|old| *old = rank.max(*old));
+                for old in union.0[first..first + len].iter_mut() {
+                    *old = rank.max(*old);
+                }
             }
         })
     }
@@ -156,7 +160,9 @@ impl<B: AsRef<[u8]> + AsMut<Vec<u8>>> Sketch<B> {
         dense[ENCODING] = DENSE;
         self.for_each_run(|first, len, rank| {
             if rank > 0 {
-                (first..first + len).for_each(|index| _ = raise_dense(&mut dense, index, rank));
+                for index in first..first + len {
+                    _ = raise_dense(&mut dense, index, rank);
+                }
             }
         })?;
         *self.0.as_mut() = dense;
@@ -188,7 +194,8 @@ fn raise_dense(bytes: &mut [u8], index: usize, rank: u8) -> bool {
     // The two bytes that end with the register's last. For register 0 the first is the header's.
     let first_bit = HEADER * 8 + index * REGISTER_BITS;
     let at = (first_bit + REGISTER_BITS - 1) / 8 - 1;
-    let (pair, shift) = (u16::from_le_bytes([bytes[at], bytes[at + 1]]), first_bit - at * 8);
+    let pair = u16::from_le_bytes([bytes[at], bytes[at + 1]]);
+    let shift = first_bit - at * 8;
     let rises = pair >> shift & REGISTER_MASK < rank.into();
     if rises {
         let pair = pair & !(REGISTER_MASK << shift) | u16::from(rank) << shift;

@@ -92,7 +92,9 @@ impl Keyspace {
     }
 
     pub fn forget_local_expiries(&mut self) {
-        self.databases.iter_mut().for_each(|it| it.local_expiries = Timetable::default());
+        for it in self.databases.iter_mut() {
+            it.local_expiries = Timetable::default();
+        }
     }
 
     /// The entry, to be changed.
@@ -209,7 +211,9 @@ impl Keyspace {
             database.pay(place, recorder);
         }
         database.walk = next.map(|cursor| Walk { cursor, ..walk });
-        self.flushed.extract_if(.., |database| database.walk.is_none()).for_each(reclaim::later);
+        for item in self.flushed.extract_if(.., |database| database.walk.is_none()) {
+            reclaim::later(item);
+        }
         None
     }
 
@@ -277,8 +281,10 @@ mod tests {
     }
 
     fn write_randomly(keyspace: &mut Keyspace, rng: &mut fastrand::Rng) {
-        let (db, name) = (DbIndex(rng.u32(..2)), rng.u16(..4000).to_be_bytes());
-        let (key, entry) = (Key::new(&name), Entry::from_string(&name, &[rng.u8(..)], None));
+        let db = DbIndex(rng.u32(..2));
+        let name = rng.u16(..4000).to_be_bytes();
+        let key = Key::new(&name);
+        let entry = Entry::from_string(&name, &[rng.u8(..)], None);
         match (keyspace.table(db).find(key), rng.u32(..3000)) {
             (_, 0) => keyspace.flush(db),
             (_, 1..5) => keyspace.swap(DbIndex(0), DbIndex(1)),
@@ -316,12 +322,16 @@ mod tests {
         let mut keyspace = Keyspace::new(2);
         for seed in 0..20 {
             let rng = &mut fastrand::Rng::with_seed(seed);
-            (0..3000).for_each(|_| write_randomly(&mut keyspace, rng));
+            for _ in 0..3000 {
+                write_randomly(&mut keyspace, rng);
+            }
             let rows = |(db, table): (_, &Table)| table.iter().map(|it| row(db, it)).collect();
             let mut expected = keyspace.tables().map(rows).collect::<Vec<Vec<_>>>().concat();
             keyspace.start_snapshot(Box::<Vec<Row>>::default());
             let recorder: Box<dyn Any> = loop {
-                (0..10).for_each(|_| write_randomly(&mut keyspace, rng));
+                for _ in 0..10 {
+                    write_randomly(&mut keyspace, rng);
+                }
                 if let Some(recorder) = keyspace.walk_snapshot(16) {
                     break recorder;
                 }

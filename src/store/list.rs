@@ -176,7 +176,8 @@ impl List {
         add: impl FnOnce(Form<&mut Packed, &mut Chunks>),
     ) {
         if let Form::Small(packed) = self.0.form_mut() {
-            let (len, bytes) = (packed.len() + 1, packed.byte_len() + item.len() + 1);
+            let len = packed.len() + 1;
+            let bytes = packed.byte_len() + item.len() + 1;
             if len <= SMALL_ITEMS && bytes <= SMALL_BYTES && fits_listpack(len, bytes, settings) {
                 return add(Form::Small(packed));
             }
@@ -193,11 +194,14 @@ impl List {
     #[inline]
     fn settle(&mut self, settings: &Settings) {
         let Form::Large(Large { chunks, quicklist }) = self.0.form_mut() else { return };
-        let (len, bytes) = (chunks.len() * 2, chunks.byte_len() * 2);
+        let len = chunks.len() * 2;
+        let bytes = chunks.byte_len() * 2;
         *quicklist = *quicklist && !fits_listpack(len, bytes, settings);
         if !*quicklist && len <= SMALL_ITEMS && bytes <= SMALL_BYTES {
             let mut packed = Packed::default();
-            chunks.pieces(0).for_each(|piece| packed.append(piece));
+            for piece in chunks.pieces(0) {
+                packed.append(piece);
+            }
             self.0 = Compact::small(packed);
         }
     }
@@ -298,8 +302,10 @@ mod tests {
         rng: &mut fastrand::Rng,
         limits: &Settings,
     ) {
-        let (item, index) = (random_item(rng), rng.usize(..=model.len()));
-        let (end, count) = (if rng.bool() { End::Front } else { End::Back }, rng.usize(1..150));
+        let item = random_item(rng);
+        let index = rng.usize(..=model.len());
+        let end = if rng.bool() { End::Front } else { End::Back };
+        let count = rng.usize(1..150);
         // The model is always edited at its front.
         let turn = |model: &mut Vec<Vec<u8>>| (end == End::Back).then(|| model.reverse());
         match rng.u32(..16) {
@@ -312,7 +318,8 @@ mod tests {
                 turn(model);
             }
             3..6 => {
-                let (count, mut popped) = (if rng.bool() { 1 } else { count }, Vec::new());
+                let count = if rng.bool() { 1 } else { count };
+                let mut popped = Vec::new();
                 list.pop(end, count, limits, |item| popped.push(item.to_vec()));
                 turn(model);
                 assert!(model.drain(..count.min(model.len())).eq(popped));
@@ -324,7 +331,8 @@ mod tests {
                 *model = model[range].to_vec();
             }
             7..9 => {
-                let (limit, before) = (count / 8 + 1, model.len());
+                let limit = count / 8 + 1;
+                let before = model.len();
                 turn(model);
                 model.extract_if(.., |it| *it == item).take(limit).for_each(drop);
                 turn(model);
@@ -348,7 +356,8 @@ mod tests {
             let rng = &mut fastrand::Rng::with_seed(seed);
             let list_max_listpack_size = [-2, 4, -5][seed as usize % 3];
             let settings = Settings { list_max_listpack_size, ..Settings::default() };
-            let (mut list, mut model) = (List::default(), Vec::new());
+            let mut list = List::default();
+            let mut model = Vec::new();
             for _ in 0..250 {
                 let clone = rng.bool().then(|| (list.clone(), model.clone()));
                 change(&mut list, &mut model, rng, &settings);
@@ -366,7 +375,9 @@ mod tests {
     fn the_encoding_changes_at_the_limit_and_back_at_half_of_it() {
         let settings = Settings { list_max_listpack_size: 200, ..Settings::default() };
         let mut list = List::default();
-        (0..200).for_each(|_| list.push_back(b"item", &settings));
+        for _ in 0..200 {
+            list.push_back(b"item", &settings);
+        }
         assert_eq!(list.encoding(), "listpack");
         list.push_back(b"item", &settings);
         list.trim(0..101, &settings);

@@ -129,7 +129,8 @@ impl Packed {
     /// Replaces `range` of the item at `at` by `bytes`.
     pub fn edit(&mut self, at: Offset, range: Range<usize>, bytes: &[u8]) {
         let old = self.iter_from(at).next().expect("an item starts there").len();
-        let (len, count) = (old - range.len() + bytes.len(), self.len());
+        let len = old - range.len() + bytes.len();
+        let count = self.len();
         let body = at.0 + prefix_size(old);
         self.0
             .splice(body + range.start..body + range.end, bytes.len(), count)
@@ -139,7 +140,8 @@ impl Packed {
 
     /// Moves the items from `at` on to a sequence of their own.
     pub fn split_off(&mut self, at: Offset) -> Self {
-        let (mut tail, moved) = (Self::default(), self.iter_from(at).count());
+        let mut tail = Self::default();
+        let moved = self.iter_from(at).count();
         let bytes = &self.0.as_slice()[at.0..];
         tail.0.splice(0..0, bytes.len(), moved).copy_from_slice(bytes);
         self.0.splice(at.0..self.byte_len(), 0, self.len() - moved);
@@ -147,7 +149,8 @@ impl Packed {
     }
 
     pub fn append(&mut self, other: &Self) {
-        let (end, count) = (self.byte_len(), self.len() + other.len());
+        let end = self.byte_len();
+        let count = self.len() + other.len();
         self.0.splice(end..end, other.byte_len(), count).copy_from_slice(other.0.as_slice());
     }
 
@@ -185,11 +188,14 @@ impl<'a> Iterator for Items<'a> {
     #[inline]
     fn next(&mut self) -> Option<&'a [u8]> {
         let mut byte = *self.bytes.get(self.at)?;
-        let (mut len, mut start, mut shift) = (usize::from(byte & !MORE), self.at + 1, 7);
+        let mut len = usize::from(byte & !MORE);
+        let mut start = self.at + 1;
+        let mut shift = 7;
         while byte & MORE != 0 {
             byte = self.bytes[start];
             len |= usize::from(byte & !MORE) << shift;
-            (start, shift) = (start + 1, shift + 7);
+            start += 1;
+            shift += 7;
         }
         self.at = start + len;
         Some(&self.bytes[start..self.at])
@@ -229,9 +235,11 @@ mod tests {
     fn it_behaves_like_a_vector() {
         for seed in 0..20 {
             let rng = &mut fastrand::Rng::with_seed(seed);
-            let (mut packed, mut model) = (Packed::default(), Vec::<Vec<u8>>::new());
+            let mut packed = Packed::default();
+            let mut model = Vec::<Vec<u8>>::new();
             for _ in 0..500 {
-                let (index, item) = (rng.usize(..=model.len()), random_item(rng));
+                let index = rng.usize(..=model.len());
+                let item = random_item(rng);
                 let at = packed.offset_of(index);
                 match rng.u32(..4) {
                     0 => {
@@ -250,7 +258,8 @@ mod tests {
                         packed.append(&tail.clone());
                     }
                     _ => {
-                        let (removed, added) = (rng.usize(..6), rng.usize(..3));
+                        let removed = rng.usize(..6);
+                        let added = rng.usize(..3);
                         packed.splice(at, removed, &vec![&item[..]; added]);
                         model.splice(index..model.len().min(index + removed), vec![item; added]);
                     }

@@ -108,8 +108,8 @@ fn touch(address: usize) {
 
 #[test]
 fn the_page_after_a_nearly_used_one_becomes_resident() {
-    let (access, kind) =
-        (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+    let access = libc::PROT_READ | libc::PROT_WRITE;
+    let kind = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
     // SAFETY: a new anonymous mapping aliases nothing.
     let start = unsafe { libc::mmap(std::ptr::null_mut(), 5 * HUGE_PAGE, access, kind, -1, 0) };
     let page =
@@ -124,7 +124,9 @@ fn the_page_after_a_nearly_used_one_becomes_resident() {
     while !is_resident(3) {
         assert!(Instant::now() < deadline);
         // Afresh each time, since the allocations of the test process make requests too.
-        WANTED.iter().for_each(|it| it.store(0, Relaxed));
+        for it in WANTED.iter() {
+            it.store(0, Relaxed);
+        }
         LAST_NEED.set(None);
         heap_grew_to(page(0).addr() + LEAD);
         heap_grew_to(page(3).addr() - LEAD);

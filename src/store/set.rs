@@ -70,7 +70,9 @@ impl Set {
         }
         let map = self.0.enlarge(|packed| {
             let mut map = Map::default();
-            small_members(packed).for_each(|member| _ = map.insert(&member, ()));
+            for member in small_members(packed) {
+                _ = map.insert(&member, ());
+            }
             map
         });
         map.insert(member, ()).is_none()
@@ -102,7 +104,9 @@ impl Set {
     }
 
     pub fn for_each(&self, mut visit: impl FnMut(&[u8])) {
-        self.iter().for_each(|member| visit(&member));
+        for member in self.iter() {
+            visit(&member);
+        }
     }
 
     /// Any member, each with the same chance.
@@ -163,7 +167,8 @@ impl<'a> Integers<'a> {
 
     /// Where `number` is, or else where it belongs.
     fn search(self, number: i64) -> Result<usize, usize> {
-        let (mut low, mut high) = (0, self.len());
+        let mut low = 0;
+        let mut high = self.len();
         while low < high {
             let middle = low.midpoint(high);
             match self.get(middle).cmp(&number) {
@@ -198,7 +203,9 @@ fn insert_small(packed: &mut Packed, member: &[u8], settings: &Settings) -> Opti
             return None;
         }
         let mut texts = Packed::default();
-        small_members(packed).for_each(|member| texts.push(&Text::encode(&member)));
+        for member in small_members(packed) {
+            texts.push(&Text::encode(&member));
+        }
         *packed = texts;
     }
     let stored = Text::encode(member);
@@ -261,7 +268,8 @@ mod tests {
         ];
         for (variety, steps_with_text, encoding) in cases {
             let rng = &mut fastrand::Rng::with_seed(variety);
-            let (mut set, mut model) = (Set::default(), BTreeSet::new());
+            let mut set = Set::default();
+            let mut model = BTreeSet::new();
             for steps_left in (0..5000).rev() {
                 let member = random_text(rng, variety);
                 assert_eq!(set.contains(&member), model.contains(&member), "seed {variety}");
@@ -280,7 +288,8 @@ mod tests {
 
     #[test]
     fn integers_keep_their_order_and_value_as_they_widen() {
-        let (mut set, mut numbers) = (Set::default(), vec![i64::MIN, i64::MAX]);
+        let mut set = Set::default();
+        let mut numbers = vec![i64::MIN, i64::MAX];
         numbers.extend(
             (1..63).rev().flat_map(|bit| [(1 << bit) - 1, 1 << bit, -1 << bit, !(1 << bit)]),
         );

@@ -259,7 +259,8 @@ mod tests {
     use super::*;
 
     fn read_all(mut frozen: FrozenString, step: usize) -> Vec<u8> {
-        let (mut all, mut piece) = (Vec::new(), Vec::new());
+        let mut all = Vec::new();
+        let mut piece = Vec::new();
         while all.len() < frozen.size() {
             frozen.read(all.len()..frozen.size().min(all.len() + step), &mut piece);
             all.extend_from_slice(&piece);
@@ -274,7 +275,8 @@ mod tests {
         for seed in 0..200 {
             let rng = &mut fastrand::Rng::with_seed(seed);
             let original: Vec<u8> = (0..rng.usize(1..20 * PAGE)).map(|_| rng.u8(..)).collect();
-            let (mut buffer, mut model) = (Buffer::from(original.clone()), original.clone());
+            let mut buffer = Buffer::from(original.clone());
+            let mut model = original.clone();
             let views: Vec<_> = (0..rng.u8(1..3)).map(|_| FrozenString::new(&buffer)).collect();
             let step = rng.usize(500..3 * PAGE);
             let reader = std::thread::spawn(move || {
@@ -282,7 +284,8 @@ mod tests {
             });
             for _ in 0..30 {
                 let start = rng.usize(..model.len() + PAGE);
-                let (range, byte) = (start..start + rng.usize(..2 * PAGE), rng.u8(..));
+                let range = start..start + rng.usize(..2 * PAGE);
+                let byte = rng.u8(..);
                 buffer.lengthen(range.end);
                 model.resize(model.len().max(range.end), 0);
                 match rng.u8(..40) {
@@ -300,7 +303,9 @@ mod tests {
     #[test]
     fn shared_bytes_never_change_and_are_data_while_a_key_has_them() {
         let mut buffer = Buffer::from(vec![1; PAGE]);
-        let (shared, copy, contents) = (buffer.share(), buffer.clone(), Arc::clone(&buffer.0));
+        let shared = buffer.share();
+        let copy = buffer.clone();
+        let contents = Arc::clone(&buffer.0);
         buffer.part_mut(0..1).fill(2);
         assert_eq!((buffer[0], shared[0], copy[0]), (2, 1, 1));
         assert!(contents.charge.get().is_none());

@@ -158,14 +158,16 @@ impl Table {
         if (if expiring { self.expiring } else { self.len }) == 0 {
             return None;
         }
-        let (count, start) = (self.segments.len(), fastrand::usize(..self.segments.len()));
+        let count = self.segments.len();
+        let start = fastrand::usize(..self.segments.len());
         (start..start + count).map(|number| number % count).find_map(|number| {
             let segment = &self.segments[number];
             if segment.len == 0 || expiring && segment.earliest_expiry == i64::MAX {
                 return None;
             }
             // An odd stride reaches every slot, and favours no entry for the gap before it.
-            let (size, stride) = (segment.slots.len(), fastrand::usize(..MAX_SLOTS) | 1);
+            let size = segment.slots.len();
+            let stride = fastrand::usize(..MAX_SLOTS) | 1;
             let first = fastrand::usize(..size);
             let slot =
                 (0..size).map(|step| (first + step * stride) & (size - 1)).find(|&slot| {
@@ -314,7 +316,9 @@ impl Table {
         let child = || Segment::new(MAX_SLOTS, depth + 1, earliest_expiry);
         self.segments.push(child());
         let parent = std::mem::replace(&mut self.segments[number], child());
-        parent.slots.iter().flatten().for_each(Entry::prefetch);
+        for item in parent.slots.iter().flatten() {
+            Entry::prefetch(item);
+        }
         for mut entry in parent.slots.into_iter().flatten() {
             let child =
                 &mut self.segments[if entry.fingerprint() >> 15 == 0 { number } else { sibling }];
@@ -449,7 +453,9 @@ mod tests {
     #[test]
     fn keys_survive_growth_and_removals() {
         let mut table = Table::default();
-        (0..20_000).for_each(|n| add(&mut table, n));
+        for n in 0..20_000 {
+            add(&mut table, n);
+        }
         for n in (0..20_000).filter(|n| n % 50 != 0) {
             assert_eq!(number(&table.remove(find(&table, n).unwrap())), n);
         }
@@ -460,13 +466,18 @@ mod tests {
     #[test]
     fn a_scan_sees_each_key_once_while_the_table_grows() {
         let mut table = Table::default();
-        (0..500).for_each(|n| add(&mut table, n));
-        let (mut seen, mut cursor, mut fresh) =
-            (HashSet::new(), Some(Cursor::default()), 500..9000);
+        for n in 0..500 {
+            add(&mut table, n);
+        }
+        let mut seen = HashSet::new();
+        let mut cursor = Some(Cursor::default());
+        let mut fresh = 500..9000;
         while let Some(from) = cursor {
             let from = Cursor::from_bits(from.to_bits());
             cursor = table.scan(from, 7, |place| assert!(seen.insert(number(&table[place]))));
-            fresh.by_ref().take(20).for_each(|n| add(&mut table, n));
+            for n in fresh.by_ref().take(20) {
+                add(&mut table, n);
+            }
         }
         assert!((0..500).all(|n| seen.contains(&n)));
     }
@@ -474,7 +485,9 @@ mod tests {
     #[test]
     fn a_sweep_finds_what_is_due_and_then_skips_the_segment() {
         let mut table = Table::default();
-        (0..3000).for_each(|n| add(&mut table, n));
+        for n in 0..3000 {
+            add(&mut table, n);
+        }
         let mut due = Vec::new();
         for segment in 0..table.segment_count() {
             table.expired_in(segment, 10, |entry| due.push(number(entry)));

@@ -87,7 +87,9 @@ impl ThinBytes {
             *self = Self::default();
             return &mut [];
         }
-        let (header, tag, old) = (header_size(len), self.tag(), self.0);
+        let header = header_size(len);
+        let tag = self.tag();
+        let old = self.0;
         let moves =
             layout(len) != layout(old_len) || header != header_size(old_len) || self.is_shared();
         // SAFETY: `base` is this vector's own, with room for the header and `len` bytes. The part
@@ -95,7 +97,8 @@ impl ThinBytes {
         // The old allocation is dropped, header intact, only after it has been read.
         unsafe {
             let base = if moves { allocate(layout(len)) } else { old };
-            let (from, to) = (old.add(header_size(old_len)), base.add(header));
+            let from = old.add(header_size(old_len));
+            let to = base.add(header);
             to.add(range.start + gap).copy_from(from.add(range.end), old_len - range.end);
             to.add(range.start).write_bytes(0, gap);
             if header == SHORT_HEADER {

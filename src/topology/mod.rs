@@ -55,7 +55,9 @@ impl Options {
         let mut login =
             Login { user: None, password: std::env::var("REDISCLI_AUTH").ok(), tls: None };
         let mut tls = TlsOptions::default();
-        let (mut start, mut watch, mut json) = (None, false, false);
+        let mut start = None;
+        let mut watch = false;
+        let mut json = false;
         while let Some(arg) = args.next() {
             let mut value = || args.next().ok_or(format!("{arg} needs a value"));
             match arg.as_str() {

@@ -29,7 +29,8 @@ struct Sync<'a> {
 
 impl<'a> Status<'a> {
     fn of(tree: &'a Tree, member: &'a Member) -> Self {
-        let (info, listing) = (member.info.as_ref().ok(), member.listing.as_ref());
+        let info = member.info.as_ref().ok();
+        let listing = member.listing.as_ref();
         let makes = [
             ("headrace", "headrace_version"),
             ("valkey", "valkey_version"),
@@ -106,8 +107,8 @@ impl<'a> Sync<'a> {
     fn of(info: Option<&'a Fields>, listing: Option<&'a Fields>) -> Option<Self> {
         let having = |flag| info.filter(|info| info.text(flag) == Some("1"));
         let measured = |phase, info: &Fields, done, total| {
-            let (bytes, total) =
-                (info.number::<u64>(done), info.number::<u64>(total).filter(|it| *it > 1));
+            let bytes = info.number::<u64>(done);
+            let total = info.number::<u64>(total).filter(|it| *it > 1);
             let percent =
                 bytes.zip(total).map(|(bytes, total)| bytes as f64 * 100.0 / total as f64);
             Self { phase, bytes, percent }

@@ -73,7 +73,8 @@ impl Tree {
             first.or_else(|cause| others.find_map(|it| Self::discover(it, ask).ok()).ok_or(cause));
         found.unwrap_or_else(|cause| {
             for member in &mut self.members {
-                (member.info, member.listing) = (Err(cause.clone()), None);
+                member.info = Err(cause.clone());
+                member.listing = None;
             }
             self
         })

@@ -9,7 +9,8 @@ const USERS: &str =
 #[test]
 fn an_acl_file_is_loaded_whole_or_not_at_all() {
     let server = Server::headrace(2).file("users.acl", USERS).set("aclfile", "users.acl").start();
-    let (path, mut app) = (server.dir().join("users.acl"), server.client());
+    let path = server.dir().join("users.acl");
+    let mut app = server.client();
     app.ok("AUTH app pw");
     app.ok("SET log:1 x");
 

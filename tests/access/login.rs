@@ -105,7 +105,8 @@ fn a_user_that_is_off_keeps_its_connections_and_gets_no_new_ones() {
 fn secrets_stay_out_of_the_log_the_slow_log_and_monitor() {
     let server = Server::headrace(2).password("s3cret-a").set("loglevel", "debug");
     let server = server.set("slowlog-log-slower-than", 0).start();
-    let (mut client, mut monitor) = (server.client(), server.client());
+    let mut client = server.client();
+    let mut monitor = server.client();
     monitor.ok("MONITOR");
     client.pipeline([
         "AUTH s3cret-b",

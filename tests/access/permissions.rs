@@ -5,7 +5,8 @@ use crate::{assert_error, user};
 
 #[test]
 fn categories_have_the_commands_that_they_have_in_redis() {
-    let (ours, theirs) = (Server::headrace(1).start(), Server::redis().start());
+    let ours = Server::headrace(1).start();
+    let theirs = Server::redis().start();
     assert_eq!(ours.run("ACL CAT"), theirs.run("ACL CAT"));
     let members = |server: &Server, categories: &[&str]| -> BTreeSet<String> {
         categories.iter().flat_map(|it| server.run(format!("ACL CAT {it}")).texts()).collect()
@@ -32,7 +33,8 @@ fn random_rules_are_accepted_and_enforced_as_in_valkey() {
         COPY a b;SORT b STORE a;BITFIELD b GET u8 0;BITFIELD b SET u8 0 1;EVAL x 1 b;EVAL_RO x 1 b";
     let servers = [Server::headrace(2).start(), Server::valkey().start()];
     let [mut ours, mut theirs] = servers.each_ref().map(Server::client);
-    let (mut random, rules) = (fastrand::Rng::with_seed(seed()), Vec::from_iter(RULES.split(';')));
+    let mut random = fastrand::Rng::with_seed(seed());
+    let rules = Vec::from_iter(RULES.split(';'));
     let mut history = Vec::new();
     for _ in 0..400 {
         let chosen = (0..random.usize(1..4)).map(|_| rules[random.usize(..rules.len())]);
@@ -93,10 +95,12 @@ fn every_key_of_every_command_needs_the_access_that_it_needs_in_valkey() {
         }
     }
     let commands = [ours.run("ACL CAT fast").texts(), ours.run("ACL CAT slow").texts()].concat();
-    let (mut compared, mut differences) = (0, BTreeSet::new());
+    let mut compared = 0;
+    let mut differences = BTreeSet::new();
     for command in commands.iter().map(|name| name.replace('|', " ")) {
         let lookups = || SHAPES.iter().map(|shape| format!("COMMAND GETKEYS {command} {shape}"));
-        let (our_keys, their_keys) = (ours.pipeline(lookups()), theirs.pipeline(lookups()));
+        let our_keys = ours.pipeline(lookups());
+        let their_keys = theirs.pipeline(lookups());
         for ((shape, our_keys), their_keys) in SHAPES.iter().zip(our_keys).zip(their_keys) {
             // Servers may disagree on the keys of a request that is malformed anyway.
             if our_keys.as_items().is_none() || our_keys != their_keys {

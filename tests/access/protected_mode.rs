@@ -41,7 +41,8 @@ fn other_hosts_get_in_only_with_a_password_or_with_protected_mode_off() {
     let Some(address) = own_address() else { return run_with_an_address() };
     for server in [Server::redis(), Server::headrace(2)] {
         let server = server.set("enable-debug-command", "local").start();
-        let (mut local, remote) = (server.client(), || connect_from(address, &server));
+        let mut local = server.client();
+        let remote = || connect_from(address, &server);
         let assert_denied = || {
             let mut client = remote();
             assert_error(client.read(), "DENIED Redis is running in protected mode");

@@ -10,8 +10,9 @@ fn is_answered(mut redis_cli: Command) -> bool {
 
 #[test]
 fn client_certificates_are_checked_as_tls_auth_clients_says() {
-    let (ours, foreign, port) =
-        (Certificates::generate(), Certificates::generate(), Port::reserve());
+    let ours = Certificates::generate();
+    let foreign = Certificates::generate();
+    let port = Port::reserve();
     let server = ours.serve(Server::headrace(2), port.number()).start();
     for (mode, expected) in
         [("yes", [true, false, false]), ("optional", [true, true, false]), ("no", [true; 3])]
@@ -28,8 +29,11 @@ fn client_certificates_are_checked_as_tls_auth_clients_says() {
 
 #[test]
 fn tls_is_turned_on_and_its_certificates_renewed_live() {
-    let (old, new, port) = (Certificates::generate(), Certificates::generate(), Port::reserve());
-    let (server, port) = (Server::headrace(2).start(), port.number());
+    let old = Certificates::generate();
+    let new = Certificates::generate();
+    let port = Port::reserve();
+    let server = Server::headrace(2).start();
+    let port = port.number();
     let accepts = |it: &Certificates| is_answered(it.redis_cli(port, Some(it)));
     assert_error(server.run(format!("CONFIG SET tls-port {port}")), "ERR CONFIG SET failed");
     let [ca, cert, key] = [&old.ca, &old.cert, &old.key].map(|path| path.display());
@@ -51,7 +55,8 @@ fn tls_is_turned_on_and_its_certificates_renewed_live() {
 
 #[test]
 fn a_missing_certificate_stops_the_start_and_is_named() {
-    let (certificates, port) = (Certificates::generate(), Port::reserve());
+    let certificates = Certificates::generate();
+    let port = Port::reserve();
     let server = certificates.serve(Server::headrace(1), port.number());
     let mut server = server.set("tls-cert-file", "absent.crt").spawn();
     assert!(!server.wait_for_exit().success());

@@ -64,7 +64,8 @@ fn a_mistake_is_named_with_its_file_and_line() {
 
 #[test]
 fn every_setting_of_redis_and_valkey_is_known_and_takes_the_value_that_it_has_there() {
-    let (ours, mut problems) = (Server::headrace(1).start(), Vec::new());
+    let ours = Server::headrace(1).start();
+    let mut problems = Vec::new();
     let peers = [Server::redis(), Server::valkey()].map(|peer| peer.start());
     for (name, value) in peers.iter().flat_map(|peer| peer.run("CONFIG GET *").pairs()) {
         let outcome =

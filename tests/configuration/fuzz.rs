@@ -63,13 +63,16 @@ fn damage(random: &mut Rng, bytes: &mut Vec<u8>) {
 
 #[test]
 fn a_damaged_config_is_refused_or_survives_a_rewrite() {
-    let (mut random, dir) = (Rng::with_seed(seed()), tempfile::tempdir().unwrap());
-    let (all, path) = (Vec::from_iter(Setting::all()), dir.path().join("fuzzed.conf"));
+    let mut random = Rng::with_seed(seed());
+    let dir = tempfile::tempdir().unwrap();
+    let all = Vec::from_iter(Setting::all());
+    let path = dir.path().join("fuzzed.conf");
     let load = || match Invocation::parse([path.clone().into()].into_iter()) {
         Ok(Invocation::Serve { settings, .. }) => Some(settings),
         _ => None,
     };
-    let (defaults, mut accepted) = (Settings::default(), 0);
+    let defaults = Settings::default();
+    let mut accepted = 0;
     for _ in 0..rounds() {
         let (name, setting) = pick(&mut random, &all);
         let mut value =
@@ -133,7 +136,9 @@ fn damaged_requests_cost_only_their_own_connection() {
                 let line = pick(&mut random, REQUESTS);
                 let mut args = words(line);
                 let victim = random.usize(..2 * args.len());
-                args.get_mut(victim).into_iter().for_each(|arg| damage(&mut random, arg));
+                if let Some(arg) = args.get_mut(victim) {
+                    damage(&mut random, arg);
+                }
                 bytes.extend(if random.u8(..4) == 0 {
                     format!("{line}\r\n").into()
                 } else {

@@ -85,11 +85,14 @@ fn too_much_input_costs_only_its_connection() {
 fn a_subscriber_that_falls_behind_is_closed() {
     for limit in ["pubsub 1mb 0 0", "pubsub 0 1mb 1"] {
         let server = Server::headrace(2).set("client-output-buffer-limit", limit).start();
-        let (mut subscriber, mut publisher) = (server.client(), server.client());
+        let mut subscriber = server.client();
+        let mut publisher = server.client();
         subscriber.run("SUBSCRIBE news");
         // More than the kernel's buffers take. The soft limit then runs out with no more traffic.
         let message = "x".repeat(1 << 20);
-        (0..32).for_each(|_| _ = publisher.call(["PUBLISH", "news", &message]));
+        for _ in 0..32 {
+            _ = publisher.call(["PUBLISH", "news", &message]);
+        }
         wait_until("the subscriber is closed", || publisher.run("PUBSUB NUMSUB news")[1] == 0);
     }
 }

@@ -36,8 +36,10 @@ fn ipv6_is_served_where_the_host_has_it() {
 
 #[test]
 fn port_and_bind_move_live_or_stay_as_they_were() {
-    let (server, port) = (Server::headrace(3).start(), Port::reserve());
-    let (mut clients, port) = ([(); 3].map(|()| server.client()), port.number());
+    let server = Server::headrace(3).start();
+    let port = Port::reserve();
+    let mut clients = [(); 3].map(|()| server.client());
+    let port = port.number();
     let occupant = TcpListener::bind("127.0.0.1:0").unwrap();
     let refused =
         clients[0].run(format!("CONFIG SET port {}", occupant.local_addr().unwrap().port()));

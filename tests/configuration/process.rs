@@ -22,7 +22,8 @@ impl Drop for Daemon {
 
 #[test]
 fn debians_config_starts_a_daemon_with_only_paths_and_port_changed() {
-    let (dir, port) = (tempfile::tempdir().unwrap(), Port::reserve());
+    let dir = tempfile::tempdir().unwrap();
+    let port = Port::reserve();
     // The package lets only root and its own group read the file.
     let mut text = fs::read_to_string("/etc/redis/redis.conf")
         .unwrap_or_else(|_| include_str!("debian.conf").into())
@@ -30,7 +31,8 @@ fn debians_config_starts_a_daemon_with_only_paths_and_port_changed() {
     for path in ["/run/redis", "/var/log/redis", "/var/lib/redis"] {
         text = text.replace(path, dir.path().to_str().unwrap());
     }
-    let (file, log) = (dir.path().join("redis.conf"), dir.path().join("redis-server.log"));
+    let file = dir.path().join("redis.conf");
+    let log = dir.path().join("redis-server.log");
     fs::write(&file, &text).unwrap();
     let daemon = Daemon { pid_file: dir.path().join("redis-server.pid") };
     assert!(Command::new(HEADRACE).arg(&file).output().unwrap().status.success());
@@ -135,7 +137,8 @@ fn forbid_io_uring() -> io::Result<()> {
 
 #[test]
 fn forbidden_io_uring_is_explained() {
-    let (dir, port) = (tempfile::tempdir().unwrap(), Port::reserve());
+    let dir = tempfile::tempdir().unwrap();
+    let port = Port::reserve();
     let mut command = Command::new(HEADRACE);
     command.args(["--port", &port.number().to_string()]).current_dir(&dir);
     // SAFETY: the function makes system calls only, and allocates nothing.
@@ -152,7 +155,9 @@ fn forbidden_io_uring_is_explained() {
 fn a_shutdown_first_sends_what_the_other_cores_owe() {
     let mut server = Server::headrace(4).start();
     let mut subscribers = [(); 8].map(|()| server.client());
-    subscribers.iter_mut().for_each(|it| _ = it.run("SUBSCRIBE news"));
+    for it in subscribers.iter_mut() {
+        _ = it.run("SUBSCRIBE news");
+    }
     let mut operator = server.client();
     operator.send_raw(b"PUBLISH news bye\r\nSHUTDOWN NOSAVE\r\n");
     for mut subscriber in subscribers {

@@ -12,7 +12,8 @@ const VOLATILE_FIELDS: [&str; 6] =
     ["idle", "inactive", "seen-time", "active-time", "radix-tree-keys", "radix-tree-nodes"];
 
 pub fn same_reply(step: &Step, ours: &Value, theirs: &Value) -> bool {
-    let (ours, theirs) = (canonical(step, ours.clone()), canonical(step, theirs.clone()));
+    let ours = canonical(step, ours.clone());
+    let theirs = canonical(step, theirs.clone());
     match step.command.name {
         "ttl" | "httl" | "expiretime" | "hexpiretime" => close(&ours, &theirs, CLOCK_SECONDS),
         "pttl" | "hpttl" | "pexpiretime" | "hpexpiretime" => {
@@ -71,7 +72,9 @@ fn sort(value: &mut Value, width: usize) {
     let copies: Vec<Value> = items.iter().map(|item| (**item).clone()).collect();
     let mut elements: Vec<_> = copies.chunks(width).collect();
     elements.sort_by_cached_key(|element| format!("{element:?}"));
-    items.iter_mut().zip(elements.concat()).for_each(|(item, sorted)| **item = sorted);
+    for (item, sorted) in items.iter_mut().zip(elements.concat()) {
+        **item = sorted;
+    }
 }
 
 fn keep_shape(value: &mut Value) {

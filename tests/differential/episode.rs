@@ -66,7 +66,8 @@ impl<'a> Session<'a> {
     }
 
     fn aftermath(&mut self, reply: Value, place: &dyn Display) -> Observation {
-        let (digest, _) = (self.read(place), self.read(place));
+        let digest = self.read(place);
+        let _ = self.read(place);
         let messages = std::iter::repeat_with(|| self.subscriber.read());
         let events = messages.take_while(|message| message[2] != MARK);
         let events =
@@ -83,7 +84,8 @@ pub enum Verdict {
 
 /// Judges steps for as long as some real server is known to hold the same data as Headrace.
 pub fn judge(steps: &[Step], ours: &[Observation], peers: &[Vec<Observation>; 2]) -> Vec<Verdict> {
-    let (mut verdicts, mut in_step) = (Vec::new(), [true; 2]);
+    let mut verdicts = Vec::new();
+    let mut in_step = [true; 2];
     for (at, (step, ours)) in steps.iter().zip(ours).enumerate() {
         let theirs = peers.each_ref().map(|peer| &peer[at]);
         let by_chance = step.command.name == "spop";

@@ -150,7 +150,11 @@ impl Generator {
                 Shape::Placeholder(name) => {
                     draft.args.push(values::for_placeholder(name, draft, &mut self.rng).into())
                 }
-                Shape::Sequence(parts) => parts.iter().for_each(|part| self.expand(part, draft)),
+                Shape::Sequence(parts) => {
+                    for part in parts.iter() {
+                        self.expand(part, draft);
+                    }
+                }
                 Shape::Choice(choices) => {
                     let chosen = &choices[self.rng.usize(..choices.len())];
                     self.expand(chosen, draft);

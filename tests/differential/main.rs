@@ -70,10 +70,14 @@ fn behaves_like_a_real_server(shards: usize, resp3: bool, configure: fn(Builder)
             generator.prefer(unproven.values().copied().cycle().take(12));
         }
         let mut steps = generator.episode();
-        steps.iter_mut().for_each(|step| tame::make_repeatable(step, &mut generator.rng));
+        for step in steps.iter_mut() {
+            tame::make_repeatable(step, &mut generator.rng);
+        }
         let setup = Setup::of_episode(episode, &mut generator.rng);
         setup.apply(sessions.iter_mut().map(|session| &mut session.client));
-        sessions.iter_mut().for_each(|session| session.send(&steps));
+        for session in sessions.iter_mut() {
+            session.send(&steps);
+        }
         let [ours, peers @ ..] = sessions.each_mut().map(|session| session.observe(&steps));
         for (step, verdict) in steps.iter().zip(episode::judge(&steps, &ours, &peers)) {
             match verdict {

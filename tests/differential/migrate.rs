@@ -5,11 +5,13 @@ use crate::values;
 
 #[test]
 fn every_type_moves_to_redis_and_back() {
-    let (ours, redis) = (Server::headrace(3).start(), Server::redis().password("secret").start());
+    let ours = Server::headrace(3).start();
+    let redis = Server::redis().password("secret").start();
     let replica = Server::redis().replica_of(ours.port()).start();
     wait_for_sync(&ours, &replica);
     ours.client().try_pipeline(&values::fixture()).unwrap();
-    let (digest, keys) = (ours.digest(), ours.run("KEYS *").texts().join(" "));
+    let digest = ours.digest();
+    let keys = ours.run("KEYS *").texts().join(" ");
     ours.ok(format!(
         "MIGRATE 127.0.0.1 {} '' 0 60000 AUTH secret KEYS absent {keys}",
         redis.port()
@@ -23,7 +25,8 @@ fn every_type_moves_to_redis_and_back() {
 
 #[test]
 fn a_key_leaves_only_once_the_target_has_it() {
-    let (ours, redis) = (Server::headrace(2).start(), Server::redis().start());
+    let ours = Server::headrace(2).start();
+    let redis = Server::redis().start();
     let migrate = |rest: &str| ours.run(format!("MIGRATE 127.0.0.1 {} {rest}", redis.port()));
     ours.ok("MSET taken ours free ours");
     redis.ok("SET taken theirs");

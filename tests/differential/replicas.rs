@@ -84,7 +84,8 @@ impl Terms {
                 .collect();
             for (question, answer) in questions.iter().zip(client.try_pipeline(&questions).unwrap())
             {
-                let (question, answer) = (question.join(&b' '), self.agreed_part(answer));
+                let question = question.join(&b' ');
+                let answer = self.agreed_part(answer);
                 facts.insert(format!("db {db}: {} is {answer:?}", question.escape_ascii()));
             }
         }
@@ -108,8 +109,8 @@ fn replica_ends_equal(primary: Builder, replica: Builder) {
         sends_everything: matches!(primary.make(), Make::Headrace { .. }),
     };
     let mut generator = Generator::new(seed(), &Server::redis().start());
-    let (mut writer, mut readers) =
-        (primary.client(), [&primary, &replica].map(|it| it.client().resp3()));
+    let mut writer = primary.client();
+    let mut readers = [&primary, &replica].map(|it| it.client().resp3());
     wait_for_sync(&primary, &replica);
     primary.ok("DEBUG SET-ACTIVE-EXPIRE 0");
     for episode in 0..episodes(120) {
@@ -120,7 +121,9 @@ fn replica_ends_equal(primary: Builder, replica: Builder) {
         // Valkey hides an expired field from SORT, and does not tell its replicas.
         let reads_fields = |step: &Step| step.has("STORE") && step.has("hash:*->a");
         steps.retain(|step| !matches!(primary.make(), Make::Valkey) || !reads_fields(step));
-        steps.iter_mut().for_each(|step| tame::make_lasting(step, &mut generator.rng));
+        for step in steps.iter_mut() {
+            tame::make_lasting(step, &mut generator.rng);
+        }
         let history: String = steps.iter().map(|step| format!("{step}\n")).collect();
         let mut setup = Setup::of_episode(episode, &mut generator.rng);
         if episode % 3 == 1 {
@@ -136,7 +139,8 @@ fn replica_ends_equal(primary: Builder, replica: Builder) {
             writer.run("WAIT 1 500") == 1
         });
         let [written, copied] = readers.each_mut().map(|reader| terms.state(reader));
-        let (lost, stray) = (&written - &copied, &copied - &written);
+        let lost = &written - &copied;
+        let stray = &copied - &written;
         assert!(written == copied, "primary: {lost:#?}\nreplica: {stray:#?}\nafter\n{history}");
     }
     assert_eq!(primary.info().int("sync_full"), 1);

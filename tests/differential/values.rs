@@ -130,7 +130,8 @@ pub fn for_placeholder(placeholder: &str, draft: &Draft, rng: &mut Rng) -> Strin
     const INDEXES: &[&str] = &["0", "0", "1", "2", "3", "7", "-1", "-1", "-2", "-9", "100"];
     const IDS: &[&str] = &["0", "1-1", "2", "2-0", "2-1", "3-5", "4-1", "9"];
 
-    let (name, group) = (draft.command.name, draft.command.group);
+    let name = draft.command.name;
+    let group = draft.command.group;
     let pool: &[&str] = match placeholder {
         "key" | "newkey" | "key1" | "key2" | "source" | "destination" | "destkey" | "sourcekey"
         | "src" | "dst" => return key(draft, rng),

@@ -11,7 +11,9 @@ fn a_crowd_of_waiters_shares_its_getacks_and_one_ack_releases_it() {
         let primary = primary(shards);
         let mut replica = Puppet::attach(&primary, 1);
         let mut clients: Vec<_> = (0..WAITERS).map(|_| primary.client()).collect();
-        clients.iter_mut().for_each(|client| assert_eq!(client.run("PING"), "PONG"));
+        for client in clients.iter_mut() {
+            assert_eq!(client.run("PING"), "PONG");
+        }
         // So that they all arrive within a few turns.
         primary.freeze();
         for (index, client) in clients.iter_mut().enumerate() {
@@ -19,7 +21,9 @@ fn a_crowd_of_waiters_shares_its_getacks_and_one_ack_releases_it() {
         }
         primary.thaw();
         wait_for_calls(&primary, "wait", WAITERS);
-        clients.iter_mut().for_each(|client| assert_eq!(client.read(), "OK"));
+        for client in clients.iter_mut() {
+            assert_eq!(client.read(), "OK");
+        }
         let mut stream = Vec::new();
         wait_until("a GETACK follows the last write", || {
             stream.extend(replica.read_stream(&primary));
@@ -30,7 +34,9 @@ fn a_crowd_of_waiters_shares_its_getacks_and_one_ack_releases_it() {
         assert_silent(&mut clients[0]);
 
         replica.catch_up(&primary);
-        clients.iter_mut().for_each(|client| assert_eq!(client.read(), 1));
+        for client in clients.iter_mut() {
+            assert_eq!(client.read(), 1);
+        }
     }
 }
 
@@ -40,9 +46,11 @@ fn every_make_acknowledges_without_waiting_for_its_timer_and_headrace_needs_no_g
     for (make, shards) in MAKES.into_iter().flat_map(|make| SHARDS.map(|shards| (make, shards))) {
         let primary = primary(shards);
         let (replica, _link) = replica(make, &primary);
-        let (mut client, mut reader) = (primary.client(), replica.client());
+        let mut client = primary.client();
+        let mut reader = replica.client();
         client.ok("SET n 0");
-        let (start, began) = (offset(&primary), Instant::now());
+        let start = offset(&primary);
+        let began = Instant::now();
         for round in 1..=2 * ROUNDS {
             if round == ROUNDS {
                 client.ok("CONFIG SET sync-replicas 1");
@@ -85,7 +93,8 @@ fn a_replica_counts_only_for_what_it_has_acknowledged() {
 fn a_replica_that_reconnects_counts_once_and_not_for_what_its_old_link_had() {
     for shards in SHARDS {
         let primary = primary(shards);
-        let (mut old_link, mut client) = (Puppet::attach(&primary, 1), primary.client());
+        let mut old_link = Puppet::attach(&primary, 1);
+        let mut client = primary.client();
         client.ok("SET k v");
         old_link.catch_up(&primary);
         assert_eq!(client.run("WAIT 1 0"), 1);
@@ -146,7 +155,9 @@ fn a_replica_that_wait_has_counted_counts_for_the_next_write() {
         let mut replica = Puppet::loading(&primary, wanted as u16);
         let mut sleeper = primary.client();
         let wait = format!("WAIT {wanted} 0");
-        writers.iter_mut().for_each(|writer| send_all(writer, &[&wait, "SET k v"]));
+        for writer in writers.iter_mut() {
+            send_all(writer, &[&wait, "SET k v"]);
+        }
         wait_for_calls(&primary, "wait", wanted * SHARDS);
         // The rules cannot change during the sleep, but other cores go on reading their sockets.
         sleeper.send("DEBUG SLEEP 0.2");

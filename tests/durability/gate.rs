@@ -52,7 +52,9 @@ fn no_reply_reveals_a_write_before_it_is_acknowledged() {
         let mut writer = sending(&primary, &[LIBRARY, "SET k v"]);
         wait_for_calls(&primary, "set", 1);
         let mut clients = Vec::from(lines.map(|line| (line, sending(&primary, &[line]))));
-        transactions.iter_mut().for_each(|(_, client)| client.send("EXEC"));
+        for (_, client) in transactions.iter_mut() {
+            client.send("EXEC");
+        }
         clients.extend(transactions);
         wait_for_calls(&primary, "exec", 3);
         assert_silent(&mut writer);
@@ -91,7 +93,9 @@ fn pops_and_messages_are_held_too() {
             ("BLPOP", sending(&primary, &["BLPOP queue 0"])),
             ("XREAD", sending(&primary, &["XREAD BLOCK 0 STREAMS log $"])),
         ];
-        ["blpop", "xread"].iter().for_each(|name| wait_for_calls(&primary, name, 1));
+        for name in ["blpop", "xread"].iter() {
+            wait_for_calls(&primary, name, 1);
+        }
         let listeners: [&[&str]; 4] = [
             &["SUBSCRIBE __keyspace@0__:k"],
             &["SUBSCRIBE news"],
@@ -149,7 +153,9 @@ fn a_pipeline_keeps_running_and_is_answered_as_far_as_it_is_acknowledged() {
         assert_eq!(client.read(), 1);
         assert_silent(&mut client);
         replica.catch_up(&primary);
-        (2..=3001).for_each(|n| assert_eq!(client.read(), n));
+        for n in 2..=3001 {
+            assert_eq!(client.read(), n);
+        }
     }
 }
 
@@ -174,7 +180,9 @@ fn a_client_with_too_much_held_waits_before_it_runs_more() {
 
         replica.catch_up(&primary);
         assert_eq!(client.read(), "OK");
-        (0..READS).for_each(|_| assert_eq!(client.read().bytes().len(), 1_000_000));
+        for _ in 0..READS {
+            assert_eq!(client.read().bytes().len(), 1_000_000);
+        }
     }
 }
 

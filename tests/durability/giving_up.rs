@@ -61,7 +61,9 @@ fn a_pop_that_times_out_does_not_show_that_a_list_was_emptied() {
         assert_eq!(replica.confirm(&primary, "RPUSH queue job"), 1);
         primary.ok("CONFIG SET sync-replicas-timeout 50");
         let mut client = sending(&primary, &["LPOP queue", "BLPOP queue 0.2"]);
-        read_all(&mut client, 2).iter().for_each(|reply| assert_unknown(reply, "TIMEOUT"));
+        for reply in read_all(&mut client, 2).iter() {
+            assert_unknown(reply, "TIMEOUT");
+        }
     }
 }
 
@@ -71,17 +73,23 @@ fn a_listener_is_closed_rather_than_shown_a_write_or_left_with_a_gap() {
         let (primary, _replica) = gated(shards);
         primary.ok("CONFIG SET notify-keyspace-events KA");
         let mut listeners = [primary.client(), primary.client().resp3(), primary.client().resp3()];
-        listeners.iter_mut().for_each(|it| _ = it.run("SUBSCRIBE __keyspace@0__:k"));
+        for it in listeners.iter_mut() {
+            _ = it.run("SUBSCRIBE __keyspace@0__:k");
+        }
         let mut monitor = primary.client();
         monitor.ok("MONITOR");
         let _writer = writing(&primary, &["SET k secret"]);
         assert_silent(&mut listeners[0]);
         listeners[1].send("UNSUBSCRIBE");
         listeners[2].send("ECHO later");
-        ["unsubscribe", "echo"].iter().for_each(|name| wait_for_calls(&primary, name, 1));
+        for name in ["unsubscribe", "echo"].iter() {
+            wait_for_calls(&primary, name, 1);
+        }
 
         primary.ok("CONFIG SET sync-replicas-timeout 1");
-        listeners.iter_mut().for_each(|it| assert_eq!(it.read_until_closed(), b""));
+        for it in listeners.iter_mut() {
+            assert_eq!(it.read_until_closed(), b"");
+        }
         assert!(!String::from_utf8(monitor.read_until_closed()).unwrap().contains("secret"));
     }
 }
@@ -103,8 +111,10 @@ fn a_client_that_has_left_is_not_kept_for_its_held_reply() {
 #[test]
 fn a_demotion_fails_what_is_held() {
     for shards in SHARDS {
-        let ((server, _replica), successor) = (gated(shards), primary(1));
-        let (mut subscriber, mut popper) = (server.client(), sending(&server, &["BLPOP queue 0"]));
+        let (server, _replica) = gated(shards);
+        let successor = primary(1);
+        let mut subscriber = server.client();
+        let mut popper = sending(&server, &["BLPOP queue 0"]);
         subscriber.run("SUBSCRIBE news");
         wait_for_calls(&server, "blpop", 1);
         let mut writer = writing(&server, &["RPUSH queue a b"]);
@@ -125,7 +135,8 @@ fn a_demotion_fails_what_is_held() {
 #[test]
 fn a_demoted_primary_hides_its_data_until_its_successor_has_ruled_on_it() {
     for shards in SHARDS {
-        let ((server, _replica), successor) = (gated(shards), primary(1));
+        let (server, _replica) = gated(shards);
+        let successor = primary(1);
         successor.ok("SET k theirs");
         let _writer = writing(&server, &["SET k unacknowledged"]);
         let link = Proxy::to(successor.port());

@@ -38,7 +38,8 @@ fn gated(shards: usize) -> (Server, Puppet) {
 
 /// A replica that `primary` counts, and the link between them.
 fn replica(make: Make, primary: &Server) -> (Server, Proxy) {
-    let (link, before) = (Proxy::to(primary.port()), counted(primary));
+    let link = Proxy::to(primary.port());
+    let before = counted(primary);
     let replica = Server::of(make).replica_of(link.port()).start();
     wait_until("the replica counts", || counted(primary) > before);
     (replica, link)

@@ -27,7 +27,8 @@ fn exec_is_answered_once_enough_copies_exist() {
 fn at_its_time_out_it_gives_the_copies_reached_and_rolls_nothing_back() {
     for shards in SHARDS {
         let primary = primary(shards);
-        let (_replica, mut client) = (Puppet::attach(&primary, 1), primary.client());
+        let _replica = Puppet::attach(&primary, 1);
+        let mut client = primary.client();
         assert_eq!(exec(&mut client, &["INCR n", "MINREPLICAS 2 0.03"]), [1, 1]);
         assert_eq!(exec(&mut client, &["MINREPLICAS 2 1e-12", "INCR n"]), [1, 2]);
         assert_eq!(exec(&mut client, &["INCR n", "MINREPLICAS 1 0"]), [3, 1]);
@@ -38,7 +39,8 @@ fn at_its_time_out_it_gives_the_copies_reached_and_rolls_nothing_back() {
 fn maxlag_runs_nothing_unless_enough_copies_are_in_touch() {
     for shards in SHARDS {
         let primary = primary(shards);
-        let (_replica, mut client) = (Puppet::attach(&primary, 1), primary.client());
+        let _replica = Puppet::attach(&primary, 1);
+        let mut client = primary.client();
         let _loading = Puppet::loading(&primary, 2);
         assert_eq!(exec(&mut client, &["INCR n", "MINREPLICAS 2 maxlag 600"]), [1, 2]);
         assert_error(exec(&mut client, &["INCR n", "MINREPLICAS 3 MAXLAG 600"]), "NOREPLICAS");
@@ -54,7 +56,8 @@ fn neither_form_enters_the_stream() {
     for shards in SHARDS {
         let primary = primary(shards);
         let _replicas = MAKES.map(|make| replica(make, &primary));
-        let (mut puppet, mut client) = (Puppet::attach(&primary, 1), primary.client());
+        let mut puppet = Puppet::attach(&primary, 1);
+        let mut client = primary.client();
         let lines = ["MINREPLICAS 4 MAXLAG 600", "INCR a", "MINREPLICAS 4 0", "INCR b"];
         assert_eq!(exec(&mut client, &lines), [5, 1, 4, 1]);
         let mut stream = puppet.read_stream(&primary);
@@ -65,7 +68,8 @@ fn neither_form_enters_the_stream() {
 
 #[test]
 fn a_misuse_is_an_error_and_runs_nothing() {
-    let (server, other) = (primary(2), primary(1));
+    let server = primary(2);
+    let other = primary(1);
     let mut client = server.client();
     assert_error(client.run("MINREPLICAS 2 1"), "ERR MINREPLICAS is only valid inside MULTI");
     assert_error(client.run("EVAL \"return redis.call('minreplicas', 1, 1)\" 0"), "ERR");

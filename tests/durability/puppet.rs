@@ -24,7 +24,8 @@ impl Puppet {
     }
 
     pub fn attach(primary: &Server, port: u16) -> Self {
-        let (before, mut puppet) = (counted(primary), Self::loading(primary, port));
+        let before = counted(primary);
+        let mut puppet = Self::loading(primary, port);
         wait_until("the replica counts", || {
             puppet.acknowledge(puppet.offset);
             counted(primary) > before
@@ -42,7 +43,8 @@ impl Puppet {
 
     /// Reads the stream as far as it goes now, and returns the names of its commands.
     pub fn read_stream(&mut self, primary: &Server) -> Vec<String> {
-        let (end, mut names) = (offset(primary), Vec::new());
+        let end = offset(primary);
+        let mut names = Vec::new();
         while self.offset < end {
             let command = self.link.read();
             self.offset += support::encode(command.items().iter().map(Value::bytes)).len() as i64;

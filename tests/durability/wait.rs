@@ -7,7 +7,8 @@ fn wait_counts_the_replicas_of_any_make_that_have_this_clients_writes() {
     for shards in SHARDS {
         let primary = primary(shards);
         let replicas = MAKES.map(|make| replica(make, &primary));
-        let (mut client, mut other) = (primary.client(), primary.client());
+        let mut client = primary.client();
+        let mut other = primary.client();
         other.ok("SET earlier 1");
         assert_eq!(other.run("WAIT 3 0"), 3);
 
@@ -97,7 +98,8 @@ fn waitaof_counts_real_replicas_only_if_they_keep_a_file() {
 
 #[test]
 fn the_errors_are_valkeys() {
-    let (ours, theirs) = (primary(1), Server::valkey().start());
+    let ours = primary(1);
+    let theirs = Server::valkey().start();
     let lines = [
         "WAIT x 0",
         "WAIT 1 x",
@@ -141,8 +143,12 @@ fn a_demotion_releases_every_kind_of_waiter_with_an_error() {
         let mut waiters = ["WAIT 1 0", "WAITAOF 0 1 0", "BLPOP queue 0"]
             .map(|line| sending(&primary, &["SET k v", line]));
         let mut transaction = sending(&primary, &["MULTI", "INCR n", "MINREPLICAS 2 0", "EXEC"]);
-        ["waitaof", "blpop", "exec"].iter().for_each(|name| wait_for_calls(&primary, name, 1));
-        waiters.iter_mut().for_each(|waiter| assert_eq!(waiter.read(), "OK"));
+        for name in ["waitaof", "blpop", "exec"].iter() {
+            wait_for_calls(&primary, name, 1);
+        }
+        for waiter in waiters.iter_mut() {
+            assert_eq!(waiter.read(), "OK");
+        }
         assert_silent(&mut waiters[0]);
 
         primary.follow(successor.port());

@@ -36,7 +36,8 @@ fn on_1_and_3_shards(test: impl Fn(usize) + Sync) {
 fn an_idle_server_gives_back_what_was_flushed_deleted_or_expired() {
     on_1_and_3_shards(|shards| {
         let server = Server::headrace(shards).set("activedefrag", "no").start();
-        let (mut client, empty) = (server.client(), resident(&server));
+        let mut client = server.client();
+        let empty = resident(&server);
         let removals: [(&str, Removal); 4] = [
             ("FLUSHALL", |client| client.ok("FLUSHALL")),
             ("DEL", |client| run_each(client, KEYS, |n| format!("DEL key:{n}"))),
@@ -78,7 +79,8 @@ fn larger_values_take_the_place_of_scattered_deleted_ones() {
 fn every_kind_of_value_is_moved_unchanged_once_that_is_allowed() {
     on_1_and_3_shards(|shards| {
         let server = Server::headrace(shards).set("activedefrag", "no").start();
-        let (mut client, empty) = (server.client(), resident(&server));
+        let mut client = server.client();
+        let empty = resident(&server);
         // Their blocks have one size and share pages, so a kind that stayed would pin most of them.
         let text = |n: usize| format!("{n:01600}");
         let kinds: [(Line, Line); 5] = [

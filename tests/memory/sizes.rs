@@ -70,7 +70,8 @@ fn memory_usage_accounts_for_what_a_big_value_takes() {
         let before = used(&mut client);
         let rest = if start.contains("field") { " value" } else { "" };
         run_each(&mut client, 20_000, |n| format!("{start}{n:040}{rest}"));
-        let (grown, claimed) = (used(&mut client) - before, client.run("MEMORY USAGE big").int());
+        let grown = used(&mut client) - before;
+        let claimed = client.run("MEMORY USAGE big").int();
         assert!((grown * 2 / 3..grown * 4 / 3).contains(&claimed), "{start}: {claimed} of {grown}");
         client.run("DEL big");
         wait_until("the value is freed", || used(&mut client) < before + grown / 4);
@@ -90,7 +91,8 @@ fn a_huge_value_is_freed_off_its_shard_however_it_goes() {
             (0..100).fold("SADD huge".into(), |line, n| format!("{line} {batch:040}:{n}"))
         });
         // Measured from the top, since the buffers that the pipeline made grow are kept a while.
-        let (size, full) = (client.run("MEMORY USAGE huge").int(), used(&mut client));
+        let size = client.run("MEMORY USAGE huge").int();
+        let full = used(&mut client);
         assert!(!client.run(removal).is_error(""));
         wait_until(removal, || client.info().int("lazyfreed_objects") > freed);
         wait_until("the memory is back", || used(&mut client) < full - size / 2);

@@ -51,7 +51,8 @@ fn resident_kb() -> usize {
 fn sixteen_cores_start_as_an_ordinary_user_under_the_usual_memlock_limit() {
     in_own_process(|| {
         limit_locked_memory(8 << 20);
-        let (before, all_up) = (resident_kb(), Arc::new(Barrier::new(16)));
+        let before = resident_kb();
+        let all_up = Arc::new(Barrier::new(16));
         let start = |_| {
             let all_up = all_up.clone();
             let core = net::thread::spawn("core", None, move || {
@@ -121,8 +122,11 @@ fn idle_connections_keep_no_buffers_and_closed_ones_no_descriptors() {
         let descriptors = || fs::read_dir("/proc/self/fd").unwrap().count();
         let mut ring = Ring::new().unwrap();
         let address = listen(&mut ring);
-        let (before, open) = (resident_kb(), descriptors());
-        let (mut peers, mut scratch, mut reply) = (Vec::new(), Vec::new(), vec![0; 32 * 1024]);
+        let before = resident_kb();
+        let open = descriptors();
+        let mut peers = Vec::new();
+        let mut scratch = Vec::new();
+        let mut reply = vec![0; 32 * 1024];
         for _ in 0..CONNECTIONS {
             let mut peer = dial(address);
             let accepted = accept(&mut ring);

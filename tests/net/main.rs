@@ -112,7 +112,8 @@ fn pattern(len: usize) -> Vec<u8> {
 /// How many turns fit in `period` when each may sleep for all of it. A spinning ring makes
 /// thousands; a slow machine only lowers the count.
 fn turns_in(ring: &mut Ring, period: Duration, mut handle: impl FnMut(&mut Ring, Event)) -> usize {
-    let (start, mut turns) = (Instant::now(), 0);
+    let start = Instant::now();
+    let mut turns = 0;
     while start.elapsed() < period {
         ring.turn(Some(period));
         turns += 1;

@@ -29,7 +29,8 @@ fn owned_and_shared_sends_arrive_in_order_through_partial_sends() {
     let mut ring = Ring::new().unwrap();
     let (id, peer) = pair(&mut ring);
     let all = Bytes::from(pattern(BULK));
-    let (mut rest, mut scratch) = (all.clone(), Vec::new());
+    let mut rest = all.clone();
+    let mut scratch = Vec::new();
     while !rest.is_empty() {
         let magnitude = rng.u32(0..18);
         let piece = rest.split_to(rng.usize(..=1 << magnitude).min(rest.len()));
@@ -104,7 +105,8 @@ fn floods_get_large_chunks_and_starve_nobody() {
     let mut ring = Ring::new().unwrap();
     let (floods, flooders): (HashSet<_>, Vec<_>) = (0..3).map(|_| pair(&mut ring)).unzip();
     let (_, mut quiet) = pair(&mut ring);
-    let (done, mut largest) = (AtomicBool::new(false), 0);
+    let done = AtomicBool::new(false);
+    let mut largest = 0;
     let handle = |ring: &mut Ring, event| match event {
         Event::Received(id, chunk) if floods.contains(&id) => {
             largest = largest.max(ring.bytes(&chunk).len());
@@ -118,7 +120,8 @@ fn floods_get_large_chunks_and_starve_nobody() {
         thread::scope(|scope| {
             for mut flooder in &flooders {
                 flooder.write_all(&block).unwrap();
-                let (done, block) = (&done, &block);
+                let done = &done;
+                let block = &block;
                 scope.spawn(move || {
                     while !done.load(Ordering::Relaxed) {
                         flooder.write_all(block).unwrap();

@@ -42,7 +42,8 @@ fn ping(acceptor: &TlsAcceptor, cli: impl FnOnce(u16) -> Command) -> Result<(), 
 
 #[test]
 fn redis_cli_is_admitted_by_its_certificate() {
-    let (ours, strangers) = (Certificates::generate(), Certificates::generate());
+    let ours = Certificates::generate();
+    let strangers = Certificates::generate();
     for protocols in ["TLSv1.2", "tlsv1.3"] {
         for (auth, admitted) in [
             (ClientAuth::Required, [true, false, false]),
@@ -64,7 +65,8 @@ fn redis_cli_is_admitted_by_its_certificate() {
 
 #[test]
 fn a_real_redis_is_reached_only_if_its_authority_is_trusted() {
-    let (ours, strangers) = (Certificates::generate(), Certificates::generate());
+    let ours = Certificates::generate();
+    let strangers = Certificates::generate();
     let port = Port::reserve();
     let _redis = ours.serve(Server::redis(), port.number()).start();
     let address = ([127, 0, 0, 1], port.number()).into();
@@ -133,7 +135,8 @@ fn bad_settings_name_the_file_and_the_cause() {
     fs::write(ours.dir().join("windows.crt"), format!("\u{feff}{}", pem.replace('\n', "\r\n")))
         .unwrap();
     let load = |cert: &str, key: &str, ca: Option<&Path>, protocols| {
-        let (cert, key) = (ours.dir().join(cert), ours.dir().join(key));
+        let cert = ours.dir().join(cert);
+        let key = ours.dir().join(key);
         let authorities = Authorities { file: ca, dir: None };
         TlsAcceptor::new(&cert, &key, authorities, ClientAuth::Required, protocols)
     };

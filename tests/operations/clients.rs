@@ -80,7 +80,8 @@ fn kills_by_each_filter() {
 #[test]
 fn kills_inside_a_transaction_as_sentinel_does() {
     on_all(|server| {
-        let (mut sentinel, mut others) = (server.client(), crowd(server));
+        let mut sentinel = server.client();
+        let mut others = crowd(server);
         others[0].run("SUBSCRIBE hello");
         wait_for_field(&mut sentinel, "connected_clients", 5);
         let replies = sentinel.pipeline([
@@ -90,7 +91,9 @@ fn kills_inside_a_transaction_as_sentinel_does() {
             "EXEC",
         ]);
         assert_eq!(replies[3], [3, 1]);
-        others.iter_mut().for_each(|other| assert_eq!(other.read_until_closed(), b""));
+        for other in others.iter_mut() {
+            assert_eq!(other.read_until_closed(), b"");
+        }
     });
 }
 
@@ -151,7 +154,8 @@ fn unblocks_with_a_time_out_or_an_error() {
 #[test]
 fn replies_can_be_dropped_but_messages_cannot() {
     on_all(|server| {
-        let (mut client, mut other) = (server.client().resp3(), server.client());
+        let mut client = server.client().resp3();
+        let mut other = server.client();
         client.run("SUBSCRIBE news");
         client.send_raw(b"CLIENT REPLY SKIP\r\nINCR n\r\nINCR n\r\n");
         assert_eq!(client.read(), 2);

@@ -62,7 +62,8 @@ fn an_error_in_a_script_counts_once() {
 #[test]
 fn errors_that_end_a_wait_or_a_transaction_count() {
     on_each(|server| {
-        let (mut client, mut admin) = (server.client(), server.client());
+        let mut client = server.client();
+        let mut admin = server.client();
         let id = client.run("CLIENT ID").int();
         for request in ["BLPOP list 0", "WAIT 1 0"] {
             client.send(request);
@@ -104,7 +105,8 @@ fn the_acl_log_names_the_denied_command() {
 #[test]
 fn a_blocking_command_is_in_the_slow_log_once_it_is_answered() {
     on_each(|server| {
-        let (mut client, mut admin) = (server.client(), server.client());
+        let mut client = server.client();
+        let mut admin = server.client();
         admin.ok("CONFIG SET slowlog-log-slower-than 0");
         let logged = |request: &str| {
             let entries = server.run("SLOWLOG GET -1");
@@ -132,7 +134,8 @@ fn a_blocking_command_is_in_the_slow_log_once_it_is_answered() {
 #[test]
 fn ping_fails_while_a_failed_save_stops_writes() {
     on_each(|server| {
-        let (mut client, file) = (server.client(), server.dir().join("dump.rdb"));
+        let mut client = server.client();
+        let file = server.dir().join("dump.rdb");
         std::fs::create_dir(&file).unwrap();
         client.call(["CONFIG", "SET", "save", "3600 1"]);
         client.run("BGSAVE");

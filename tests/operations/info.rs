@@ -77,7 +77,8 @@ fn memory_and_rates_follow_the_load() {
 
 #[test]
 fn has_the_sections_of_redis_and_a_run_id_for_each_run() {
-    let (redis, mut headrace) = (Server::redis().start(), Server::headrace(2).start());
+    let redis = Server::redis().start();
+    let mut headrace = Server::headrace(2).start();
     for request in ["INFO", "INFO all", "INFO CPU server", "INFO nothing"] {
         let titles = |server: &Server| {
             Vec::from_iter(

@@ -55,7 +55,8 @@ fn shows_a_script_before_its_calls() {
 #[test]
 fn shows_all_cores_in_the_order_that_took_effect() {
     on_headrace(|server| {
-        let (writers, mut monitor) = (crowd(server), server.client());
+        let writers = crowd(server);
+        let mut monitor = server.client();
         monitor.ok("MONITOR");
         std::thread::scope(|scope| {
             for (writer, mut client) in writers.into_iter().enumerate() {

@@ -37,7 +37,9 @@ fn channels_patterns_and_shard_channels_each_get_their_own() {
 fn all_subscribers_see_one_order() {
     on_all(|server| {
         let mut subscribers = crowd(server);
-        subscribers.iter_mut().for_each(|subscriber| _ = subscriber.run("SUBSCRIBE c"));
+        for subscriber in subscribers.iter_mut() {
+            _ = subscriber.run("SUBSCRIBE c");
+        }
         std::thread::scope(|scope| {
             for (publisher, mut client) in crowd(server).into_iter().enumerate() {
                 scope.spawn(move || {

@@ -12,7 +12,8 @@ fn replica_of(primary: &Server) -> Server {
 #[test]
 fn a_link_that_is_killed_at_either_end_resumes() {
     on_all(|primary| {
-        let (replica, mut client) = (replica_of(primary), primary.client());
+        let replica = replica_of(primary);
+        let mut client = primary.client();
         client.pipeline(["SET k v", "WAIT 1 0"]);
         assert!(client.run("CLIENT LIST TYPE replica").text().contains(" flags=S "));
         assert!(replica.run("CLIENT LIST TYPE master").text().contains(" flags=M "));
@@ -30,7 +31,8 @@ fn a_link_that_is_killed_at_either_end_resumes() {
 fn a_replica_shows_counts_and_announces_what_it_applies() {
     on_all(|primary| {
         let replica = replica_of(primary);
-        let (mut cache, mut monitor) = (replica.client().resp3(), replica.client());
+        let mut cache = replica.client().resp3();
+        let mut monitor = replica.client();
         cache.pipeline(["CLIENT TRACKING on", "GET k"]);
         primary.ok("SET k 1");
         assert_eq!(cache.read()[1], ["k"]);
@@ -44,7 +46,8 @@ fn a_replica_shows_counts_and_announces_what_it_applies() {
 #[test]
 fn unblocks_a_wait_for_replicas() {
     on_all(|server| {
-        let (mut waiter, mut admin) = (server.client(), server.client());
+        let mut waiter = server.client();
+        let mut admin = server.client();
         let id = waiter.run("CLIENT ID").int();
         waiter.send("WAIT 1 0");
         wait_for_field(&mut admin, "blocked_clients", 1);

@@ -63,12 +63,13 @@ fn redis_cli_shows_statistics() {
 #[test]
 fn the_prometheus_exporter_scrapes_it() {
     on_headrace(|server| {
-        let (mut client, replica) =
-            (server.client(), Server::redis().replica_of(server.port()).start());
+        let mut client = server.client();
+        let replica = Server::redis().replica_of(server.port()).start();
         wait_for_sync(server, &replica);
         client.pipeline(["SET a 1", "SET b 2 EX 1000", "GET a", "RPUSH queue x y", "INCR queue"]);
         client.pipeline(["CONFIG SET latency-monitor-threshold 5", "DEBUG SLEEP 0.02"]);
-        let (port, log) = (Port::reserve(), server.dir().join("exporter.log"));
+        let port = Port::reserve();
+        let log = server.dir().join("exporter.log");
         let mut exporter = Command::new("prometheus-redis-exporter");
         exporter.arg(format!("-redis.addr=redis://127.0.0.1:{}", server.port()));
         exporter.arg(format!("-web.listen-address=127.0.0.1:{}", port.number()));

@@ -81,7 +81,8 @@ fn logs_in_where_it_must_and_says_when_it_cannot() {
 
 #[test]
 fn follows_links_over_tls_and_trusts_only_the_given_authority() {
-    let (ours, foreign) = (Certificates::generate(), Certificates::generate());
+    let ours = Certificates::generate();
+    let foreign = Certificates::generate();
     let ports = [Port::reserve(), Port::reserve()];
     let [upper, lower] = ports.each_ref().map(Port::number);
     let primary = ours.serve(Server::redis(), upper).start();

@@ -19,7 +19,8 @@ fn assert_told(client: &mut Client, key: &str) {
 #[test]
 fn a_reader_is_told_once_of_each_kind_of_change() {
     on_all(|server| {
-        let (mut reader, mut writer) = (tracker(server, ""), server.client());
+        let mut reader = tracker(server, "");
+        let mut writer = server.client();
         writer.ok("MSET a 1 b 2 c 3 d 4");
         reader.run("MGET a b c");
         assert_eq!(writer.info().int("tracking_total_keys"), 3);
@@ -56,12 +57,15 @@ fn caching_makes_an_exception_of_one_command_or_transaction() {
     on_all(|server| {
         for (mode, word, told) in [("OPTIN", "YES", &["a", "c", "d"][..]), ("OPTOUT", "NO", &["b"])]
         {
-            let (mut client, caching) = (tracker(server, mode), format!("CLIENT CACHING {word}"));
+            let mut client = tracker(server, mode);
+            let caching = format!("CLIENT CACHING {word}");
             client.pipeline([
                 &caching, "GET a", "GET b", &caching, "MULTI", "GET c", "GET d", "EXEC",
             ]);
             server.ok("MSET a 1 b 1 c 1 d 1");
-            told.iter().for_each(|key| assert_told(&mut client, key));
+            for key in told.iter() {
+                assert_told(&mut client, key);
+            }
             assert_quiet(&mut client);
         }
     });
@@ -148,20 +152,27 @@ fn run_caching(client: &mut Client, cache: &mut HashMap<String, Value>, line: &s
 fn a_cache_is_never_left_stale_even_when_the_table_overflows() {
     on_headrace(|server| {
         server.ok("CONFIG SET tracking-table-max-keys 16");
-        let (mut reader, mut cache) = (tracker(server, ""), HashMap::new());
+        let mut reader = tracker(server, "");
+        let mut cache = HashMap::new();
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 let mut writer = server.client();
-                (0..500).for_each(|step| _ = writer.run(format!("INCR k{}", step * 6 % 40)));
+                for step in 0..500 {
+                    _ = writer.run(format!("INCR k{}", step * 6 % 40));
+                }
             });
             for key in (0..500).map(|step| format!("k{}", step % 40)) {
                 let value = run_caching(&mut reader, &mut cache, &format!("GET {key}"));
                 cache.insert(key, value);
             }
         });
-        (0..2).for_each(|_| _ = run_caching(&mut reader, &mut cache, "DBSIZE"));
+        for _ in 0..2 {
+            _ = run_caching(&mut reader, &mut cache, "DBSIZE");
+        }
         assert!((1..=16).contains(&cache.len()), "{cache:?}");
-        cache.iter().for_each(|(key, value)| assert_eq!(server.run(format!("GET {key}")), *value));
+        for (key, value) in cache.iter() {
+            assert_eq!(server.run(format!("GET {key}")), *value);
+        }
         server.ok("CONFIG SET tracking-table-max-keys 4");
         crate::support::wait_until("the table shrinks", || {
             server.info().int("tracking_total_keys") <= 4

@@ -29,7 +29,8 @@ fn syncs(server: &Server) -> (i64, i64) {
 fn a_redis_replica_misses_300_mb_and_resumes_while_the_primary_stays_small() {
     let primary = tight().set("disable-thp", "yes").start();
     let (link, replica) = attach(&primary, server(Make::Redis));
-    let (before, mut client) = (primary.resident_bytes(), primary.client());
+    let before = primary.resident_bytes();
+    let mut client = primary.client();
     link.refuse();
     for _ in 0..60 {
         flood_through(&mut client, 5);
@@ -72,7 +73,9 @@ fn a_value_larger_than_the_backlog_and_the_buffer_limit_breaks_no_link() {
         let (_link, leaf) = attach(&relay, server(Make::Redis));
         let mut client = primary.client();
         assert_eq!(client.call([&b"SET"[..], b"large", &vec![7; 24 * MB]]), "OK");
-        (0..20).for_each(|_| _ = client.run("INCR after"));
+        for _ in 0..20 {
+            _ = client.run("INCR after");
+        }
         assert_converges(&primary, &leaf);
         for source in [&primary, &relay] {
             assert_eq!(syncs(source), (1, 0), "with a disk tier of {disk}");

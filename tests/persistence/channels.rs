@@ -49,16 +49,19 @@ fn redis_gets_one_channel_in_both_roles() {
 }
 
 fn break_channels(source: Make, follower: Make, rounds: usize) {
-    let (primary, replica) = (server(source).start(), server(follower).start());
+    let primary = server(source).start();
+    let replica = server(follower).start();
     populate(&primary, 8);
-    let (link, mut rng) = (Proxy::to(primary.port()), fastrand::Rng::with_seed(seed()));
+    let link = Proxy::to(primary.port());
+    let mut rng = fastrand::Rng::with_seed(seed());
     let mut writer = Writer::new(rng.u64(..));
     for round in 0..rounds {
         // A write of its own forces the next full sync.
         replica.ok("REPLICAOF NO ONE");
         replica.ok("SET stray 1");
         wait_until("the old link has closed", || link.open_connections() == 0);
-        let (main, cuts) = (link.connections(), link.cuts());
+        let main = link.connections();
+        let cuts = link.cuts();
         match round % 4 {
             0 | 1 => link.stall_after(ToClient, rng.u64(2000..8 * MB as u64)),
             2 => link.cut_after(ToClient, rng.u64(..300)),
@@ -98,7 +101,8 @@ fn either_channel_may_die_with_a_valkey_primary() {
 /// Begins a full sync whose main channel flows, and whose second stalls in the second proxy.
 pub fn hold_up_snapshot(primary: &Server, replica: &Server) -> (Proxy, Proxy) {
     populate(primary, 16);
-    let (link, second) = (Proxy::to(primary.port()), Proxy::to(primary.port()));
+    let link = Proxy::to(primary.port());
+    let second = Proxy::to(primary.port());
     link.stall();
     replica.follow(link.port());
     wait_until("the main channel is open", || link.connections() == 1);

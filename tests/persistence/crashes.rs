@@ -13,7 +13,8 @@ use crate::{
 
 /// Writes transactions that span shards until the server dies, and notes the last one answered.
 fn count_up(mut client: Client, writer: usize, answered: &AtomicI64) {
-    let (key, padding) = (|name| format!("{name}:{writer}"), "x".repeat(3000 * writer + 1));
+    let key = |name| format!("{name}:{writer}");
+    let padding = "x".repeat(3000 * writer + 1);
     let commands = [
         "MULTI".into(),
         format!("INCR {}", key("count")),
@@ -112,7 +113,8 @@ fn a_replica_resumes_from_its_log() {
 #[test]
 fn a_primary_comes_back_with_its_backlog_and_its_replicas_resume() {
     let mut primary = durable(2).start();
-    let (link, mut writer) = (Proxy::to(primary.port()), Writer::new(seed()));
+    let link = Proxy::to(primary.port());
+    let mut writer = Writer::new(seed());
     let present = server(HEADRACE).replica_of(primary.port()).start();
     let absent = server(Make::Redis).replica_of(link.port()).start();
     wait_for_sync(&primary, &present);
@@ -138,12 +140,16 @@ fn a_replica_that_got_ahead_of_the_disk_syncs_in_full() {
     let mut primary = durable(2).start();
     let link = Proxy::to(primary.port());
     let replicas = [HEADRACE, Make::Redis].map(|it| server(it).replica_of(link.port()).start());
-    replicas.iter().for_each(|replica| wait_for_sync(&primary, replica));
+    for replica in replicas.iter() {
+        wait_for_sync(&primary, replica);
+    }
     Writer::new(seed()).write(&mut primary.client(), 100);
     let file = log_files(&primary, "log").pop().unwrap();
     let len = file.metadata().unwrap().len();
     primary.ok("SET lost write");
-    replicas.iter().for_each(|replica| wait_for_sync(&primary, replica));
+    for replica in replicas.iter() {
+        wait_for_sync(&primary, replica);
+    }
 
     link.refuse();
     primary.kill();
@@ -153,7 +159,9 @@ fn a_replica_that_got_ahead_of_the_disk_syncs_in_full() {
     primary.ok("SET kept value");
     flood(&primary, 1);
     link.heal();
-    replicas.iter().for_each(|replica| assert_converges(&primary, replica));
+    for replica in replicas.iter() {
+        assert_converges(&primary, replica);
+    }
     assert_eq!(replicas[0].run("EXISTS lost"), 0);
     assert_eq!((stat(&primary, "sync_full_diverged"), stat(&primary, "sync_partial_ok")), (2, 0));
 }

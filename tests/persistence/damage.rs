@@ -19,7 +19,9 @@ const SEAL: usize = 24;
 fn five_writes() -> Files {
     let mut server = durable(1).start();
     wait_for_rewrite(&server);
-    (1..=5).for_each(|count| assert_eq!(server.run("INCR count"), count));
+    for count in 1..=5 {
+        assert_eq!(server.run("INCR count"), count);
+    }
     wait_until("it has tidied up", || server.dir().join(LOG_DIR).join("founded").exists());
     server.kill();
     contents(&server.dir().join(LOG_DIR))
@@ -122,7 +124,11 @@ fn mutate(bytes: &mut Vec<u8>, rng: &mut fastrand::Rng) {
     let at = rng.usize(..=bytes.len());
     let range = at..rng.usize(at..=bytes.len().min(at + 80));
     match rng.u8(..6) {
-        0 => bytes.iter_mut().skip(at).take(1).for_each(|byte| *byte ^= 1 << rng.u8(..8)),
+        0 => {
+            for byte in bytes.iter_mut().skip(at).take(1) {
+                *byte ^= 1 << rng.u8(..8);
+            }
+        }
         1 => rng.fill(&mut bytes[range]),
         2 => bytes[range].fill(0),
         3 => drop(bytes.drain(range)),
@@ -137,20 +143,26 @@ fn released_files() -> Files {
 
 #[test]
 fn a_mutated_log_is_refused_untouched_or_replays_a_prefix() {
-    let (whole, mut rng) = (released_files(), fastrand::Rng::with_seed(seed()));
+    let whole = released_files();
+    let mut rng = fastrand::Rng::with_seed(seed());
     let dir = tempfile::tempdir().unwrap();
     let directory = Directory::lock(dir.path()).unwrap();
     let replay = |files: &Files| {
-        files.iter().for_each(|(name, bytes)| fs::write(dir.path().join(name), bytes).unwrap());
+        for (name, bytes) in files.iter() {
+            fs::write(dir.path().join(name), bytes).unwrap();
+        }
         let recovered =
             recover(&directory, directory.newest_base().unwrap().unwrap(), true).ok()?;
         Some(recovered.replay().flat_map(Result::unwrap).collect::<Vec<u8>>())
     };
-    let (stream, mut refused) = (replay(&whole).unwrap(), 0);
+    let stream = replay(&whole).unwrap();
+    let mut refused = 0;
     let rounds = env_number("HEADRACE_ROUNDS").unwrap_or(500);
     for round in 0..rounds {
         let mut files = whole.clone();
-        (0..rng.u8(1..4)).for_each(|_| mutate(file(&mut files, "log").1, &mut rng));
+        for _ in 0..rng.u8(1..4) {
+            mutate(file(&mut files, "log").1, &mut rng);
+        }
         let replayed = replay(&files);
         match &replayed {
             Some(replayed) => assert!(stream.starts_with(replayed), "round {round}"),

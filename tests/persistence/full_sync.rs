@@ -68,12 +68,17 @@ fn replicas_share_a_snapshot_and_a_stalled_one_holds_up_nobody() {
     let mut stalled = listen(&primary, "eof");
     let replicas = [HEADRACE, Make::Redis, Make::Valkey]
         .map(|make| server(make).replica_of(primary.port()).start());
-    replicas.iter().for_each(|replica| wait_for_sync(&primary, replica));
+    for replica in replicas.iter() {
+        wait_for_sync(&primary, replica);
+    }
     assert_grew_less(&primary, before, 40);
     assert_eq!(primary.log().matches("Starting BGSAVE for SYNC").count(), 1);
 
-    let (late, digest) = (load_in_redis(stalled.snapshot().1), primary.digest());
-    replicas.iter().chain([&late]).for_each(|replica| assert_eq!(replica.digest(), digest));
+    let late = load_in_redis(stalled.snapshot().1);
+    let digest = primary.digest();
+    for replica in replicas.iter().chain([&late]) {
+        assert_eq!(replica.digest(), digest);
+    }
 }
 
 #[test]
@@ -113,9 +118,13 @@ fn diskless_and_disk_based_syncs_serve_every_make() {
         let one_channel = server(HEADRACE).set("dual-channel-replication-enabled", "no");
         let replicas = [server(HEADRACE), one_channel, server(Make::Redis), server(Make::Valkey)]
             .map(|replica| replica.replica_of(primary.port()).start());
-        replicas.iter().for_each(|replica| wait_for_sync(&primary, replica));
+        for replica in replicas.iter() {
+            wait_for_sync(&primary, replica);
+        }
         writer.stop();
-        replicas.iter().for_each(|replica| assert_converges(&primary, replica));
+        for replica in replicas.iter() {
+            assert_converges(&primary, replica);
+        }
         assert_eq!(stat(&primary, "sync_full"), 4);
         assert!(primary.log().contains(target));
     }
@@ -129,7 +138,8 @@ fn old_data_serves_reads_during_a_transfer_and_survives_its_failure() {
         let replica = server(HEADRACE).set("repl-diskless-load", mode).start();
         Writer::new(seed()).write(&mut replica.client(), 200);
         replica.ok("SET old data");
-        let (digest, link) = (replica.digest(), Proxy::to(primary.port()));
+        let digest = replica.digest();
+        let link = Proxy::to(primary.port());
         link.stall_after(ToClient, 4 * MB as u64);
         replica.follow(link.port());
         wait_for_stat(&replica, "master_sync_read_bytes", |bytes| bytes > 3 * MB as i64);
@@ -171,7 +181,8 @@ fn progress_and_the_time_left_are_reported() {
 #[test]
 fn a_value_of_millions_of_elements_changes_while_it_is_sent() {
     let primary = server(HEADRACE).start();
-    let (mut client, count) = (primary.client(), 2_000_000);
+    let mut client = primary.client();
+    let count = 2_000_000;
     let push = ["RPUSH".into(), "huge".into()].into_iter();
     let push = crate::support::encode(push.chain((0..10_000).map(|n| format!("element:{n}"))));
     for _ in 0..count / 10_000 {
@@ -234,14 +245,17 @@ fn a_snapshot_under_heavy_writes_equals_the_stream_replayed_to_its_offset() {
     primary.ok("DEBUG POPULATE 30000 S");
     let mut recorder = listen(&primary, "psync2");
     let (mut replayed_to, first) = recorder.snapshot();
-    let (reference, seed) = (load_in_redis(first), seed());
+    let reference = load_in_redis(first);
+    let seed = seed();
     let writers =
         [0, 1, 2].map(|n| Writer::new(seed + n).keys_per_type(30_000).spawn(primary.client()));
     let snapshots = [(); 3].map(|()| {
         writers[0].wait_for_more(200);
         listen(&primary, "psync2").snapshot()
     });
-    writers.into_iter().for_each(|writer| _ = writer.stop());
+    for writer in writers {
+        _ = writer.stop();
+    }
 
     let mut replay = reference.client();
     for (offset, snapshot) in snapshots {

@@ -16,7 +16,8 @@ fn written_by(make: Make, preamble: &str) -> (BTreeMap<String, Vec<u8>>, String)
         .set("aof-use-rdb-preamble", preamble)
         .set("aof-timestamp-enabled", "yes")
         .start();
-    let (mut writer, mut client) = (Writer::new(seed()), source.client());
+    let mut writer = Writer::new(seed());
+    let mut client = source.client();
     writer.write(&mut client, 300);
     let library = "#!lua name=kept\nredis.register_function('one', function() return 1 end)";
     assert_eq!(client.call(["FUNCTION", "LOAD", library]), "kept");
@@ -64,8 +65,8 @@ fn files_of_several_parts_or_of_one_are_imported_and_left_untouched() {
 
 #[test]
 fn a_file_that_cannot_be_imported_refuses_the_start() {
-    let (manifest, set) =
-        ("appendonlydir/appendonly.aof.manifest", "*2\r\n$4\r\nINCR\r\n$1\r\nk\r\n");
+    let manifest = "appendonlydir/appendonly.aof.manifest";
+    let set = "*2\r\n$4\r\nINCR\r\n$1\r\nk\r\n";
     for (name, text, complaint) in [
         ("appendonly.aof", format!("{set}garbage\r\n{set}"), "appendonly.aof: at offset 21"),
         ("appendonly.aof", format!("{set}*1\r\n$4\r\nWHAT\r\n"), "at offset 21: WHAT"),

@@ -68,7 +68,9 @@ fn flood_through(client: &mut support::Client, megabytes: usize) {
             client.send_raw(&support::encode([b"SET", &[b'f', key][..], &value]));
             client.send("INCR flooded");
         }
-        (0..16).for_each(|_| assert!(!client.read().is_error("")));
+        for _ in 0..16 {
+            assert!(!client.read().is_error(""));
+        }
     }
 }
 

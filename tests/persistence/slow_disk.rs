@@ -116,7 +116,8 @@ fn a_replica_that_cannot_spill_in_time_answers_and_leaves_the_stream_upstream() 
 fn a_replica_answers_while_the_file_for_its_snapshot_does_not_open() {
     for shards in SHARDS {
         let make = Make::Headrace { shards };
-        let (primary, replica) = (server(make).start(), server(make).start());
+        let primary = server(make).start();
+        let replica = server(make).start();
         populate(&primary, 1);
         replica.ok("SET old data");
         replica.ok("DEBUG STALL-DISK EVERYTHING");

@@ -90,7 +90,8 @@ fn writes_are_refused_while_the_log_cannot_be_written() {
     let replica = server(HEADRACE).replica_of(primary.port()).start();
     wait_for_sync(&primary, &replica);
     limit_file_size(&primary, Some(MB));
-    let (mut client, value) = (primary.client(), "x".repeat(100_000));
+    let mut client = primary.client();
+    let value = "x".repeat(100_000);
     let mut replies = (0..).map(|_| client.call(["RPUSH", "list", &value]));
     let answered = replies.position(|reply| reply.is_error("MISCONF")).unwrap() as i64;
     assert_eq!(answered, 10);
@@ -175,7 +176,9 @@ fn a_pipeline_that_outruns_the_disk_waits_and_may_send_all_before_it_reads() {
         fs::read(pipe).unwrap();
         sending.join().unwrap();
         assert!(client.read().is_error("MISCONF"));
-        (1..WRITES).for_each(|_| _ = client.read());
+        for _ in 1..WRITES {
+            _ = client.read();
+        }
         assert_eq!(client.run("PING"), "PONG");
     }
 }

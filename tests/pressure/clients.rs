@@ -65,7 +65,8 @@ fn the_limit_holds_within_one_reply_and_may_be_a_share_of_maxmemory() {
 
 #[test]
 fn values_are_judged_as_redis_judges_them() {
-    let (ours, redis) = (Server::headrace(1).start(), Server::redis().start());
+    let ours = Server::headrace(1).start();
+    let redis = Server::redis().start();
     for value in ["0", "1gb", "50%", "100%", "0%", "101%", "-1", "x", "5.5%"] {
         for line in
             [format!("CONFIG SET maxmemory-clients {value}"), "CONFIG GET maxmemory-clients".into()]

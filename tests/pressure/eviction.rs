@@ -63,7 +63,8 @@ fn replies_that_are_not_read_cost_no_keys() {
 fn a_value_that_only_a_reply_still_needs_costs_no_keys() {
     for shards in SHARDS {
         let server = cache(shards, 60 * MB).start();
-        let (mut client, mut reader) = (server.client(), server.client());
+        let mut client = server.client();
+        let mut reader = server.client();
         let full = fill(&mut client, 200_000);
         set(&mut client, "large", 30 << 20);
         reader.send("GETDEL large");

@@ -63,7 +63,8 @@ fn a_relay_forwards_the_very_bytes_that_it_gets() {
     for_each([(Make::Redis, SHARDED), (SHARDED, ONE_SHARD)], |(make, relay)| {
         let primary = Server::of(make).set("repl-ping-replica-period", 1).start();
         let relay = attach(Server::of(relay).set("repl-ping-replica-period", 1), &primary);
-        let (id, start) = (text(&relay, "master_replid"), number(&relay, "master_repl_offset"));
+        let id = text(&relay, "master_replid");
+        let start = number(&relay, "master_repl_offset");
         let mut taps = [tap(&primary, &id, start), tap(&relay, &id, start)];
 
         write_some(&primary);
@@ -94,7 +95,9 @@ fn both_sides_drop_a_link_that_is_silently_dead() {
         };
         servers.push(started);
     }
-    links.iter().for_each(Proxy::black_hole);
+    for item in links.iter() {
+        Proxy::black_hole(item);
+    }
     for pair in servers.windows(2) {
         wait_for_info(&pair[0], "connected_slaves", "0");
         wait_for_info(&pair[1], "master_link_status", "down");
@@ -102,7 +105,9 @@ fn both_sides_drop_a_link_that_is_silently_dead() {
     servers[0].wait_for_log("silent for longer than repl-timeout");
     servers[3].wait_for_log("nothing received for longer than repl-timeout");
 
-    links.iter().for_each(Proxy::heal);
+    for item in links.iter() {
+        Proxy::heal(item);
+    }
     assert_followed(&servers[0], &[&servers[3]]);
     assert!(servers[..3].iter().all(|server| full_syncs(server) == 1));
 }

@@ -73,12 +73,15 @@ fn a_chained_replica_syncs_in_full_while_the_stream_is_in_database_9() {
 
 #[test]
 fn a_leaf_that_slept_while_its_upstream_moved_to_a_stranger_syncs_in_full() {
-    let (first, stranger) = (quiet(ONE_SHARD).start(), quiet(Make::Redis).start());
+    let first = quiet(ONE_SHARD).start();
+    let stranger = quiet(Make::Redis).start();
     let relay = attach(quiet(SHARDED), &first);
     let link = Proxy::to(relay.port());
     let leaves = [Make::Redis, ONE_SHARD].map(|make| attach_via(quiet(make), link.port(), &first));
     first.ok("SET shared first");
-    leaves.iter().for_each(|leaf| wait_for_sync(&first, leaf));
+    for leaf in leaves.iter() {
+        wait_for_sync(&first, leaf);
+    }
     link.refuse();
 
     // The relay is promoted first, so that it has a former ID to forget as well.
@@ -106,13 +109,19 @@ fn a_relay_is_restarted_from_its_snapshot_under_writes() {
         } else {
             relay.ok("SAVE");
             writer.wait_for_more(100);
-            leaves.iter().for_each(|leaf| wait_for_sync(&primary, leaf));
+            for leaf in leaves.iter() {
+                wait_for_sync(&primary, leaf);
+            }
             relay.kill();
         }
         relay.restart();
-        leaves.iter().for_each(|leaf| wait_for_sync(&primary, leaf));
+        for leaf in leaves.iter() {
+            wait_for_sync(&primary, leaf);
+        }
         assert_eq!([full_syncs(&primary), full_syncs(&relay)], [1, 0]);
     }
     writer.stop();
-    leaves.iter().for_each(|leaf| assert_converges(&primary, leaf));
+    for leaf in leaves.iter() {
+        assert_converges(&primary, leaf);
+    }
 }

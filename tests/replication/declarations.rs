@@ -54,7 +54,8 @@ fn bytes<'a>(request: &[&'a str]) -> Vec<&'a [u8]> {
 fn run(fixture: &[&str], request: &[&str], replays: bool) -> Result<String, Error> {
     let mut shards = Shards::fresh(1, ENV.settings.databases);
     let mut run_at = |now, request: &[&str], replays| {
-        let (args, mut effects) = (bytes(request), Effects::default());
+        let args = bytes(request);
+        let mut effects = Effects::default();
         let mut cx = Context::new(&ENV, &mut shards, &mut effects, now);
         cx.caller.replays = replays;
         match cx.run(COMMANDS.resolve(&args)?, &args, None, &mut Reply::default()) {

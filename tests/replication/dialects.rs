@@ -43,9 +43,9 @@ fn field_expiry_reaches_valkey_and_comes_back() {
     wait_until("the field has expired", || primary.run("DBSIZE") == 4);
     for replica in [&valkey, &leaf] {
         wait_for_sync(&primary, replica);
-        ["in-snapshot", "in-stream", "restored", "copied"]
-            .iter()
-            .for_each(|key| assert_expires(replica, key));
+        for key in ["in-snapshot", "in-stream", "restored", "copied"].iter() {
+            assert_expires(replica, key);
+        }
         assert_eq!(replica.run("DBSIZE"), 4);
     }
     assert_eq!([full_syncs(&primary), full_syncs(&valkey)], [1, 1]);
@@ -186,7 +186,8 @@ fn a_primary_logs_payloads_in_a_format_that_redis_7_reads() {
     let library = "#!lua name=lib\nredis.register_function('one', function() return 1 end)";
     client.call(["FUNCTION", "LOAD", library]);
     client.run("SADD set a b");
-    let (functions, value) = (client.run("FUNCTION DUMP"), client.run("DUMP set"));
+    let functions = client.run("FUNCTION DUMP");
+    let value = client.run("DUMP set");
     for version in [11, 12, 80] {
         client.pipeline(["FUNCTION FLUSH", "FLUSHALL"]);
         assert_eq!(
@@ -240,9 +241,11 @@ fn expiry_of(server: &Server, key: &str) -> i64 {
 #[test]
 fn a_field_expiry_that_redis_8_would_skip_is_refused() {
     for_each([ONE_SHARD, SHARDED], |make| {
-        let (primary, redis) = (quiet(make).start(), Server::redis8().start());
+        let primary = quiet(make).start();
+        let redis = Server::redis8().start();
         let replica = attach(Server::redis8(), &primary);
-        let (late, late_seconds) = (LATEST + 1, LATEST / 1000 + 1);
+        let late = LATEST + 1;
+        let late_seconds = LATEST / 1000 + 1;
         for line in [
             "HSET h f 1".into(),
             format!("HPEXPIREAT h {LATEST} FIELDS 1 f"),
@@ -268,7 +271,8 @@ fn a_field_expiry_that_redis_8_would_skip_is_refused() {
 #[test]
 fn a_later_field_expiry_from_valkey_is_kept_and_reaches_redis_8() {
     for_each([ONE_SHARD, SHARDED], |make| {
-        let (valkey, late) = (quiet(Make::Valkey).start(), LATEST + 6);
+        let valkey = quiet(Make::Valkey).start();
+        let late = LATEST + 6;
         valkey.run(format!("HSETEX loaded PXAT {late} FIELDS 1 f 1"));
         let relay = attach(quiet(make), &valkey);
         let leaf = attach(Server::redis8(), &relay);

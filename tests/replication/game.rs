@@ -66,7 +66,8 @@ impl Game {
         let player = &mut self.players[index];
         insist(&player.server, &format!("REPLICAOF 127.0.0.1 {}", link.port()));
         player.server.set_on_restart("replicaof", format!("127.0.0.1 {}", link.port()));
-        (player.link, player.parent) = (link, Some(parent));
+        player.link = link;
+        player.parent = Some(parent);
     }
 
     fn write(&mut self) {
@@ -76,8 +77,10 @@ impl Game {
     }
 
     fn play(&mut self) {
-        let (root, index) = (self.root(), self.rng.usize(..self.players.len()));
-        let (other, choice) = (self.rng.usize(..self.players.len()), self.rng.u8(..8));
+        let root = self.root();
+        let index = self.rng.usize(..self.players.len());
+        let other = self.rng.usize(..self.players.len());
+        let choice = self.rng.u8(..8);
         let is_valkey = self.players[index].server.make() == Make::Valkey;
         let leaves_redis_alone = is_valkey && self.players[root].server.make() == Make::Redis;
         let server = &mut self.players[index].server;

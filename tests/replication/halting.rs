@@ -67,10 +67,12 @@ fn a_write_that_is_not_understood_leaves_the_data_at_its_offset() {
 fn mixed_writes(rng: &mut Rng, prefix: &str) -> Vec<String> {
     let mut lines = Vec::new();
     for _ in 0..6 {
-        let (is_transaction, forms) = (rng.u8(..3) == 0, if rng.bool() { 4 } else { 7 });
+        let is_transaction = rng.u8(..3) == 0;
+        let forms = if rng.bool() { 4 } else { 7 };
         lines.extend(is_transaction.then(|| "MULTI".into()));
         for _ in 0..rng.usize(1..700) {
-            let (key, value) = (format!("{prefix}{}", rng.u8(..100)), rng.u16(..));
+            let key = format!("{prefix}{}", rng.u8(..100));
+            let value = rng.u16(..);
             lines.push(match rng.u8(..forms) {
                 0 => format!("SET {key} {value}"),
                 1 => format!("MSET {key} {value} {key}:twin {value}"),
@@ -170,7 +172,8 @@ fn a_snapshot_right_after_half_a_transaction_names_no_position() {
     for_each([ONE_SHARD, SHARDED], |make| {
         let upstream = MockUpstream::new();
         let mut replica = Server::of(make).replica_of(upstream.port()).start();
-        let (mut link, mut client) = (upstream.sync(), replica.client());
+        let mut link = upstream.sync();
+        let mut client = replica.client();
         wait_until("the link is a client", || replica.run("CLIENT LIST TYPE master") != "");
         client.run("PING");
         replica.freeze();

@@ -58,7 +58,9 @@ fn write_some(primary: &Server) {
 #[track_caller]
 fn assert_followed(primary: &Server, replicas: &[&Server]) {
     write_some(primary);
-    replicas.iter().for_each(|replica| assert_converges(primary, replica));
+    for replica in replicas.iter() {
+        assert_converges(primary, replica);
+    }
 }
 
 #[track_caller]

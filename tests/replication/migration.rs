@@ -17,7 +17,8 @@ fn steps(heading: &str) -> Vec<&'static str> {
 
 /// Counts until told to stop, at whichever server takes writes. Returns the last count.
 fn application(ports: [u16; 2], current: &AtomicU16, stop: &AtomicBool) -> i64 {
-    let (mut client, mut count) = (Client::connect(ports[0]), 0);
+    let mut client = Client::connect(ports[0]);
+    let mut count = 0;
     while !stop.load(SeqCst) {
         let reply = client.run("INCR count");
         if reply.is_error("READONLY") || reply.is_error("UNBLOCKED") {
@@ -45,7 +46,8 @@ impl Drop for StopOnDrop<'_> {
 fn a_live_redis_moves_to_headrace_and_back() {
     let redis = Server::redis().config_file("").start();
     write_some(&redis);
-    let (port, dir) = (Port::reserve(), tempfile::tempdir().unwrap());
+    let port = Port::reserve();
+    let dir = tempfile::tempdir().unwrap();
     std::fs::write(dir.path().join("headrace.conf"), "bind 127.0.0.1\nenable-debug-command yes\n")
         .unwrap();
     let binaries = std::path::Path::new(HEADRACE).parent().unwrap().display();
@@ -62,13 +64,15 @@ fn a_live_redis_moves_to_headrace_and_back() {
         Process::spawn(shell, &log)
     };
     let run = |step: &&str| {
-        let (status, output) =
-            (shell(step).wait_for_exit(), std::fs::read_to_string(&log).unwrap());
+        let status = shell(step).wait_for_exit();
+        let output = std::fs::read_to_string(&log).unwrap();
         assert!(status.success(), "{step}\n{output}");
     };
 
-    let (there, back) = (steps("Moving to Headrace"), steps("Moving back"));
-    let (current, stop) = (AtomicU16::new(redis.port()), AtomicBool::new(false));
+    let there = steps("Moving to Headrace");
+    let back = steps("Moving back");
+    let current = AtomicU16::new(redis.port());
+    let stop = AtomicBool::new(false);
     let mut headrace = None;
     let count = std::thread::scope(|scope| {
         let application =

@@ -85,7 +85,8 @@ fn messages_scripts_and_functions_travel_down_a_chain() {
 
 #[test]
 fn a_demotion_releases_blocked_clients() {
-    let (primary, demoted) = (Server::headrace(1).start(), Server::headrace(3).start());
+    let primary = Server::headrace(1).start();
+    let demoted = Server::headrace(3).start();
     let mut blocked = ["BLPOP a 0", "BLPOP a b c d 0", "XREAD BLOCK 0 STREAMS x $", "WAIT 1 0"]
         .map(|line| {
             let mut client = demoted.client();

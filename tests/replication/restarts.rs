@@ -45,7 +45,9 @@ fn a_node_that_writes_on_an_old_snapshot_does_not_pass_as_the_old_history() {
     write_some(&primary);
     primary.ok("SAVE");
     primary.ok("SET lost 1");
-    replicas.iter().for_each(|replica| wait_for_sync(&primary, replica));
+    for replica in replicas.iter() {
+        wait_for_sync(&primary, replica);
+    }
     let id = text(&primary, "master_replid");
 
     link.refuse();

@@ -9,9 +9,11 @@ fn everyone_resumes([old, heir, others]: [Make; 3]) {
     let old = quiet(old).start();
     let heir = attach(quiet(heir), &old);
     let sibling = attach(quiet(others), &old);
-    let (child, nephew) = (attach(quiet(others), &heir), attach(quiet(SHARDED), &sibling));
+    let child = attach(quiet(others), &heir);
+    let nephew = attach(quiet(SHARDED), &sibling);
     assert_followed(&old, &[&heir, &sibling, &child, &nephew]);
-    let (id, offset) = (text(&old, "master_replid"), number(&old, "master_repl_offset"));
+    let id = text(&old, "master_replid");
+    let offset = number(&old, "master_repl_offset");
     let served = [&heir, &sibling].map(full_syncs);
 
     heir.ok("REPLICAOF NO ONE");
@@ -179,7 +181,9 @@ fn both_sides_log_and_count_the_reason_for_a_full_sync() {
         check("no_history", "no history to resume");
 
         link.refuse();
-        (0..40).for_each(|_| primary.ok(format!("SET big {}", "x".repeat(20_000))));
+        for _ in 0..40 {
+            primary.ok(format!("SET big {}", "x".repeat(20_000)));
+        }
         link.heal();
         check("beyond_backlog", "bytes beyond the backlog");
 

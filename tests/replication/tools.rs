@@ -65,7 +65,8 @@ fn redis_cli_fetches_the_data_or_only_the_functions() {
         assert!(output.status.success(), "{output:?}");
         copy.start()
     };
-    let (whole, functions) = (fetch("--rdb"), fetch("--functions-rdb"));
+    let whole = fetch("--rdb");
+    let functions = fetch("--functions-rdb");
     assert_eq!(whole.digest(), primary.digest());
     assert_eq!(functions.digest(), "0".repeat(40));
     assert_eq!([whole.run("FCALL one 0").int(), functions.run("FCALL one 0").int()], [1, 1]);
@@ -75,7 +76,8 @@ fn redis_cli_fetches_the_data_or_only_the_functions() {
 #[test]
 fn redis_cli_shows_the_stream() {
     let primary = Server::headrace(2).start();
-    let (path, mut command) = (primary.dir().join("cli.log"), cli(&primary));
+    let path = primary.dir().join("cli.log");
+    let mut command = cli(&primary);
     command.arg("--replica");
     let _cli = Process::spawn(command, &path);
     let shows = |text| std::fs::read_to_string(&path).unwrap().contains(text);
@@ -91,7 +93,8 @@ fn a_backup_survives_the_arrival_of_the_first_replica() {
         .set("repl-diskless-sync-max-replicas", 2)
         .start();
     write_some(&primary);
-    let (copy, mut command) = (Server::redis(), cli(&primary));
+    let copy = Server::redis();
+    let mut command = cli(&primary);
     command.arg("--rdb").arg(copy.dir().join("dump.rdb"));
     let mut backup = Process::spawn(command, &primary.dir().join("cli.log"));
     wait_for_info(&primary, "connected_slaves", "1");

@@ -18,7 +18,8 @@ fn following(port: u16) -> String {
 #[test]
 fn later_commands_see_the_new_role() {
     for_each([Make::Valkey, ONE_SHARD, SHARDED], |make| {
-        let (server, nobody) = (Server::of(make).start(), Port::reserve());
+        let server = Server::of(make).start();
+        let nobody = Port::reserve();
         let demote = following(nobody.number());
         let probes = ["ROLE", "INFO replication", "HELLO", SET_BY_SCRIPT, "WAIT 0 0", "FAILOVER"];
 
@@ -51,7 +52,8 @@ fn writes_after_a_promotion_go_under_the_new_id() {
         let below = attach(quiet(Make::Redis), &heir);
         assert_followed(&old, &[&heir, &below]);
         wait_for_info(&heir, "aof_rewrite_in_progress", "0");
-        let (id, offset) = (text(&old, "master_replid"), number(&old, "master_repl_offset"));
+        let id = text(&old, "master_replid");
+        let offset = number(&old, "master_repl_offset");
 
         assert_eq!(transact(&heir, &["REPLICAOF NO ONE", SET_BY_SCRIPT])[1], "OK");
         assert_eq!(text(&heir, "master_replid2"), id);
@@ -71,7 +73,8 @@ fn writes_after_a_promotion_go_under_the_new_id() {
 #[test]
 fn writes_around_a_demotion_are_all_in_the_old_stream() {
     for_each([ONE_SHARD, SHARDED], |make| {
-        let (old, nobody) = (quiet(make).start(), Port::reserve());
+        let old = quiet(make).start();
+        let nobody = Port::reserve();
         let heir = attach(quiet(Make::Redis), &old);
         transact(&old, &["INCR before", &following(nobody.number()), "INCR after"]);
         assert_converges(&old, &heir);

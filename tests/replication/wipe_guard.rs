@@ -27,8 +27,8 @@ fn a_replica_keeps_its_data_until_it_is_told_again() {
             // As when its backlog expires for lack of replicas.
             primary.ok("DEBUG CHANGE-REPL-ID");
             primary.ok("DEBUG POPULATE 5000");
-            let (refusals, snapshots) =
-                (number(&replica, "master_sync_refusals"), full_syncs(&primary));
+            let refusals = number(&replica, "master_sync_refusals");
+            let snapshots = full_syncs(&primary);
             wait_until("it refuses again", || number(&replica, "master_sync_refusals") > refusals);
             assert_eq!(full_syncs(&primary), snapshots, "a refusal must not cost another snapshot");
             assert_eq!(replica.run("DBSIZE"), 3000);

@@ -100,7 +100,8 @@ fn memory_that_runs_out_within_a_transaction_refuses_none_of_its_scripts() {
 fn a_queued_script_that_declares_writes_aborts_its_transaction_as_a_write_does() {
     const LIBRARY: &str = "#!lua name=l\nredis.register_function('f', function() return 1 end)";
     for make in with_valkey() {
-        let (server, upstream) = (Server::of(make).start(), Port::reserve());
+        let server = Server::of(make).start();
+        let upstream = Port::reserve();
         let mut client = server.client();
         client.call(["FUNCTION", "LOAD", LIBRARY]);
         let digest = server.client().call(["SCRIPT", "LOAD", "#!lua\nreturn 1"]).text();
@@ -146,7 +147,8 @@ fn a_queued_script_that_declares_writes_aborts_its_transaction_as_a_write_does()
 fn a_pause_of_writes_holds_only_scripts_that_may_write() {
     for make in with_valkey() {
         let server = Server::of(make).start();
-        let (mut reader, mut writer) = (server.client(), server.client());
+        let mut reader = server.client();
+        let mut writer = server.client();
         server.ok("CLIENT PAUSE 600000 WRITE");
         writer.send("EVAL return(1) 0");
         wait_until("it is held", || server.info().int("blocked_clients") == 1);

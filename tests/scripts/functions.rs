@@ -16,15 +16,20 @@ fn every_core_sees_a_library_come_change_and_go() {
     for version in 0..3 {
         let source = library("lib", "version", &format!("return {version}"));
         assert_eq!(clients[version].call(["FUNCTION", "LOAD", "REPLACE", &source]), "lib");
-        clients.iter_mut().for_each(|it| assert_eq!(it.run("FCALL version 0"), version as i64));
+        for it in clients.iter_mut() {
+            assert_eq!(it.run("FCALL version 0"), version as i64);
+        }
     }
     server.ok("FUNCTION FLUSH");
-    clients.iter_mut().for_each(|it| assert_fails(it.run("FCALL version 0"), "Function not found"));
+    for it in clients.iter_mut() {
+        assert_fails(it.run("FCALL version 0"), "Function not found");
+    }
 }
 
 #[test]
 fn dumps_travel_to_and_from_redis_and_a_failed_restore_changes_nothing() {
-    let (ours, redis) = (Server::headrace(4).start(), Server::redis().start());
+    let ours = Server::headrace(4).start();
+    let redis = Server::redis().start();
     ours.client().call(["FUNCTION", "LOAD", &library("one", "f", "return 1")]);
     let dump = ours.run("FUNCTION DUMP");
     assert_eq!(redis.client().call([&b"FUNCTION"[..], b"RESTORE", dump.bytes()]), "OK");

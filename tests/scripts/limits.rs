@@ -10,7 +10,8 @@ fn impatient(shards: usize) -> Server {
 
 /// Sends a request that does not end, and waits until the server says so.
 fn hang(server: &Server, request: &[&str]) -> Client {
-    let (mut runner, mut other) = (server.client(), server.client());
+    let mut runner = server.client();
+    let mut other = server.client();
     runner.send_raw(&encode(request));
     wait_until("the server is busy", || other.run("DBSIZE").is_error("BUSY"));
     runner
@@ -48,7 +49,8 @@ fn a_kill_that_comes_early_waits_for_the_threshold() {
             .set("busy-reply-threshold", 200)
             .set("script-key-scope", scope)
             .start();
-        let (mut runner, mut killer) = (server.client(), server.client());
+        let mut runner = server.client();
+        let mut killer = server.client();
         runner.send_raw(&encode([
             "EVAL",
             "redis.log(redis.LOG_WARNING, 'spinning') while true do end",
@@ -98,7 +100,9 @@ fn a_script_that_holds_one_shard_can_be_killed_too() {
         let mut runner = hang(&server, &["EVAL", "while true do end", "1", key]);
         server.ok("SCRIPT KILL");
         assert_fails(runner.read(), "Script killed by user");
-        (0..4).for_each(|_| server.ok("MSET a 1 b 2 c 3 d 4"));
+        for _ in 0..4 {
+            server.ok("MSET a 1 b 2 c 3 d 4");
+        }
     }
 }
 

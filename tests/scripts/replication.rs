@@ -86,7 +86,8 @@ fn an_expiry_is_replicated_even_while_a_scripts_writes_are_not() {
 
 #[test]
 fn a_newer_servers_libraries_are_restored_on_an_older_replica_too() {
-    let (valkey, primary) = (Server::valkey().start(), Server::headrace(1).start());
+    let valkey = Server::valkey().start();
+    let primary = Server::headrace(1).start();
     let replica = Server::redis().replica_of(primary.port()).start();
     wait_for_sync(&primary, &replica);
     valkey.client().call(["FUNCTION", "LOAD", &library("lib", "f", "return 7")]);

@@ -34,11 +34,17 @@ fn every_core_knows_a_script_until_it_is_flushed() {
     let mut clients: Vec<_> = (0..8).map(|_| server.client()).collect();
     let digest = clients[0].call(["SCRIPT", "LOAD", "return 7"]).text();
     let request = format!("EVALSHA {digest} 0");
-    clients.iter_mut().for_each(|client| assert_eq!(client.run(&request), 7));
+    for client in clients.iter_mut() {
+        assert_eq!(client.run(&request), 7);
+    }
     server.ok("SCRIPT FLUSH");
-    clients.iter_mut().for_each(|client| assert_fails(client.run(&request), "NOSCRIPT"));
+    for client in clients.iter_mut() {
+        assert_fails(client.run(&request), "NOSCRIPT");
+    }
     assert_eq!(eval(&mut clients[3], "return 7"), 7);
-    clients.iter_mut().for_each(|client| assert_eq!(client.run(&request), 7));
+    for client in clients.iter_mut() {
+        assert_eq!(client.run(&request), 7);
+    }
 }
 
 #[test]

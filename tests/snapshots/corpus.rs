@@ -63,8 +63,8 @@ fn rows(client: &mut Client) -> Vec<Json> {
         let mut keys = client.run("KEYS *").texts();
         keys.sort();
         for key in keys {
-            let (kind, expiry) =
-                (client.call(["TYPE", &key]).text(), client.call(["PEXPIRETIME", &key]).int());
+            let kind = client.call(["TYPE", &key]).text();
+            let expiry = client.call(["PEXPIRETIME", &key]).int();
             rows.push(json!([db, key, kind, expiry, value_of(client, &key, &kind)]));
         }
     }
@@ -79,11 +79,12 @@ fn every_file_loads_as_a_real_server_reads_it_and_survives_a_reload() {
         let server = Server::headrace(1 + index % 3).file("dump.rdb", file).start();
         let client = &mut server.client();
         for _ in 0..2 {
-            let (rows, expected) = (rows(client), expected.as_array().unwrap());
+            let rows = rows(client);
+            let expected = expected.as_array().unwrap();
             assert_eq!(rows.len(), expected.len(), "{name}");
-            rows.iter()
-                .zip(expected)
-                .for_each(|(row, expected)| assert_eq!(row, expected, "{name}"));
+            for (row, expected) in rows.iter().zip(expected) {
+                assert_eq!(row, expected, "{name}");
+            }
             if name.contains("field-expiry") {
                 for read in
                     ["HPEXPIRETIME few FIELDS 3 a b c", "HPEXPIRETIME many FIELDS 3 f1 f2 f3"]

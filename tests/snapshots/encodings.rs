@@ -33,7 +33,8 @@ fn file(version: u8, items: &[Vec<u8>]) -> Vec<u8> {
 
 /// Each element comes with its tag.
 fn ziplist(elements: &[&[u8]]) -> Vec<u8> {
-    let (mut body, mut last) = (Vec::new(), 0);
+    let mut body = Vec::new();
+    let mut last = 0;
     for element in elements {
         let previous = body.len() - last;
         last = body.len();
@@ -51,13 +52,15 @@ fn ziplist(elements: &[&[u8]]) -> Vec<u8> {
 fn listpack(elements: &[&[u8]]) -> Vec<u8> {
     let body: Vec<u8> =
         elements.iter().flat_map(|it| [it, &[it.len() as u8][..]].concat()).collect();
-    let (size, count) = (body.len() as u32 + 7, elements.len() as u16);
+    let size = body.len() as u32 + 7;
+    let count = elements.len() as u16;
     string([&size.to_le_bytes()[..], &count.to_le_bytes(), &body, &[0xFF]].concat())
 }
 
 /// The entries `5-0` and `5-1`, of which a consumer has the first pending.
 fn first_stream_layout() -> Vec<u8> {
-    let (id, time) = ([5u64, 0].map(u64::to_be_bytes).concat(), 1000i64.to_le_bytes());
+    let id = [5u64, 0].map(u64::to_be_bytes).concat();
+    let time = 1000i64.to_le_bytes();
     let head: [&[u8]; 5] = [&[2], &[0], &[1], b"\x81f", &[0]];
     let first: [&[u8]; 5] = [&[2], &[0], &[0], b"\x81x", &[4]];
     let second: [&[u8]; 7] = [&[0], &[0], &[1], &[1], b"\x81g", &[9], &[6]];
@@ -68,7 +71,8 @@ fn first_stream_layout() -> Vec<u8> {
 
 /// What servers before Redis 7.0 wrote, and the opcodes that the peers leave out.
 fn old_items() -> Vec<Vec<u8>> {
-    let (medium, long) = (string([b'm'; 300]), string([b'l'; 17_000]));
+    let medium = string([b'm'; 300]);
+    let long = string([b'l'; 17_000]);
     let mixed = ziplist(&[
         b"\x02hi",
         &medium,
@@ -107,7 +111,8 @@ pub fn old_file() -> Vec<u8> {
 /// `b` 50 ms after that, and `c` never.
 pub fn field_expiry_file() -> Vec<u8> {
     let tagged = |time: i64| [&[0xF4][..], &time.to_le_bytes()].concat();
-    let (a, b) = (tagged(LATER), tagged(LATER + 50));
+    let a = tagged(LATER);
+    let b = tagged(LATER + 50);
     let packed = listpack(&[b"\x81a", &[1], &a, b"\x81b", &[2], &b, b"\x81c", &[3], &[0]]);
     let plain =
         |a: &[u8], b: &[u8]| [&[3], a, b"\x01a\x011", b, b"\x01b\x012\0\x01c\x013"].concat();
@@ -177,7 +182,8 @@ fn every_layout_that_the_peers_write_loads() {
         "XREADGROUP GROUP g c COUNT 2 STREAMS stream >",
         "XDEL stream 1-2",
     ];
-    let (peers, mut kinds) = ([Server::redis().start(), Server::valkey().start()], BTreeSet::new());
+    let peers = [Server::redis().start(), Server::valkey().start()];
+    let mut kinds = BTreeSet::new();
     assert_eq!(peers[1].run(format!("HSETEX expiring PXAT {LATER} FIELDS 1 a 1")), 1);
     for peer in &peers {
         let replies = peer.client().pipeline(writes.map(|it| it.replace("LONG", &long)));

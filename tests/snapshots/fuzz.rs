@@ -57,9 +57,9 @@ const USES: &[&str] = &[
 
 fn peers_with_samples() -> [Server; 2] {
     let peers = [Server::redis().start(), Server::valkey().start()];
-    peers.iter().for_each(|peer| {
+    for peer in peers.iter() {
         assert!(!peer.client().pipeline(SAMPLES).iter().any(|it| it.is_error("")))
-    });
+    }
     peers[1].run("HPEXPIREAT expiring 4102444800000 FIELDS 1 a");
     peers
 }
@@ -119,8 +119,10 @@ fn a_file_cut_anywhere_says_where() {
 fn a_mutated_file_loads_or_is_refused_at_an_offset_within_it() {
     // The checksum would catch nearly everything, and hide how the rest fares.
     let settings = Settings { rdbchecksum: false, ..Settings::default() };
-    let (files, mut rng) = (sample_files(), fastrand::Rng::with_seed(seed()));
-    let (mut loaded, mut refused) = (0, 0);
+    let files = sample_files();
+    let mut rng = fastrand::Rng::with_seed(seed());
+    let mut loaded = 0;
+    let mut refused = 0;
     for round in 0..rounds() {
         let file = mutated(&files[rng.usize(..files.len())], &mut rng);
         match load(&file[..], &settings, if round % 20 == 0 { 3 } else { 1 }, &Progress::default())
@@ -142,8 +144,9 @@ fn a_mutated_payload_is_refused_or_gives_a_value_that_works() {
         payloads.extend(keys.map(|key| peer.run(format!("DUMP {key}")).bytes().to_vec()));
     }
     let server = Server::headrace(1).start();
-    let (mut client, mut rng, mut restored) =
-        (server.client(), fastrand::Rng::with_seed(seed()), 0);
+    let mut client = server.client();
+    let mut rng = fastrand::Rng::with_seed(seed());
+    let mut restored = 0;
     for round in 0..rounds() {
         let original = &payloads[rng.usize(..payloads.len())];
         let (body, trailer) = original.split_at(original.len() - 10);

@@ -37,12 +37,14 @@ fn their_files_load_here() {
 #[test]
 fn payloads_restore_in_both_directions() {
     let ours = || Server::headrace(2).start();
-    let (redis, valkey) = (|| Server::redis().start(), || Server::valkey().start());
+    let redis = || Server::redis().start();
+    let valkey = || Server::valkey().start();
     for (source, target) in
         [(ours(), redis()), (ours(), valkey()), (redis(), ours()), (valkey(), ours())]
     {
         fill(&source);
-        let (mut from, mut to) = (source.client(), target.client());
+        let mut from = source.client();
+        let mut to = target.client();
         for key in from.run("KEYS *").items().iter().map(Value::bytes) {
             let payload = from.call([b"DUMP", key]);
             let expiry = from.call([b"PEXPIRETIME", key]).int().max(0).to_string();
@@ -80,7 +82,8 @@ fn a_stream_that_the_peers_cannot_exchange_reaches_each_of_them() {
 
 #[test]
 fn restore_answers_as_valkey_does() {
-    let (ours, theirs) = (Server::headrace(2).start(), Server::valkey().start());
+    let ours = Server::headrace(2).start();
+    let theirs = Server::valkey().start();
     let redis = Server::redis().start();
     redis.ok("SET k value");
     let good = redis.run("DUMP k").bytes().to_vec();
@@ -112,7 +115,8 @@ fn restore_answers_as_valkey_does() {
 
 #[test]
 fn scores_digest_as_in_valkey() {
-    let (ours, theirs) = (Server::headrace(1).start(), Server::valkey().start());
+    let ours = Server::headrace(1).start();
+    let theirs = Server::valkey().start();
     for score in [
         "0.1",
         "1e7",
@@ -176,7 +180,8 @@ fn a_bad_file_refuses_the_start_and_is_left_alone() {
     redis.ok("DEBUG POPULATE 100");
     redis.ok("SAVE");
     let good = saved_file(&redis);
-    let (len, mut flipped) = (good.len(), good.clone());
+    let len = good.len();
+    let mut flipped = good.clone();
     flipped[len - 10] ^= 1;
     let module =
         [b"REDIS0010\x07\x01k\x81".as_slice(), &0x45E2_5238_DF91_2C03u64.to_be_bytes()].concat();

@@ -31,7 +31,8 @@ fn fill(server: &Server) {
         .map(|len| (0..len).map(|_| rng.alphanumeric()).collect());
     let others = ["007".into(), "-0".into(), "abc".repeat(100_000)];
     for (n, text) in numbers.chain(noise).chain(others).enumerate() {
-        let (text, key) = (text.as_str(), format!("edge:{n}"));
+        let text = text.as_str();
+        let key = format!("edge:{n}");
         for write in [
             ["SET", &key, text],
             ["SET", text, "a key"],

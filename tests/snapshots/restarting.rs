@@ -104,7 +104,8 @@ fn replicas_that_resume_lose_the_keys_that_expired_while_their_primary_was_down(
 #[test]
 fn a_start_removes_our_temporary_files_unless_they_are_being_written() {
     // No process has this ID, and the test's own stands for one that was reused.
-    let (dead, alive) = (u32::MAX, std::process::id());
+    let dead = u32::MAX;
+    let alive = std::process::id();
     let left = [
         format!("temp-{dead}-0.rdb"),
         format!("temp-{alive}-1.rdb"),
@@ -114,7 +115,8 @@ fn a_start_removes_our_temporary_files_unless_they_are_being_written() {
         format!("server.conf.{dead}.tmp"),
         format!("users.acl.{dead}.tmp"),
     ];
-    let (locked, open) = (format!("temp-{dead}-5.rdb"), format!("temp-{alive}-6.rdb"));
+    let locked = format!("temp-{dead}-5.rdb");
+    let open = format!("temp-{alive}-6.rdb");
     let kept = [&locked, &open, "temp-123.rdb", "temp-my-notes.rdb", "other.conf.123.tmp"];
     for shards in [1, 3] {
         let mut builder = Server::headrace(shards).config_file("").file("users.acl", "");

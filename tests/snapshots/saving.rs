@@ -17,7 +17,8 @@ fn files_in(server: &Server) -> Vec<String> {
 fn a_background_save_holds_the_data_at_its_cut_whatever_follows() {
     for shards in [1, 4] {
         let server = Server::headrace(shards).start();
-        let (mut client, mut writer) = (server.client(), Writer::new(seed()).keys_per_type(400));
+        let mut client = server.client();
+        let mut writer = Writer::new(seed()).keys_per_type(400);
         client.ok("DEBUG POPULATE 20000 S");
         writer.write(&mut client, 2000);
         let mut commands = Vec::from(["DEBUG DIGEST", "BGSAVE"].map(words));

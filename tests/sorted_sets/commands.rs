@@ -85,7 +85,8 @@ fn scans_and_random_picks_give_the_members_of_either_form() {
             assert!(pairs.chunks(2).all(|pair| pair[0] == pair[1]), "{pairs:?}");
             pairs.iter().cloned().collect()
         };
-        let (mut cursor, mut scanned) = ("0".to_owned(), Vec::new());
+        let mut cursor = "0".to_owned();
+        let mut scanned = Vec::new();
         while scanned.is_empty() || cursor != "0" {
             let page = client.run(format!("ZSCAN z {cursor} MATCH *7"));
             cursor = page.items()[0].text();

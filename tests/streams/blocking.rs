@@ -3,7 +3,8 @@
 use crate::support::{Client, Server, Value, wait_until};
 
 fn blocked(server: &Server, command: &str) -> Client {
-    let (mut client, before) = (server.client(), server.info().int("blocked_clients"));
+    let mut client = server.client();
+    let before = server.info().int("blocked_clients");
     client.send(command);
     wait_until("the reader blocks", || server.info().int("blocked_clients") > before);
     client

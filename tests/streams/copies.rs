@@ -14,7 +14,9 @@ fn replicas_of_every_make_end_equal() {
     work(&primary, &mut workload);
     let replicas = [Server::redis(), Server::valkey(), Server::headrace(2)]
         .map(|it| it.replica_of(primary.port()).start());
-    replicas.iter().for_each(|replica| wait_for_sync(&primary, replica));
+    for replica in replicas.iter() {
+        wait_for_sync(&primary, replica);
+    }
 
     primary.client().pipeline(["DEL s", "XGROUP CREATE s waiting $ MKSTREAM"]);
     let mut waiting = primary.client();

@@ -5,8 +5,8 @@ use crate::workload::{Workload, state};
 
 #[test]
 fn random_commands_are_answered_as_by_valkey() {
-    let (ours, theirs) =
-        (Server::headrace(2).set("stream-node-max-entries", 4).start(), Server::valkey().start());
+    let ours = Server::headrace(2).set("stream-node-max-entries", 4).start();
+    let theirs = Server::valkey().start();
     let mut workload = Workload::new(seed(), false);
     for (mut ours, mut theirs) in
         [(ours.client(), theirs.client()), (ours.client().resp3(), theirs.client().resp3())]
@@ -23,9 +23,11 @@ fn random_commands_are_answered_as_by_valkey() {
 
 #[test]
 fn progress_is_estimated_as_by_redis() {
-    let (ours, theirs) = (Server::headrace(1).start(), Server::redis().start());
-    let (mut ours, mut theirs, mut workload) =
-        (ours.client(), theirs.client(), Workload::new(seed(), false));
+    let ours = Server::headrace(1).start();
+    let theirs = Server::redis().start();
+    let mut ours = ours.client();
+    let mut theirs = theirs.client();
+    let mut workload = Workload::new(seed(), false);
     for _ in 0..3000 {
         let command = workload.command();
         // Redis 7.0 makes no consumer for a claim that gets nothing.
@@ -65,8 +67,10 @@ fn odd_arguments_are_answered_as_by_valkey() {
         XAUTOCLAIM s g c 0 0 COUNT 0; XAUTOCLAIM s g c 0 0 COUNT 8070450532247928833; XAUTOCLAIM s g d 0 0 COUNT 1;
         XINFO STREAM n; XINFO STREAM s x; XINFO STREAM s FULL COUNT x; XINFO CONSUMERS s x; XINFO STREAM m; XINFO STREAM m FULL"
     );
-    let (ours, theirs) = (Server::headrace(3).start(), Server::valkey().start());
-    let (mut ours, mut theirs) = (ours.client(), theirs.client());
+    let ours = Server::headrace(3).start();
+    let theirs = Server::valkey().start();
+    let mut ours = ours.client();
+    let mut theirs = theirs.client();
     for command in script.split(';').map(str::trim) {
         assert_eq!(ours.run(command), theirs.run(command), "{command}");
     }
@@ -93,8 +97,9 @@ fn rough_trims_stop_where_those_of_redis_do() {
 #[test]
 fn events_are_those_of_valkey() {
     let events = |server: Server| {
-        let (mut client, mut listener, mut workload) =
-            (server.client(), server.client(), Workload::new(1, false));
+        let mut client = server.client();
+        let mut listener = server.client();
+        let mut workload = Workload::new(1, false);
         listener.run("PSUBSCRIBE __keyspace*");
         client.pipeline((0..1000).map(|_| workload.command()));
         client.run("PUBLISH __keyspace end");

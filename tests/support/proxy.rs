@@ -71,7 +71,9 @@ impl State {
     }
 
     fn close_all(&mut self) {
-        (0..self.connections.len()).for_each(|index| self.close(index));
+        for index in 0..self.connections.len() {
+            self.close(index);
+        }
     }
 }
 
@@ -236,7 +238,8 @@ impl Shared {
             let index = state.connections.len();
             state.connections.push(Some(Arc::clone(&connection)));
             for direction in [Direction::ToServer, Direction::ToClient] {
-                let (shared, connection) = (Arc::clone(&self), Arc::clone(&connection));
+                let shared = Arc::clone(&self);
+                let connection = Arc::clone(&connection);
                 thread::spawn(move || {
                     shared.pump(index, &connection, direction);
                     if shared.unstalled(index).mode != Mode::BlackHole {

@@ -120,7 +120,8 @@ fn polygon_extent(corners: &[Point], centre: Point) -> Extent {
         let all = || corners.iter().map(degrees);
         all().fold(f64::INFINITY, f64::min)..all().fold(f64::NEG_INFINITY, f64::max)
     };
-    let (longitudes, latitudes) = (span(|it| it.longitude), span(|it| it.latitude));
+    let longitudes = span(|it| it.longitude);
+    let latitudes = span(|it| it.latitude);
     let mut reach = 0f64;
     for longitude in [longitudes.start, longitudes.end] {
         for latitude in [latitudes.start, latitudes.end] {
@@ -146,7 +147,8 @@ pub fn centroid(corners: &[Point]) -> Point {
 fn encloses(corners: &[Point], point: Point) -> bool {
     let sides = corners.iter().cycle().skip(1).zip(corners);
     let crossed = sides.filter(|(from, to)| {
-        let (run, rise) = (to.longitude - from.longitude, to.latitude - from.latitude);
+        let run = to.longitude - from.longitude;
+        let rise = to.latitude - from.latitude;
         (from.latitude > point.latitude) != (to.latitude > point.latitude)
             && point.longitude < run * (point.latitude - from.latitude) / rise + from.longitude
     });

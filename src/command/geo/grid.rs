@@ -51,7 +51,8 @@ pub struct Point {
 
 impl Point {
     pub fn parse(longitude: &[u8], latitude: &[u8]) -> Result<Self> {
-        let (longitude, latitude) = (arg::float(longitude)?, arg::float(latitude)?);
+        let longitude = arg::float(longitude)?;
+        let latitude = arg::float(latitude)?;
         let point = Self { longitude, latitude };
         if !point.is_on_grid() {
             let text = format!("ERR invalid longitude,latitude pair {longitude:.6},{latitude:.6}");
@@ -172,7 +173,8 @@ mod tests {
     fn a_point_comes_back_from_its_score_within_a_metre() {
         let rng = &mut fastrand::Rng::with_seed(1);
         for _ in 0..10_000 {
-            let (longitude, latitude) = (rng.f64() * 360.0 - 180.0, rng.f64() * 170.0 - 85.0);
+            let longitude = rng.f64() * 360.0 - 180.0;
+            let latitude = rng.f64() * 170.0 - 85.0;
             let point = Point { longitude, latitude };
             assert!(Point::from_score(point.score()).distance(point) < 1.0, "{point:?}");
             assert!(Cell::containing(point, rng.u32(1..=FINEST)).scores().contains(&point.score()));

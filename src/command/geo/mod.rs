@@ -118,7 +118,8 @@ pub const COMMANDS: &[Spec] = &[
 
 /// The key after the last `STORE` or `STOREDIST` among the options.
 fn destination_from<const FIRST_OPTION: usize>(args: &[&[u8]]) -> Range<usize> {
-    let (mut at, mut found) = (FIRST_OPTION, 0..0);
+    let mut at = FIRST_OPTION;
+    let mut found = 0..0;
     while at + 1 < args.len() {
         if arg::is(args[at], "STORE") || arg::is(args[at], "STOREDIST") {
             at += 1;
@@ -138,7 +139,8 @@ fn novelty_of_search(args: &[&[u8]]) -> Novelty {
 }
 
 fn geoadd(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (mut options, mut first_place) = (AddOptions::default(), 2);
+    let mut options = AddOptions::default();
+    let mut first_place = 2;
     for word in &args[2..] {
         match arg::keyword(word).as_str() {
             "NX" => options.only_new = true,

@@ -113,7 +113,8 @@ struct Parser<'p, 'a> {
 
 impl<'a> Parser<'_, 'a> {
     fn option(&mut self, word: &str, dialect: Dialect) -> Result<()> {
-        let (options, left) = (&mut self.options, self.rest.len());
+        let options = &mut self.options;
+        let left = self.rest.len();
         match (word, dialect) {
             ("WITHDIST", _) => options.with_distance = true,
             ("WITHHASH", _) => options.with_score = true,

@@ -19,7 +19,8 @@ struct Match<'a> {
 }
 
 pub fn run(cx: &mut Context, args: &[&[u8]], dialect: Dialect, reply: &mut Reply) -> Result<()> {
-    let (settings, logs) = (cx.settings, cx.logs());
+    let settings = cx.settings;
+    let logs = cx.logs();
     let set = cx.read(args[if dialect == Dialect::SearchAndStore { 2 } else { 1 }])?;
     let (area, options) = query::parse(args, dialect, set)?;
     let mut matches = set.map_or_else(Vec::new, |set| find(set, &area, &options));
@@ -29,7 +30,9 @@ pub fn run(cx: &mut Context, args: &[&[u8]], dialect: Dialect, reply: &mut Reply
     matches.truncate(count);
     let Some(destination) = options.destination else {
         reply.array(matches.len());
-        matches.iter().for_each(|found| write(found, &options, reply));
+        for found in matches.iter() {
+            write(found, &options, reply);
+        }
         return Ok(());
     };
     let stored = matches.into_iter().map(|Match { element, distance }| {

@@ -18,8 +18,8 @@ fn sweep(bench: &mut Bench) {
 
 fn replay(bench: &mut Bench, line: &str) -> String {
     let table = Box::leak(Box::new(Table::new([])));
-    let (args, mut reply) =
-        (line.split(' ').map(str::as_bytes).collect::<Vec<_>>(), Reply::default());
+    let args = line.split(' ').map(str::as_bytes).collect::<Vec<_>>();
+    let mut reply = Reply::default();
     let mut cx = bench.context();
     cx.caller.replays = true;
     cx.run(table.resolve(&args).unwrap(), &args, None, &mut reply);

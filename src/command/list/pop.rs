@@ -122,7 +122,9 @@ fn transfer(
     from: End,
     to: End,
 ) -> Result<bool> {
-    let (source, destination, settings) = (args[1], args[2], cx.settings);
+    let source = args[1];
+    let destination = args[2];
+    let settings = cx.settings;
     let destination_kind = cx.peek_as::<List>(destination).map(drop);
     let Some(list) = cx.write::<List>(source)? else {
         reply.null();
@@ -147,7 +149,8 @@ pub fn rpoplpush(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<
 }
 
 pub fn blmove(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (from, to) = (parse_end(args[3])?, parse_end(args[4])?);
+    let from = parse_end(args[3])?;
+    let to = parse_end(args[4])?;
     let deadline = arg::deadline_in_seconds(args[5], cx.now)?;
     if transfer(cx, args, reply, from, to)? {
         cx.log_as(&[b"LMOVE", args[1], args[2], args[3], args[4]]);

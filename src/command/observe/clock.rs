@@ -61,7 +61,9 @@ fn calibrate() -> Option<Source> {
 /// Both clocks at one moment: of several tries, the one that was interrupted least.
 fn read_both() -> Option<(u64, Instant)> {
     let tries = (0..8).filter_map(|_| {
-        let (before, time, after) = (counter()?, Instant::now(), counter()?);
+        let before = counter()?;
+        let time = Instant::now();
+        let after = counter()?;
         Some((after.checked_sub(before)?, before, time))
     });
     tries.min().map(|(_, ticks, time)| (ticks, time))
@@ -69,8 +71,12 @@ fn read_both() -> Option<(u64, Instant)> {
 
 #[test]
 fn agrees_with_the_system_clock() {
-    let (outer, start, inner) = (Instant::now(), Ticks::now(), Instant::now());
+    let outer = Instant::now();
+    let start = Ticks::now();
+    let inner = Instant::now();
     std::thread::sleep(Duration::from_millis(20));
-    let (least, nanos, most) = (inner.elapsed(), Ticks::now().nanos_since(start), outer.elapsed());
+    let least = inner.elapsed();
+    let nanos = Ticks::now().nanos_since(start);
+    let most = outer.elapsed();
     assert!((least.mul_f64(0.99)..most.mul_f64(1.01)).contains(&Duration::from_nanos(nanos)));
 }

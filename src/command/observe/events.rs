@@ -49,7 +49,9 @@ fn keeps_the_worst_of_each_recent_second() {
     let mut events = Events::default();
     events.add("command", 0, 900);
     for second in 1..=200 {
-        [5, 7, 6].into_iter().for_each(|millis| events.add("command", second, millis));
+        for millis in [5, 7, 6] {
+            events.add("command", second, millis);
+        }
     }
     let series = events.get(b"command").unwrap();
     assert_eq!((series.worst, series.samples.len(), series.samples[0]), (900, 160, (41, 7)));

@@ -74,7 +74,8 @@ impl Environment {
     #[cold]
     fn log_slow(&self, command: &Command, args: &[&[u8]], by: ClientId, micros: u64, now: i64) {
         if !command.is(Flags::SKIP_SLOWLOG) {
-            let (args, mut records) = (without_secrets(command, args), self.records());
+            let args = without_secrets(command, args);
+            let mut records = self.records();
             let client = records.identities.get(&by).cloned().unwrap_or_default();
             records.slowlog.add(&args, client, now / 1000, micros);
             records.slowlog.trim(self.settings.slowlog_max_len);

@@ -37,7 +37,8 @@ impl Context<'_> {
             None => self.shards.stopwatch.lap_start = Ticks::now(),
         }
         let watch = &mut self.shards.stopwatch;
-        (watch.command, watch.most_runs) = (Some(command), 1);
+        watch.command = Some(command);
+        watch.most_runs = 1;
     }
 
     #[inline]
@@ -69,9 +70,11 @@ impl Context<'_> {
     }
 
     fn end_lap(&mut self, command: &'static Command, args: &[&[u8]]) {
-        let (watch, now) = (&mut self.shards.stopwatch, Ticks::now());
+        let watch = &mut self.shards.stopwatch;
+        let now = Ticks::now();
         let nanos = now.nanos_since(std::mem::replace(&mut watch.lap_start, now));
-        let (calls, caller) = (std::mem::take(&mut watch.calls), watch.caller);
+        let calls = std::mem::take(&mut watch.calls);
+        let caller = watch.caller;
         watch.most_runs =
             if command.is_brief() && !self.env.times_each_call() { SHARED } else { 1 };
         watch.runs = 0;

@@ -265,8 +265,10 @@ fn named_arguments(lua: &mut Lua<'_>) -> Result<Function, Raise> {
             "ERR calling redis.register_function with a single argument is only applicable to Lua table (representing named arguments).",
         ));
     }
-    let (mut name, mut description, mut flags, mut callback) =
-        (None, None, ScriptFlags::empty(), None);
+    let mut name = None;
+    let mut description = None;
+    let mut flags = ScriptFlags::empty();
+    let mut callback = None;
     lua.for_each(1, |lua| {
         let misfit = |what: &str, kind: &str| {
             Error::owned(format!("ERR {what} given to redis.register_function {kind}"))
@@ -298,7 +300,8 @@ fn named_arguments(lua: &mut Lua<'_>) -> Result<Function, Raise> {
 }
 
 fn read_flags(lua: &mut Lua<'_>) -> Result<ScriptFlags, Error> {
-    let (mut flags, mut index) = (ScriptFlags::empty(), 1);
+    let mut flags = ScriptFlags::empty();
+    let mut index = 1;
     while lua.push_element(-1, index) != Kind::Nil {
         let flag = lua.bytes(-1).and_then(|name| ScriptFlags::named(&name.to_ascii_lowercase()));
         flags |= flag.ok_or(Error::new("ERR unknown flag given"))?;

@@ -64,7 +64,8 @@ impl ScriptCache {
 
     /// A script that is here already is then kept for the longer of the two retentions.
     pub fn insert(&self, script: Script, retention: Retention) -> Arc<CachedScript> {
-        let (mut contents, is_permanent) = (self.contents(), retention == Retention::UntilFlushed);
+        let mut contents = self.contents();
+        let is_permanent = retention == Retention::UntilFlushed;
         if let Some(known) = contents.by_digest.get(&script.digest).cloned() {
             if is_permanent && !known.is_permanent.swap(true, Relaxed) {
                 contents.evictable.retain(|other| !Arc::ptr_eq(other, &known));

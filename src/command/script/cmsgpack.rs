@@ -63,7 +63,8 @@ fn write_table(
     depth: usize,
     out: &mut Vec<u8>,
 ) -> Result<(), Raise> {
-    let (mut count, mut highest) = (0, Some(0));
+    let mut count = 0;
+    let mut highest = Some(0);
     lua.for_each(table, |lua| {
         count += 1;
         highest = highest.zip(convert::array_index(lua)).map(|(a, b)| b.max(a));
@@ -136,7 +137,8 @@ fn unpack(lua: &mut Lua<'_>, offset: i64, limit: Option<i64>) -> Result<i32, Rai
     let beyond =
         || Raise::message(format!("Start offset {offset} greater than input length {len}."));
     let mut input = data.get(offset as usize..).ok_or_else(beyond)?;
-    let (limit, base) = (limit.filter(|&limit| limit > 0 || offset > 0), lua.top());
+    let limit = limit.filter(|&limit| limit > 0 || offset > 0);
+    let base = lua.top();
     while !input.is_empty() && limit.is_none_or(|limit| i64::from(lua.top() - base) < limit) {
         read(&mut lua, &mut input, 0)?;
     }

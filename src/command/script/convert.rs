@@ -168,7 +168,8 @@ impl Writer<'_> {
             lua.truncate(table);
             lua.push_field(table, field) == kind
         };
-        let (mark, mut count) = (self.reply.mark(), 0);
+        let mark = self.reply.mark();
+        let mut count = 0;
         if has(lua, "err", Kind::String) {
             let is_counted = is_counted_error(lua, table);
             let text = lua.bytes(-1).unwrap_or_default();

@@ -58,6 +58,7 @@ pub enum Failure {
 /// Positions count from 1 at the bottom, or from -1 at the top. What removes a value takes
 /// `&mut self`, so a borrowed string cannot be collected.
 pub struct Lua<'a> {
+    /// A live thread, by the contract of `new`. Every `unsafe` block below relies on that.
     pub(super) raw: *mut ffi::lua_State,
     pub session: &'a Session,
     /// The values up to here are borrowed, and stay.
@@ -66,19 +67,19 @@ pub struct Lua<'a> {
     promised: i32,
 }
 
-// SAFETY, for each block below: `raw` is a live thread, by the contract of `new`. `slot` and
-// `table` check positions and types, `room` precedes each push, and `release` each removal.
 impl<'a> Lua<'a> {
     /// # Safety
     /// `raw` is the running thread of `session`'s interpreter, at the start of a callback or
     /// outside any, and nothing else uses its stack for `'a`.
     pub(super) unsafe fn new(raw: *mut ffi::lua_State, session: &'a Session) -> Self {
+        // SAFETY: the caller vouches for `raw`.
         let promised = unsafe { ffi::lua_gettop(raw) } + ffi::LUA_MINSTACK;
         Self { raw, session, floor: 0, promised }
     }
 
     #[inline]
     pub fn top(&self) -> i32 {
+        // SAFETY: `raw` is live, and this only reads the height of its stack.
         unsafe { ffi::lua_gettop(self.raw) }
     }
 
@@ -93,6 +94,7 @@ impl<'a> Lua<'a> {
     #[inline]
     fn table(&self, at: i32) -> i32 {
         let at = self.slot(at);
+        // SAFETY: `slot` has checked the position.
         assert_eq!(unsafe { ffi::lua_type(self.raw, at) }, ffi::LUA_TTABLE);
         at
     }
@@ -110,12 +112,14 @@ impl<'a> Lua<'a> {
     /// Whatever pushes more than a fixed handful of values asks this first.
     #[inline]
     pub fn has_room(&self, count: i32) -> bool {
+        // SAFETY: it reports a failure to grow, and raises no error.
         unsafe { ffi::lua_checkstack(self.raw, count) != 0 }
     }
 
     /// Makes room on the stack of the coroutine at `at`, if that is one.
     pub fn reserve_in_coroutine(&self, at: i32, count: i32) {
         if self.kind(at) == Kind::Thread {
+            // SAFETY: the value at `at` is a thread, which the stack keeps alive.
             unsafe { ffi::lua_checkstack(ffi::lua_tothread(self.raw, at), count) };
         }
     }
@@ -125,6 +129,7 @@ impl<'a> Lua<'a> {
         if at > self.top() {
             return Kind::Absent;
         }
+        // SAFETY: `slot` checks the position.
         match unsafe { ffi::lua_type(self.raw, self.slot(at)) } {
             ffi::LUA_TNIL => Kind::Nil,
             ffi::LUA_TBOOLEAN => Kind::Boolean,
@@ -138,14 +143,17 @@ impl<'a> Lua<'a> {
     }
 
     pub fn is_true(&self, at: i32) -> bool {
+        // SAFETY: `slot` checks the position, and any value has a truth.
         at <= self.top() && unsafe { ffi::lua_toboolean(self.raw, self.slot(at)) != 0 }
     }
 
     /// A number, or a string that reads as one.
     #[inline]
     pub fn number(&self, at: i32) -> Option<f64> {
+        // SAFETY: `slot` checks the position, and any value may be asked.
         let is_number =
             at <= self.top() && unsafe { ffi::lua_isnumber(self.raw, self.slot(at)) != 0 };
+        // SAFETY: the value at `at` has just been found to be a number.
         is_number.then(|| unsafe { ffi::lua_tonumber(self.raw, at) })
     }
 
@@ -156,7 +164,10 @@ impl<'a> Lua<'a> {
             return None;
         }
         let mut len = 0;
+        // SAFETY: `slot` checks the position, and `len` outlives the call.
         let start = unsafe { ffi::lua_tolstring(self.raw, self.slot(at), &mut len) };
+        // SAFETY: Lua keeps these `len` bytes while the value is on the stack, which it is while
+        // `self` is borrowed.
         (!start.is_null()).then(|| unsafe { std::slice::from_raw_parts(start.cast(), len) })
     }
 
@@ -189,22 +200,26 @@ impl<'a> Lua<'a> {
 
     pub fn push_nil(&self) {
         self.room();
+        // SAFETY: `room` has made room for the push.
         unsafe { ffi::lua_pushnil(self.raw) }
     }
 
     pub fn push_null(&self) {
         self.room();
+        // SAFETY: `room` has made room, and Lua never follows a light pointer.
         unsafe { ffi::lua_pushlightuserdata(self.raw, ptr::null_mut()) }
     }
 
     pub fn push_bool(&self, value: bool) {
         self.room();
+        // SAFETY: `room` has made room for the push.
         unsafe { ffi::lua_pushboolean(self.raw, value.into()) }
     }
 
     #[inline]
     pub fn push_number(&self, value: f64) {
         self.room();
+        // SAFETY: `room` has made room for the push.
         unsafe { ffi::lua_pushnumber(self.raw, value) }
     }
 
@@ -212,6 +227,7 @@ impl<'a> Lua<'a> {
     pub fn push_bytes(&self, value: impl AsRef<[u8]>) {
         let value = value.as_ref();
         self.room();
+        // SAFETY: `room` has made room, and Lua copies the bytes before it returns.
         unsafe { ffi::lua_pushlstring_(self.raw, value.as_ptr().cast(), value.len()) }
     }
 
@@ -220,22 +236,26 @@ impl<'a> Lua<'a> {
     pub fn push_table(&self, elements: usize, fields: usize) {
         let hint = |count: usize| count.min(1 << 20) as c_int;
         self.room();
+        // SAFETY: `room` has made room, and the sizes are small enough for Lua.
         unsafe { ffi::lua_createtable(self.raw, hint(elements), hint(fields)) }
     }
 
     pub fn push_copy(&self, at: i32) {
         self.room();
+        // SAFETY: `room` has made room, and `slot` checks the position.
         unsafe { ffi::lua_pushvalue(self.raw, self.slot(at)) }
     }
 
     #[inline]
     pub fn push_kept(&self, kept: Kept) {
         self.room();
+        // SAFETY: `room` has made room, and the registry is a table.
         unsafe { ffi::lua_rawgeti_(self.raw, ffi::LUA_REGISTRYINDEX, kept.0) }
     }
 
     pub fn push_globals(&self) {
         self.room();
+        // SAFETY: `room` has made room, and the globals always exist.
         unsafe { ffi::lua_pushvalue(self.raw, ffi::LUA_GLOBALSINDEX) }
     }
 
@@ -243,6 +263,7 @@ impl<'a> Lua<'a> {
     pub fn set_globals(&mut self) {
         self.table(-1);
         self.release(1);
+        // SAFETY: the top is a table, and nothing borrows it.
         unsafe { ffi::lua_replace(self.raw, ffi::LUA_GLOBALSINDEX) }
     }
 
@@ -250,17 +271,20 @@ impl<'a> Lua<'a> {
     pub fn keep(&mut self) -> Kept {
         self.room();
         self.release(1);
+        // SAFETY: nothing borrows the top value, and there is room for the one that this pushes.
         Kept(unsafe { ffi::luaL_ref(self.raw, ffi::LUA_REGISTRYINDEX) })
     }
 
     pub fn forget(&self, kept: Kept) {
         self.room();
+        // SAFETY: `kept` came from `keep`, and there is room for the value that this pushes.
         unsafe { ffi::luaL_unref(self.raw, ffi::LUA_REGISTRYINDEX, kept.0) }
     }
 
     #[inline]
     pub fn pop(&mut self, count: i32) {
         self.release(count);
+        // SAFETY: `release` has checked that so many values are there, and not borrowed.
         unsafe { ffi::lua_settop(self.raw, -count - 1) }
     }
 
@@ -274,6 +298,7 @@ impl<'a> Lua<'a> {
     pub fn replace(&mut self, at: i32) {
         let at = self.slot(at);
         self.release(self.top() - at + 1);
+        // SAFETY: `at` is on the stack, and nothing from there up is borrowed.
         unsafe { ffi::lua_replace(self.raw, at) }
     }
 
@@ -281,16 +306,19 @@ impl<'a> Lua<'a> {
     pub fn sink(&mut self, at: i32) {
         let at = self.slot(at);
         self.release(self.top() - at + 1);
+        // SAFETY: `at` is on the stack, and no borrowed value moves.
         unsafe { ffi::lua_insert(self.raw, at) }
     }
 
     pub fn len(&self, table: i32) -> usize {
+        // SAFETY: `table` checks that it is one, so no number is turned into a string.
         unsafe { ffi::lua_objlen(self.raw, self.table(table)) }
     }
 
     #[inline]
     pub fn push_element(&self, table: i32, index: i32) -> Kind {
         self.room();
+        // SAFETY: `room` has made room, and `table` checks that it is one.
         unsafe { ffi::lua_rawgeti_(self.raw, self.table(table), index) };
         self.kind(-1)
     }
@@ -299,6 +327,7 @@ impl<'a> Lua<'a> {
     pub fn push_field(&self, table: i32, name: &str) -> Kind {
         let table = self.table(table);
         self.push_bytes(name);
+        // SAFETY: `table` is a table, and its key has just been pushed.
         unsafe { ffi::lua_rawget_(self.raw, table) };
         self.kind(-1)
     }
@@ -307,6 +336,7 @@ impl<'a> Lua<'a> {
     #[inline]
     pub fn set_element(&mut self, table: i32, index: i32) {
         self.release(1);
+        // SAFETY: `table` checks that it is one, and nothing borrows the value.
         unsafe { ffi::lua_rawseti_(self.raw, self.table(table), index) }
     }
 
@@ -316,6 +346,7 @@ impl<'a> Lua<'a> {
         let table = self.table(table);
         self.push_bytes(name);
         self.release(2);
+        // SAFETY: the value and its key are on top, and a string is a valid key.
         unsafe {
             ffi::lua_insert(self.raw, -2);
             ffi::lua_rawset(self.raw, table);
@@ -331,6 +362,7 @@ impl<'a> Lua<'a> {
             }
             _ => self.release(2),
         }
+        // SAFETY: the key is neither nil nor NaN, so this raises no error.
         unsafe { ffi::lua_rawset(self.raw, self.table(table)) };
         Ok(())
     }
@@ -342,9 +374,12 @@ impl<'a> Lua<'a> {
         table: i32,
         mut visit: impl FnMut(&mut Lua<'_>) -> Result<(), E>,
     ) -> Result<(), E> {
-        let (table, top) = (self.table(table), self.top());
+        let table = self.table(table);
+        let top = self.top();
         self.push_nil();
         self.room();
+        // SAFETY: `table` is a table, the top is nil or the key that the last call left, and there
+        // is room for the value.
         while unsafe { ffi::lua_next(self.raw, table) } != 0 {
             self.push_copy(-2);
             self.sink(-2);
@@ -358,6 +393,7 @@ impl<'a> Lua<'a> {
     /// Pushes nothing if the value has no metatable.
     pub fn push_metatable(&self, at: i32) -> bool {
         self.room();
+        // SAFETY: `room` has made room, and `slot` checks the position.
         unsafe { ffi::lua_getmetatable(self.raw, self.slot(at)) != 0 }
     }
 
@@ -365,6 +401,7 @@ impl<'a> Lua<'a> {
     pub fn set_metatable(&mut self, at: i32) {
         self.table(-1);
         self.release(1);
+        // SAFETY: the top is a table that nothing borrows, and `slot` checks the position.
         unsafe { ffi::lua_setmetatable(self.raw, self.slot(at)) };
     }
 
@@ -377,7 +414,9 @@ impl<'a> Lua<'a> {
             return Err(Failure::Raised);
         }
         self.room();
-        let (start, len) = (source.as_ptr().cast(), source.len());
+        let start = source.as_ptr().cast();
+        let len = source.len();
+        // SAFETY: `source` and `name` outlive the call, which catches its own errors.
         self.protected(|| unsafe { ffi::luaL_loadbuffer(self.raw, start, len, name.as_ptr()) })
     }
 
@@ -387,6 +426,8 @@ impl<'a> Lua<'a> {
     pub fn call(&mut self, args: i32, handler: Option<i32>) -> Result<(), Failure> {
         let handler = handler.map_or(0, |at| self.slot(at));
         self.release(args + 1);
+        // SAFETY: the function and its arguments are there and not borrowed, and the call catches
+        // all errors.
         self.protected(|| unsafe { ffi::lua_pcall(self.raw, args, ffi::LUA_MULTRET, handler) })
     }
 
@@ -404,7 +445,7 @@ impl<'a> Lua<'a> {
 
     /// The chunk and line of the function `level` calls up, unless that is not written in Lua.
     pub fn position(&self, level: i32) -> Option<(Vec<u8>, i32)> {
-        // All zeroes is a valid `lua_Debug`, and "S" fills in `source` with a C string.
+        // SAFETY: all zeroes is a valid `lua_Debug`, and "S" fills in `source` with a C string.
         unsafe {
             let mut frame: ffi::lua_Debug = std::mem::zeroed();
             let found = ffi::lua_getstack(self.raw, level, &mut frame) != 0
@@ -415,7 +456,7 @@ impl<'a> Lua<'a> {
     }
 
     pub fn collect_garbage(&self) {
-        // No script can make a value with a finalizer.
+        // SAFETY: no script can make a value with a finalizer, so this runs no Lua code.
         self.session.leniently(|| unsafe { ffi::lua_gc(self.raw, ffi::LUA_GCCOLLECT, 0) });
     }
 
@@ -424,6 +465,7 @@ impl<'a> Lua<'a> {
         for (option, value) in
             [(ffi::LUA_GCSETPAUSE, 200), (ffi::LUA_GCSETSTEPMUL, 200), (ffi::LUA_GCRESTART, 0)]
         {
+            // SAFETY: these options only set fields of the collector.
             unsafe { ffi::lua_gc(self.raw, option, value) };
         }
     }

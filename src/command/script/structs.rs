@@ -121,7 +121,9 @@ impl<'a> Format<'a> {
 }
 
 fn pack(lua: &mut Lua<'_>) -> Result<i32, Raise> {
-    let (mut format, mut out, mut at) = (Format::new(lua.bytes_argument(1)?), Vec::new(), 1);
+    let mut format = Format::new(lua.bytes_argument(1)?);
+    let mut out = Vec::new();
+    let mut at = 1;
     while let Some(field) = format.next()? {
         let start = field.start(out.len());
         out.resize(start, 0);
@@ -161,7 +163,8 @@ fn unpack(lua: &mut Lua<'_>) -> Result<i32, Raise> {
     let (data, mut lua) = lua.pin_argument(2)?;
     let mut offset = usize::try_from(position.saturating_sub(1))
         .map_err(|_| Raise::argument(3, "offset must be 1 or greater"))?;
-    let (mut format, base) = (Format::new(&format), lua.top());
+    let mut format = Format::new(&format);
+    let base = lua.top();
     let too_short = || Raise::argument(2, "data string too short");
     while let Some(field) = format.next()? {
         offset = field.start(offset);
@@ -213,7 +216,8 @@ fn read_number(field: &Field, bytes: &[u8]) -> f64 {
 }
 
 fn size(lua: &mut Lua<'_>) -> Result<i32, Raise> {
-    let (mut format, mut size) = (Format::new(lua.bytes_argument(1)?), 0);
+    let mut format = Format::new(lua.bytes_argument(1)?);
+    let mut size = 0;
     while let Some(field) = format.next()? {
         size = match (field.item, field.size) {
             (Item::Text, _) => return Err(Raise::argument(1, "option 's' has no fixed size")),

@@ -138,7 +138,9 @@ impl Vm {
         lua.session.deadline.take();
         let functions = lua.session.registered.take().unwrap_or_default();
         if let Err(error) = outcome {
-            functions.iter().for_each(|(_, callback)| lua.forget(*callback));
+            for (_, callback) in functions.iter() {
+                lua.forget(*callback);
+            }
             return Err(Error::owned(
                 [b"ERR Error registering functions: ", error.text()].concat(),
             ));
@@ -247,7 +249,8 @@ impl ScriptVm {
             return Ok((cached.script.digest, *entry));
         }
         let script = Script::new(source)?;
-        let (digest, entry) = (script.digest, self.compile(&script, max_memory)?);
+        let digest = script.digest;
+        let entry = self.compile(&script, max_memory)?;
         self.remember(Compiled { cached: cache.insert(script, retention), entry });
         Ok((digest, entry))
     }
@@ -346,7 +349,9 @@ impl FunctionVm {
         let lua = self.vm.interpreter.lua();
         self.loaded.retain(|name, Loaded { library, callbacks }| {
             let stays = libraries.get(name).is_some_and(|current| Arc::ptr_eq(current, library));
-            callbacks.iter().filter(|_| !stays).for_each(|callback| lua.forget(*callback));
+            for callback in callbacks.iter().filter(|_| !stays) {
+                lua.forget(*callback);
+            }
             stays
         });
     }

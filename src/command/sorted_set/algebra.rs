@@ -100,7 +100,8 @@ impl<'a> Request<'a> {
     ) -> Result<Self> {
         let at = if output == Output::Stored { 2 } else { 1 };
         let count @ 1.. = arg::int(args[at])? else {
-            let (before, name) = ("ERR at least 1 input key is needed for '", args[0]);
+            let before = "ERR at least 1 input key is needed for '";
+            let name = args[0];
             return Err(Error::quoting(before, &name.to_ascii_lowercase(), "' command"));
         };
         let (keys, options) =
@@ -111,7 +112,8 @@ impl<'a> Request<'a> {
                 return Err(Error::WRONG_TYPE);
             }
         }
-        let (weights, aggregate) = (Vec::new(), Aggregate::Sum);
+        let weights = Vec::new();
+        let aggregate = Aggregate::Sum;
         let mut request =
             Self { operation, keys, weights, aggregate, with_scores: false, limit: 0 };
         request.parse_options(options, output)?;
@@ -150,7 +152,8 @@ impl<'a> Request<'a> {
 
     fn sources<'c>(&self, cx: &'c Context) -> Vec<Source<'c>> {
         let source = |(index, key): (usize, &&[u8])| {
-            let (entry, weight) = (cx.peek(key), self.weights.get(index).copied().unwrap_or(1.0));
+            let entry = cx.peek(key);
+            let weight = self.weights.get(index).copied().unwrap_or(1.0);
             Source { sorted: entry.and_then(Entry::get), plain: entry.and_then(Entry::get), weight }
         };
         let mut sources: Vec<_> = self.keys.iter().enumerate().map(source).collect();
@@ -219,7 +222,9 @@ fn difference<'a>(first: Source<'a>, others: &[Source<'a>]) -> Vec<Element<'a>> 
     }
     // With many small sets, striking out their members is less work than asking each about all.
     let mut index = Index::with_capacity(first.len());
-    first.elements().for_each(|element| _ = index.slot(&element.member).insert(element));
+    for element in first.elements() {
+        _ = index.slot(&element.member).insert(element);
+    }
     for element in others.iter().flat_map(|source| source.elements()) {
         if let Slot::Occupied(slot) = index.slot(&element.member) {
             slot.remove();
@@ -230,10 +235,13 @@ fn difference<'a>(first: Source<'a>, others: &[Source<'a>]) -> Vec<Element<'a>> 
 
 fn list(cx: &mut Context, args: &[&[u8]], operation: Operation, reply: &mut Reply) -> Result<()> {
     let request = Request::parse(cx, args, operation, Output::Listed)?;
-    let (mut elements, layout) = (request.evaluate(cx), Layout::new(request.with_scores, reply));
+    let mut elements = request.evaluate(cx);
+    let layout = Layout::new(request.with_scores, reply);
     elements.sort_unstable_by(Element::order);
     reply.array(elements.len() * layout.width());
-    elements.iter().for_each(|element| layout.write(element, reply));
+    for element in elements.iter() {
+        layout.write(element, reply);
+    }
     Ok(())
 }
 

@@ -124,7 +124,9 @@ pub fn add(
     reply: &mut Reply,
 ) -> Result<bool> {
     let settings = cx.settings;
-    let (mut added, mut updated, mut last_score) = (0, 0, None);
+    let mut added = 0;
+    let mut updated = 0;
+    let mut last_score = None;
     let set: Option<&mut SortedSet> =
         if options.only_existing { cx.write(key)? } else { Some(cx.write_or_create(key)?) };
     if let Some(set) = set {
@@ -257,13 +259,16 @@ pub fn zrandmember(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Resul
         return Ok(());
     };
     let (count, with_scores) = sample::parse_count_of_pairs(count, &args[3..], "WITHSCORES")?;
-    let (layout, empty) = (Layout::new(with_scores, reply), SortedSet::default());
+    let layout = Layout::new(with_scores, reply);
+    let empty = SortedSet::default();
     let set = cx.read(args[1])?.unwrap_or(&empty);
     sample::reply_with(&set, count, layout.width(), reply, |reply, it| layout.write(it, reply))
 }
 
 pub fn zscan(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (cursor, mut next, mut elements) = (arg::cursor(args[2])?, 0, Vec::new());
+    let cursor = arg::cursor(args[2])?;
+    let mut next = 0;
+    let mut elements = Vec::new();
     if let Some(set) = cx.read::<SortedSet>(args[1])? {
         let options = ScanOptions::parse(&args[3..], |_, _| Err(Error::SYNTAX))?;
         next = set.scan(cursor, options.count, |element| elements.push(element));

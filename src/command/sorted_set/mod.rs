@@ -59,9 +59,13 @@ impl Layout {
     fn write_range(self, set: &SortedSet, ranks: Range<usize>, reversed: bool, reply: &mut Reply) {
         reply.array(ranks.len() * self.width());
         if reversed {
-            set.range_reversed(ranks).for_each(|element| self.write(&element, reply));
+            for element in set.range_reversed(ranks) {
+                self.write(&element, reply);
+            }
         } else {
-            set.range(ranks).for_each(|element| self.write(&element, reply));
+            for element in set.range(ranks) {
+                self.write(&element, reply);
+            }
         }
     }
 }

@@ -101,7 +101,9 @@ fn pop_or_wait(cx: &mut Context, args: &[&[u8]], end: End, reply: &mut Reply) ->
         let taken = take(cx, key, end, 1, |set, ranks| {
             reply.array(3);
             reply.bulk(key);
-            set.range(ranks).for_each(|element| Layout::Flat.write(&element, reply));
+            for element in set.range(ranks) {
+                Layout::Flat.write(&element, reply);
+            }
         })?;
         if taken.is_some() {
             cx.log_as(&[end.command(), key]);

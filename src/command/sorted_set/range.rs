@@ -36,7 +36,9 @@ impl<'a> Query<'a> {
             Shape::Ascending(by) => (Some(by), Some(false)),
             Shape::Descending(by) => (Some(by), Some(true)),
         };
-        let (mut offset, mut count, mut with_scores) = (0, -1, false);
+        let mut offset = 0;
+        let mut count = -1;
+        let mut with_scores = false;
         let mut options = args[2..].iter();
         while let Some(option) = options.next() {
             match arg::keyword(option).as_str() {
@@ -51,7 +53,8 @@ impl<'a> Query<'a> {
                 _ => return Err(Error::SYNTAX),
             }
         }
-        let (by, reversed) = (by.unwrap_or(By::Rank), reversed.unwrap_or(false));
+        let by = by.unwrap_or(By::Rank);
+        let reversed = reversed.unwrap_or(false);
         if by == By::Rank && count != -1 {
             return Err(Error::new(
                 "ERR syntax error, LIMIT is only supported in combination with either BYSCORE or BYLEX",
@@ -117,11 +120,12 @@ fn list(cx: &mut Context, args: &[&[u8]], shape: Shape, reply: &mut Reply) -> Re
 }
 
 pub fn zrangestore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (query, settings) = (Query::parse(&args[3..], Shape::Stored)?, cx.settings);
+    let query = Query::parse(&args[3..], Shape::Stored)?;
+    let settings = cx.settings;
     let empty = SortedSet::default();
     let source = cx.read(args[2])?.unwrap_or(&empty);
-    let (ranks, is_well_defined) =
-        (query.ranks_in(source), query.bounds.is_well_defined_in(source));
+    let ranks = query.ranks_in(source);
+    let is_well_defined = query.bounds.is_well_defined_in(source);
     let result = SortedSet::from_distinct(source.range(ranks.clone()).collect(), settings);
     if store(cx, args[1], result, "zrangestore", reply) && !is_well_defined {
         let [start, stop] = rank_arguments(ranks);
@@ -162,7 +166,8 @@ pub fn zremrangebylex(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Re
 }
 
 fn remove(cx: &mut Context, args: &[&[u8]], by: By, event: &str) -> Result<usize> {
-    let (key, bounds) = (args[1], Bounds::parse(by, args[2], args[3])?);
+    let key = args[1];
+    let bounds = Bounds::parse(by, args[2], args[3])?;
     let Some(set) = cx.write::<SortedSet>(key)? else { return Ok(0) };
     let ranks = bounds.ranks_in(set);
     if !ranks.is_empty() {

@@ -23,7 +23,8 @@ struct Options {
 
 impl Options {
     fn parse(args: &[&[u8]], creates: bool) -> Result<Self> {
-        let (mut parsed, mut options) = (Self::default(), args[5..].iter());
+        let mut parsed = Self::default();
+        let mut options = args[5..].iter();
         while let Some(option) = options.next() {
             match arg::keyword(option).as_str() {
                 "MKSTREAM" if creates => parsed.make_stream = true,
@@ -46,7 +47,8 @@ fn named_group<'a>(cx: &'a mut Context, args: &[&[u8]]) -> Result<(&'a mut Group
 }
 
 pub fn create(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (key, options) = (args[2], Options::parse(args, true)?);
+    let key = args[2];
+    let options = Options::parse(args, true)?;
     let end = cx.find_as::<Stream>(key)?.map(|stream| stream.entries().last_id);
     if end.is_none() && !options.make_stream {
         return Err(NO_KEY);

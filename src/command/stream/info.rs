@@ -41,7 +41,9 @@ pub fn stream(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()>
     if let Some(count) = full {
         reply_entries(named(reply, "entries"), entries.ascending_from(Id::ZERO).take(count));
         named(reply, "groups").array(stream.groups().len());
-        stream.groups().for_each(|(name, group)| full_group(reply, name, group, entries, count));
+        for (name, group) in stream.groups() {
+            full_group(reply, name, group, entries, count);
+        }
         return Ok(());
     }
     named(reply, "groups").count(stream.groups().len());
@@ -71,7 +73,9 @@ fn full_group(reply: &mut Reply, name: &[u8], group: &Group, entries: &Entries, 
         },
     );
     named(reply, "consumers").array(group.consumers().len());
-    group.consumers().for_each(|consumer| full_consumer(reply, consumer, group, count));
+    for consumer in group.consumers() {
+        full_consumer(reply, consumer, group, count);
+    }
 }
 
 fn full_consumer(reply: &mut Reply, consumer: &Consumer, group: &Group, count: usize) {

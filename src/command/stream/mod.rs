@@ -78,11 +78,12 @@ fn reply_counted<T>(
     items: impl Iterator<Item = T>,
     mut write: impl FnMut(&mut Reply, T),
 ) {
-    let (mark, mut count) = (reply.mark(), 0);
-    items.for_each(|item| {
+    let mark = reply.mark();
+    let mut count = 0;
+    for item in items {
         write(reply, item);
         count += 1;
-    });
+    }
     reply.insert(mark, |reply| reply.array(count));
 }
 

@@ -150,14 +150,18 @@ fn int_for(value: &[u8], what: &str, command: &str) -> Result<i64> {
 }
 
 pub fn xclaim(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (key, name, now, logs, replays) = (args[1], args[2], cx.now, cx.logs(), cx.caller.replays);
+    let key = args[1];
+    let name = args[2];
+    let now = cx.now;
+    let logs = cx.logs();
+    let replays = cx.caller.replays;
     let found = cx.write::<Stream>(key)?.and_then(|stream| stream.group_mut(name));
     let found = found.ok_or_else(|| no_key_or_group(key, name, ""))?;
     let min_idle = int_for(args[4], "min-idle-time", "XCLAIM")?;
     let ids: SmallVec<[Id; 8]> = args[5..].iter().map_while(|arg| id::exact(arg).ok()).collect();
 
-    let (mut terms, mut last_id) =
-        (Terms { min_idle, delivered_at: now, ..Terms::default() }, Id::ZERO);
+    let mut terms = Terms { min_idle, delivered_at: now, ..Terms::default() };
+    let mut last_id = Id::ZERO;
     let mut options = args[5 + ids.len()..].iter();
     while let Some(option) = options.next() {
         let unknown = || {
@@ -186,7 +190,8 @@ pub fn xclaim(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()>
 
     let mut session = Session::open(found, args[3], now, logs);
     session.group.last_delivered = session.group.last_delivered.max(last_id);
-    let (mark, mut claimed) = (reply.mark(), 0);
+    let mark = reply.mark();
+    let mut claimed = 0;
     for id in ids {
         match session.entries.get(id) {
             Some(entry) => claimed += usize::from(terms.claim(&mut session, entry, reply)),
@@ -199,9 +204,13 @@ pub fn xclaim(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()>
 }
 
 pub fn xautoclaim(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (key, name, now, logs) = (args[1], args[2], cx.now, cx.logs());
+    let key = args[1];
+    let name = args[2];
+    let now = cx.now;
+    let logs = cx.logs();
     let min_idle = int_for(args[4], "min-idle-time", "XAUTOCLAIM")?;
-    let (start, mut count) = (id::start(args[5])?, 100);
+    let start = id::start(args[5])?;
+    let mut count = 100;
     let mut terms = Terms { min_idle, delivered_at: now, ..Terms::default() };
     let mut options = args[6..].iter();
     while let Some(option) = options.next() {
@@ -220,7 +229,9 @@ pub fn xautoclaim(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result
 
     let pending_from =
         |group: &Group, id| group.pending().ascending_from(id).next().map(|(id, _)| id);
-    let (mark, mut claimed, mut deleted) = (reply.mark(), 0, Vec::new());
+    let mark = reply.mark();
+    let mut claimed = 0;
+    let mut deleted = Vec::new();
     let mut cursor = pending_from(session.group, start);
     for _ in 0..count * ATTEMPTS_PER_CLAIM {
         let Some(id) = cursor.filter(|_| claimed + deleted.len() < count as usize) else { break };

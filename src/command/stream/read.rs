@@ -98,7 +98,9 @@ impl<'a> Request<'a> {
 
 pub fn xread(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let request = Request::parse(args, false, cx.now)?;
-    let (mark, mut served, mut positions) = (reply.mark(), 0, SmallVec::<[Id; 4]>::new());
+    let mark = reply.mark();
+    let mut served = 0;
+    let mut positions = SmallVec::<[Id; 4]>::new();
     for (key, id) in request.streams(args) {
         let entries = cx.read::<Stream>(key)?.map(Stream::entries);
         let position = last_seen(id, entries)?;
@@ -146,13 +148,17 @@ pub fn xreadgroup(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result
         history_after(id)?;
     }
 
-    let (now, logs, mark, mut served) = (cx.now, cx.logs(), reply.mark(), 0);
+    let now = cx.now;
+    let logs = cx.logs();
+    let mark = reply.mark();
+    let mut served = 0;
     for (key, id) in request.streams(args) {
         let found = cx.write::<Stream>(key)?.and_then(|stream| stream.group_mut(group));
         let mut session = Session::open(found.ok_or_else(|| missing(key))?, consumer, now, logs);
         let before = reply.mark();
         start_stream(reply, key);
-        let (start, history) = (reply.mark(), history_after(id)?);
+        let start = reply.mark();
+        let history = history_after(id)?;
         let count = match history {
             Some(id) => deliver_again(&mut session, id, request.count, reply),
             None => deliver_new(&mut session, &request, reply),
@@ -187,7 +193,8 @@ fn history_after(id: &[u8]) -> Result<Option<Id>> {
 }
 
 fn deliver_new(session: &mut Session, request: &Request, reply: &mut Reply) -> usize {
-    let (entries, mut count) = (session.entries, 0);
+    let entries = session.entries;
+    let mut count = 0;
     for entry in entries.after(session.group.last_delivered).take(request.count) {
         session.group.advance(entry.id, entries);
         if request.acknowledged {

@@ -115,8 +115,10 @@ impl Outcome {
         if !cx.logs() {
             return;
         }
-        let (last_delivered, entries_read) = (self.position.0.text(), self.position.1);
-        let (mut time, mut count) = (itoa::Buffer::new(), itoa::Buffer::new());
+        let last_delivered = self.position.0.text();
+        let entries_read = self.position.1;
+        let mut time = itoa::Buffer::new();
+        let mut count = itoa::Buffer::new();
         for (id, pending) in &self.touched {
             cx.log_as(&[
                 b"XCLAIM",

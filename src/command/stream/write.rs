@@ -107,13 +107,16 @@ fn not_negative(value: &[u8], option: &str) -> Result<usize> {
 }
 
 pub fn xadd(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (key, mut rest) = (args[1], &args[2..]);
-    let (mut options, mut may_create) = (TrimOptions::default(), true);
+    let key = args[1];
+    let mut rest = &args[2..];
+    let mut options = TrimOptions::default();
+    let mut may_create = true;
     let (wanted, fields) = loop {
         while options.take(&mut rest)? {}
         match rest {
             [option, after @ ..] if arg::is(option, "NOMKSTREAM") => {
-                (may_create, rest) = (false, after)
+                may_create = false;
+                rest = after;
             }
             [id, fields @ ..] => break (Wanted::parse(id)?, fields),
             [] => break (Wanted::Any, rest),
@@ -134,13 +137,15 @@ pub fn xadd(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
         return Ok(());
     }
 
-    let (now, settings) = (cx.now, cx.settings);
+    let now = cx.now;
+    let settings = cx.settings;
     let entries = cx.write_or_create::<Stream>(key)?.entries_mut();
     // This cannot fail for a stream that was just made.
     let id = wanted.after(entries.last_id, now)?;
     entries.append(id, fields, settings);
     let trimmed = trim.is_some_and(|trim| trim.apply(entries) > 0);
-    let (id, len) = (id.text(), entries.len());
+    let id = id.text();
+    let len = entries.len();
     reply.bulk(id);
     cx.changed(key, EventClasses::STREAM, "xadd");
     if trimmed {
@@ -162,7 +167,9 @@ pub fn xadd(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 }
 
 pub fn xtrim(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    let (key, mut rest, mut options) = (args[1], &args[2..], TrimOptions::default());
+    let key = args[1];
+    let mut rest = &args[2..];
+    let mut options = TrimOptions::default();
     while options.take(&mut rest)? {}
     if !rest.is_empty() {
         return Err(Error::SYNTAX);
@@ -207,8 +214,10 @@ pub fn xdel(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
 pub fn xsetid(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let too_small =
         |than| Error::owned(format!("ERR The ID specified in XSETID is smaller than {than}"));
-    let (key, last_id) = (args[1], id::exact(args[2])?);
-    let (mut added, mut max_deleted_id) = (None, Id::ZERO);
+    let key = args[1];
+    let last_id = id::exact(args[2])?;
+    let mut added = None;
+    let mut max_deleted_id = Id::ZERO;
     let mut options = args[3..].iter();
     while let Some(option) = options.next() {
         let value = arg::next(&mut options)?;

@@ -38,7 +38,8 @@ impl Feed {
         work: impl FnOnce(&mut dyn Read, &Progress) -> T + Send + 'static,
         done: impl FnOnce(T) + Send + 'static,
     ) -> io::Result<Self> {
-        let ((sender, pieces), state) = (unbounded(), Arc::<State>::default());
+        let (sender, pieces) = unbounded();
+        let state = Arc::<State>::default();
         let shared = state.clone();
         background::spawn("load", move || {
             let mut source = Source { pieces, current: Cursor::default(), state: &shared, wake };

@@ -79,16 +79,17 @@ impl Loaded {
     /// Replaces every shard's keys by the loaded ones. The old are freed in the background.
     pub fn move_into(&mut self, shards: &mut Shards) {
         assert!(shards.holds_all() && shards.count() == self.keyspaces.len());
-        shards
-            .iter_mut()
-            .zip(self.keyspaces.drain(..))
-            .for_each(|(shard, new)| shard.keyspace.adopt(new));
+        for (shard, new) in shards.iter_mut().zip(self.keyspaces.drain(..)) {
+            shard.keyspace.adopt(new);
+        }
     }
 }
 
 impl Drop for Loaded {
     fn drop(&mut self) {
-        self.keyspaces.drain(..).for_each(reclaim::later);
+        for item in self.keyspaces.drain(..) {
+            reclaim::later(item);
+        }
     }
 }
 
@@ -128,7 +129,9 @@ pub fn survey(
 ) -> Result<(Loaded, usize), LoadError> {
     let sought: hashbrown::HashSet<_> =
         keys.iter().map(|(db, key)| (*db, KeyHash::of(key).0)).collect();
-    let (mut outline, mut decoder, mut found) = (Loaded::empty(), Decoder::new(settings), 0);
+    let mut outline = Loaded::empty();
+    let mut decoder = Decoder::new(settings);
+    let mut found = 0;
     Dealer::new(settings, 1, progress, &mut outline).run(source, |_, batch| {
         for Task { record, db, hash } in &batch.tasks {
             decoder.entry(&mut batch.window.reader_at(record.offset), record)?;
@@ -146,7 +149,8 @@ fn build_in_parallel(
     shards: usize,
 ) -> Result<Vec<Keyspace>, LoadError> {
     thread::scope(|scope| {
-        let (mut queues, mut workers) = (Vec::<Sender<Batch>>::new(), Vec::new());
+        let mut queues = Vec::<Sender<Batch>>::new();
+        let mut workers = Vec::new();
         for _ in 0..shards {
             let (queue, batches) = bounded(QUEUE);
             queues.push(queue);
@@ -240,7 +244,8 @@ impl<'a> Dealer<'a> {
         mut source: impl Read,
         mut deal: impl FnMut(usize, Batch) -> Result<(), LoadError>,
     ) -> Result<(), LoadError> {
-        let (shards, mut window) = (self.tasks.len(), Window::default());
+        let shards = self.tasks.len();
+        let mut window = Window::default();
         loop {
             // A record longer than the window is framed again after each read. Growing by a
             // proportion keeps the total work linear.
@@ -251,7 +256,8 @@ impl<'a> Dealer<'a> {
 
             let mut reader = window.reader_at(window.offset);
             let ended = self.frame(&window, &mut reader)?;
-            let (offset, used) = (reader.offset(), window.bytes.len() - reader.rest().len());
+            let offset = reader.offset();
+            let used = window.bytes.len() - reader.rest().len();
             if exhausted && !ended {
                 return Err(rdb::Error {
                     cause: Cause::Truncated,
@@ -348,8 +354,12 @@ impl<'a> Builder<'a> {
     fn add(&mut self, batch: &Batch) -> rdb::Result<()> {
         for group in batch.tasks.chunks(GROUP) {
             // In a large table each slot also misses the TLB. Only in a tight loop do those overlap.
-            group.iter().for_each(|it| self.keyspace.table(it.db).prefetch_segment(it.hash));
-            group.iter().for_each(|it| self.keyspace.table(it.db).prefetch_slot(it.hash));
+            for it in group.iter() {
+                self.keyspace.table(it.db).prefetch_segment(it.hash);
+            }
+            for it in group.iter() {
+                self.keyspace.table(it.db).prefetch_slot(it.hash);
+            }
             group.iter().try_for_each(|task| self.insert(&batch.window, task))?;
         }
         if let Some(Task { db, .. }) = batch.tasks.last() {

@@ -100,8 +100,12 @@ impl Style {
             ("used-mem", memory::used().to_string()),
             ("headrace-ver", env!("CARGO_PKG_VERSION").into()),
         ];
-        own.iter().chain(&plan.aux).for_each(|(name, value)| writer.aux(name, value.as_bytes()));
-        plan.functions.iter().for_each(|source| writer.function(source));
+        for (name, value) in own.iter().chain(&plan.aux) {
+            writer.aux(name, value.as_bytes());
+        }
+        for source in plan.functions.iter() {
+            writer.function(source);
+        }
         writer.into_output()
     }
 }

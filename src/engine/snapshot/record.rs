@@ -98,11 +98,13 @@ impl Recorder for Encoder {
         if self.pipe.is_abandoned() {
             return None;
         }
-        let (value, usage) = (entry.value(), self.pipe.style.usage(entry));
+        let value = entry.value();
+        let usage = self.pipe.style.usage(entry);
         let weight = weight(value);
         if weight > HUGE_BYTES {
             if let Some(string) = entry.get().map(FrozenString::new) {
-                let (key, expiry) = (entry.key().into(), entry.expiry());
+                let key = entry.key().into();
+                let expiry = entry.expiry();
                 self.send(Piece::LongString { db, key, string, expiry, usage });
                 return None;
             }

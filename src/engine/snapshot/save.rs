@@ -137,7 +137,9 @@ pub fn cut(
         spare_chunks: ArrayQueue::new(MAX_BACKLOG / CHUNK),
     });
     pipe.progress.expect(pipe.style.keys());
-    let ((sender, pieces), walkers, shared) = (unbounded(), shards.count(), pipe.clone());
+    let (sender, pieces) = unbounded();
+    let walkers = shards.count();
+    let shared = pipe.clone();
     background::spawn("snapshot", move || {
         done(write_pieces(&shared, plan, &pieces, walkers, wake))
     })?;
@@ -216,8 +218,8 @@ pub fn save_at_once(
     now: i64,
     plan: Plan,
 ) -> Result<Saved, Refusal> {
-    let (style, progress) =
-        (Style::choose(shards, settings, now, plan.dialect)?, Progress::default());
+    let style = Style::choose(shards, settings, now, plan.dialect)?;
+    let progress = Progress::default();
     let header = style.header(&plan);
     let mut output = Output::new(plan.sink, &style, &progress);
     output.write(&header);
@@ -227,9 +229,9 @@ pub fn save_at_once(
         if entries.peek().is_some() && !output.has_failed() {
             output.stream(|writer| {
                 style.introduce(writer, db);
-                entries.for_each(|it| {
+                for it in entries {
                     writer.record(it.key(), it.value(), it.expiry(), style.usage(it))
-                });
+                }
             });
         }
     }

@@ -24,7 +24,8 @@ impl Sink for mpsc::SyncSender<Vec<u8>> {
 
 fn plan(buffer: usize) -> (Plan, mpsc::Receiver<Vec<u8>>) {
     let (sink, output) = mpsc::sync_channel(buffer);
-    let (aux, functions) = (vec![("repl-offset", "42".into())], vec![b"#!lua name=lib".to_vec()]);
+    let aux = vec![("repl-offset", "42".into())];
+    let functions = vec![b"#!lua name=lib".to_vec()];
     (Plan { sink: Box::new(sink), dialect: Some(Dialect::Redis), aux, functions }, output)
 }
 
@@ -71,13 +72,27 @@ fn random_value(rng: &mut fastrand::Rng, elements: usize, settings: &Settings) -
     let (mut list, mut set, mut sorted, mut hash) = <(List, Set, SortedSet, Hash)>::default();
     match kind {
         0 => return items.flatten().collect::<Vec<_>>().into(),
-        1 => items.for_each(|item| list.push_back(&item, settings)),
-        2 => items.for_each(|item| _ = set.insert(&item, settings)),
-        3 => items.for_each(|item| _ = sorted.insert(&item, item[0].into(), settings)),
-        _ => items.by_ref().for_each(|item| {
-            hash.insert(&item, &item, settings);
-            hash.set_expiry(&item, (item[0] % 4 == 0).then_some(1 << 42));
-        }),
+        1 => {
+            for item in items {
+                list.push_back(&item, settings);
+            }
+        }
+        2 => {
+            for item in items {
+                _ = set.insert(&item, settings);
+            }
+        }
+        3 => {
+            for item in items {
+                _ = sorted.insert(&item, item[0].into(), settings);
+            }
+        }
+        _ => {
+            for item in items.by_ref() {
+                hash.insert(&item, &item, settings);
+                hash.set_expiry(&item, (item[0] % 4 == 0).then_some(1 << 42));
+            }
+        }
     }
     [list.into(), set.into(), sorted.into(), Value::from(hash)]
         .into_iter()
@@ -86,11 +101,20 @@ fn random_value(rng: &mut fastrand::Rng, elements: usize, settings: &Settings) -
 }
 
 fn write_randomly(bench: &mut Bench, rng: &mut fastrand::Rng) {
-    let (mut cx, key) = (bench.context(), rng.u16(..1500).to_string());
+    let mut cx = bench.context();
+    let key = rng.u16(..1500).to_string();
     cx.db = DbIndex(rng.u32(..2));
     match rng.u32(..2000) {
-        0 => cx.shards.iter_mut().for_each(|shard| shard.keyspace.flush(cx.db)),
-        1..5 => cx.shards.iter_mut().for_each(|shard| shard.keyspace.swap(DbIndex(0), DbIndex(1))),
+        0 => {
+            for shard in cx.shards.iter_mut() {
+                shard.keyspace.flush(cx.db);
+            }
+        }
+        1..5 => {
+            for shard in cx.shards.iter_mut() {
+                shard.keyspace.swap(DbIndex(0), DbIndex(1));
+            }
+        }
         5..9 => cx.store(key.as_bytes(), random_value(rng, 3000, cx.settings), None),
         9..300 => _ = cx.delete(key.as_bytes()),
         300..900 => {
@@ -120,13 +144,18 @@ fn populate(bench: &mut Bench, keys: usize, value_len: usize) {
 fn a_snapshot_taken_under_writes_is_the_data_at_its_cut() {
     let mut bench = Bench::default();
     for seed in 0..4 {
-        let (rng, shards) = (&mut fastrand::Rng::with_seed(seed), 1 + seed as usize);
-        (0..1500).for_each(|_| write_randomly(&mut bench, rng));
+        let rng = &mut fastrand::Rng::with_seed(seed);
+        let shards = 1 + seed as usize;
+        for _ in 0..1500 {
+            write_randomly(&mut bench, rng);
+        }
         let expected = Digest::of_dataset(&bench.shards, 16);
         let (plan, output) = plan(1000);
         let (_, result) = start(&mut bench, plan);
         while step(&mut bench.shards) != [Pace::Done; 3] {
-            (0..40).for_each(|_| write_randomly(&mut bench, rng));
+            for _ in 0..40 {
+                write_randomly(&mut bench, rng);
+            }
         }
         let (file, saved): (Vec<u8>, _) =
             (output.iter().flatten().collect(), result.recv().unwrap().unwrap());
@@ -160,7 +189,8 @@ fn a_stalled_sink_pauses_the_walk_and_a_failed_one_lets_it_end() {
 
 #[test]
 fn a_cancelled_snapshot_leaves_the_old_file_and_no_other() {
-    let (mut bench, folder) = (Bench::default(), tempfile::tempdir().unwrap());
+    let mut bench = Bench::default();
+    let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("dump.rdb");
     std::fs::write(&path, "old").unwrap();
     populate(&mut bench, 2000, 10);
@@ -181,7 +211,8 @@ fn a_cancelled_snapshot_leaves_the_old_file_and_no_other() {
 
 #[test]
 fn field_expiry_is_refused_to_a_reader_without_it() {
-    let (mut bench, mut hash) = (Bench::default(), Hash::default());
+    let mut bench = Bench::default();
+    let mut hash = Hash::default();
     hash.insert(b"field", b"value", &bench.env.settings);
     hash.set_expiry(b"field", Some(i64::MAX / 2));
     bench.context().store(b"key", hash, None);
@@ -194,8 +225,10 @@ fn field_expiry_is_refused_to_a_reader_without_it() {
 fn a_feed_takes_any_pieces_and_wakes_its_feeder() {
     let mut bench = Bench::default();
     populate(&mut bench, 30, 400_000);
-    let (file, mut rng) = (file_of(&bench), fastrand::Rng::with_seed(7));
-    let ((wake, woken), (done, result)) = (mpsc::channel(), mpsc::channel());
+    let file = file_of(&bench);
+    let mut rng = fastrand::Rng::with_seed(7);
+    let (wake, woken) = mpsc::channel();
+    let (done, result) = mpsc::channel();
     let mut feed = Feed::start(
         move || _ = wake.send(()),
         |source, progress| load(source, &Settings::default(), 2, progress),
@@ -264,9 +297,9 @@ fn odd_but_sound_files_load() {
 fn specimens(rng: &mut fastrand::Rng, settings: &Settings) -> Vec<Vec<u8>> {
     let string = |bytes: &[u8]| [&[bytes.len() as u8], bytes].concat();
     let mut listpack = crate::rdb::listpack::Builder::default();
-    ["a", "1", "70000", "4", "b", "5000000000"]
-        .iter()
-        .for_each(|item| listpack.push(item.as_bytes()));
+    for item in ["a", "1", "70000", "4", "b", "5000000000"].iter() {
+        listpack.push(item.as_bytes());
+    }
     let listpack = string(&listpack.finish());
     let ziplist = string(b"\x15\0\0\0\x12\0\0\0\x04\0\0\x01a\x03\xF2\x02\xFE\x80\x03\xF5\xFF");
     let mut specimens = vec![
@@ -326,8 +359,9 @@ fn mutated_payloads_and_files_are_refused_or_sound() {
         assert!(restore(body, version).is_ok(), "{}", body.escape_ascii());
         let file = as_file(body, magic);
         assert_eq!(load_bytes(&file, 1).unwrap().keys, 1);
-        (0..file.len())
-            .for_each(|len| assert_eq!(failure(&file[..len]), (Cause::Truncated, len as u64)));
+        for len in 0..file.len() {
+            assert_eq!(failure(&file[..len]), (Cause::Truncated, len as u64));
+        }
     }
     for seed in 0..rounds {
         let rng = &mut fastrand::Rng::with_seed(seed);

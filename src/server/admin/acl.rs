@@ -236,7 +236,8 @@ fn generate_password(_: &Executor, client: &mut Client, args: &[&[u8]]) -> Resul
 }
 
 fn dry_run(exec: &Executor, client: &mut Client, args: &[&[u8]]) -> Result<()> {
-    let (name, request) = (args[2], &args[3..]);
+    let name = args[2];
+    let request = &args[3..];
     let user = exec.rules().users.named(name);
     let user = user.ok_or_else(|| Error::quoting("ERR User '", name, "' not found"))?;
     let command = exec.commands().find(request[0], request.get(1).copied());
@@ -333,7 +334,8 @@ fn save(
     barrier: &mut Barrier,
     _: &[&[u8]],
 ) -> Result<()> {
-    let (path, users) = (acl_file(server.exec)?.to_owned(), server.exec.rules().users.clone());
+    let path = acl_file(server.exec)?.to_owned();
+    let users = server.exec.rules().users.clone();
     let write = move || {
         file::save(&path, &users).map_err(|error| {
             tracing::warn!("Cannot save the users to {}: {error}", path.display());

@@ -138,7 +138,8 @@ fn list(
 
 /// Returns the filter, and whether the caller is spared.
 fn kill_options(exec: &Executor, options: &[&[u8]]) -> Result<(Filter, bool)> {
-    let (mut filter, mut skips_caller) = (Filter::default(), true);
+    let mut filter = Filter::default();
+    let mut skips_caller = true;
     let mut options = options.iter();
     while let Some(option) = options.next() {
         let value = arg::next(&mut options)?;

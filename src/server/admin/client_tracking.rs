@@ -52,7 +52,8 @@ struct Options<'a> {
 
 impl<'a> Options<'a> {
     fn parse(words: &[&'a [u8]]) -> Result<Self> {
-        let (mut options, mut words) = (Self::default(), words.iter());
+        let mut options = Self::default();
+        let mut words = words.iter();
         while let Some(word) = words.next() {
             match arg::keyword(word).as_str() {
                 "REDIRECT" => {

@@ -123,7 +123,8 @@ struct Change {
 
 impl Change {
     fn parse(old: &Settings, pairs: &[[Vec<u8>; 2]], may_set_protected: bool) -> Result<Self> {
-        let (mut settings, mut effects) = (old.clone(), BTreeMap::new());
+        let mut settings = old.clone();
+        let mut effects = BTreeMap::new();
         for [name, value] in pairs {
             let setting = Setting::named(name).ok_or_else(|| {
                 Error::quoting(

@@ -186,15 +186,17 @@ fn populate(
     count: &[u8],
     options: &[&[u8]],
 ) -> Result<()> {
-    let (count, prefix) = (arg::count(count)?, options.first().copied().unwrap_or(b"key"));
+    let count = arg::count(count)?;
+    let prefix = options.first().copied().unwrap_or(b"key");
     let size = options.get(1).map(|size| arg::count(size)).transpose()?.filter(|size| *size > 0);
     if size.is_some_and(|size| size > exec.rules().settings().longest_string()) {
         return Err(Error::TOO_LONG);
     }
     let mut cx = barrier.context(&exec.rules().env);
     cx.db = client.session.db;
-    let (mut key, mut value, mut digits) =
-        ([prefix, b":"].concat(), Vec::new(), itoa::Buffer::new());
+    let mut key = [prefix, b":"].concat();
+    let mut value = Vec::new();
+    let mut digits = itoa::Buffer::new();
     for number in 0..count {
         let number = digits.format(number).as_bytes();
         key.splice(prefix.len() + 1.., number.iter().copied());

@@ -33,7 +33,7 @@ pub(super) fn finish_after<T: Send + 'static>(
     Queue::Config.spawn(async move |io| {
         let outcome = io.call(work).await;
         let finish: Finish = Box::new(move |server, barrier| finish(server, barrier, outcome));
-        jobs.post(core, Job(Work::FinishFileWork(id, finish)));
+        jobs.post(core, Job(Work::FileDone(id, finish)));
     });
     Ok(())
 }

@@ -126,7 +126,8 @@ pub(super) fn latencies(
 
 /// Each doubling bound, in microseconds, with the calls up to it; but not those that add none.
 fn cumulative_buckets(latencies: &Latencies) -> Vec<[u64; 2]> {
-    let (mut buckets, mut calls) = (Vec::new(), 0);
+    let mut buckets = Vec::new();
+    let mut calls = 0;
     for step in latencies.iter_log(1024, 2.0).filter(|it| it.count_since_last_iteration() > 0) {
         calls += step.count_since_last_iteration();
         buckets.push([step.value_iterated_to() / 1000, calls]);
@@ -135,7 +136,8 @@ fn cumulative_buckets(latencies: &Latencies) -> Vec<[u64; 2]> {
 }
 
 fn latest(exec: &Executor, client: &mut Client, _: &[&[u8]]) -> Result<()> {
-    let (records, reply) = (exec.rules().env.records(), &mut client.reply);
+    let records = exec.rules().env.records();
+    let reply = &mut client.reply;
     reply.array(records.events.iter().len());
     for (event, series) in records.events.iter() {
         let (second, millis) = series.samples.back().copied().unwrap_or_default();
@@ -150,7 +152,8 @@ fn latest(exec: &Executor, client: &mut Client, _: &[&[u8]]) -> Result<()> {
 
 fn history(exec: &Executor, client: &mut Client, args: &[&[u8]]) -> Result<()> {
     let samples = exec.rules().env.records().events.get(args[2]).map(|it| it.samples.clone());
-    let (samples, reply) = (samples.unwrap_or_default(), &mut client.reply);
+    let samples = samples.unwrap_or_default();
+    let reply = &mut client.reply;
     reply.array(samples.len());
     for (second, millis) in samples {
         reply.array(2);
@@ -166,7 +169,8 @@ fn graph(exec: &Executor, client: &mut Client, args: &[&[u8]]) -> Result<()> {
     let series = records.events.get(args[2]).ok_or_else(unknown)?;
     let shown = series.samples.range(series.samples.len().saturating_sub(GRAPH_COLUMNS)..);
     let millis = shown.clone().map(|(_, millis)| *millis);
-    let (low, high) = (millis.clone().min().unwrap_or(0), millis.clone().max().unwrap_or(0));
+    let low = millis.clone().min().unwrap_or(0);
+    let high = millis.clone().max().unwrap_or(0);
     let mut text = format!(
         "{} - high {high} ms, low {low} ms (all time high {} ms)\n{}\n",
         args[2].escape_ascii(),

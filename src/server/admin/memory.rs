@@ -57,9 +57,12 @@ fn stats(
     barrier: &mut Barrier,
     _: &[&[u8]],
 ) -> Result<()> {
-    let (used, peak, startup) = (memory::used(), memory::peak(), memory::at_startup());
+    let used = memory::used();
+    let peak = memory::peak();
+    let startup = memory::at_startup();
     let resident = memory::resident();
-    let (mut keys, mut overheads) = (0, Vec::new());
+    let mut keys = 0;
+    let mut overheads = Vec::new();
     for db in DbIndex::all(server.exec.rules().settings().databases) {
         let tables = || barrier.shards.iter().map(|shard| shard.keyspace.table(db));
         if tables().any(|table| !table.is_empty()) {
@@ -68,7 +71,8 @@ fn stats(
         }
     }
     let overhead = startup + overheads.iter().map(|(_, bytes)| bytes).sum::<u64>();
-    let (dataset, grown) = (used.saturating_sub(overhead), used.saturating_sub(startup));
+    let dataset = used.saturating_sub(overhead);
+    let grown = used.saturating_sub(startup);
     let ratio = |part: u64, whole: u64| part as f64 / whole.max(1) as f64;
     let counts = [
         ("peak.allocated", peak),
@@ -108,7 +112,9 @@ fn stats(
 }
 
 fn doctor(exec: &Executor, client: &mut Client, _: &[&[u8]]) -> Result<()> {
-    let (used, peak, resident) = (memory::used(), memory::peak(), memory::resident());
+    let used = memory::used();
+    let peak = memory::peak();
+    let resident = memory::resident();
     let far_above_use = |bytes| bytes > used + NOTABLE_BYTES.max(used / 2);
     let mut report = format!("{used} bytes are in use, and {resident} are resident.\n");
     let findings = [

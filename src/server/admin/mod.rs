@@ -51,6 +51,8 @@ const FAMILIES: &[(Group, &[ServerCommand])] = &[
     (Group::Server, replication::COMMANDS),
 ];
 
+type Args<'a> = &'a [&'a [u8]];
+
 type ServerCommand = (Spec, Run);
 
 /// What a command needs in order to run. It runs on its client's core, after all of that client's
@@ -58,11 +60,11 @@ type ServerCommand = (Spec, Run);
 #[derive(Clone, Copy)]
 enum Run {
     /// Its client, and the rules as they are.
-    Session(fn(&Executor, &mut Client, &[&[u8]]) -> Result<()>),
+    Session(fn(&Executor, &mut Client, Args) -> Result<()>),
     /// The server's parts, but no shard.
-    Local(fn(&mut Server, &mut Client, &[&[u8]]) -> Result<()>),
+    Local(fn(&mut Server, &mut Client, Args) -> Result<()>),
     /// Every shard. Unless it is part of a transaction or script, all before it is in the log.
-    Barrier(fn(&mut Server, &mut Client, &mut Barrier, &[&[u8]]) -> Result<()>),
+    Barrier(fn(&mut Server, &mut Client, &mut Barrier, Args) -> Result<()>),
 }
 
 /// All commands: these, the executor's own and the data commands.
@@ -96,7 +98,7 @@ enum Work {
     Signal(&'static str),
     BeginShutdown(ShutdownOptions, ClientId),
     ContinueShutdown,
-    FinishFileWork(ClientId, file_work::Finish),
+    FileDone(ClientId, file_work::Finish),
 }
 
 impl Admin {
@@ -164,7 +166,7 @@ impl Server<'_> {
                 shutdown::begin(self, barrier, options, Some(client))
             }
             Work::ContinueShutdown => shutdown::go_on(self, barrier),
-            Work::FinishFileWork(client, finish) => {
+            Work::FileDone(client, finish) => {
                 let result = finish(self, barrier);
                 self.exec.conns.resume(client, result);
             }

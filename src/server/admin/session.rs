@@ -87,7 +87,9 @@ fn log_in(
 
 /// Applies the options of `HELLO`: all of them, or none.
 fn introduce(exec: &Executor, client: &mut Client, args: &[&[u8]]) -> Result<()> {
-    let (mut options, mut credentials, mut name) = (args.get(2..).unwrap_or_default(), None, None);
+    let mut options = args.get(2..).unwrap_or_default();
+    let mut credentials = None;
+    let mut name = None;
     while let [option, rest @ ..] = options {
         match (arg::keyword(option).as_str(), rest) {
             ("AUTH", [user, password, rest @ ..]) => {
@@ -132,7 +134,8 @@ fn hello(exec: &Executor, client: &mut Client, args: &[&[u8]]) -> Result<()> {
         }
     };
     introduce(exec, client, args)?;
-    let (id, reply) = (client.id(), &mut client.reply);
+    let id = client.id();
+    let reply = &mut client.reply;
     reply.protocol = protocol;
     reply.map(7);
     for text in ["server", "redis", "version", REDIS_VERSION, "proto"] {

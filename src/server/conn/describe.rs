@@ -15,7 +15,8 @@ impl Connections {
         let tracker = client.session.tracker(&self.rules);
         let transaction = client.session.transaction.as_deref();
         let queued_bytes = transaction.map_or(0, |transaction| transaction.size());
-        let (unread, unsent) = (client.input.unread().len(), self.ring.unsent(client.socket));
+        let unread = client.input.unread().len();
+        let unsent = self.ring.unsent(client.socket);
         format!(
             "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={} psub={} \
              ssub={} multi={} qbuf={unread} qbuf-free={} argv-mem=0 multi-mem={queued_bytes} rbs={} \

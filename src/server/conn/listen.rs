@@ -74,7 +74,8 @@ fn bind_ports(settings: &Settings, patience: Duration) -> Result<Listeners, Star
 fn bind_once_free(address: SocketAddr, backlog: u32, patience: Duration) -> io::Result<Listener> {
     let is_taken =
         |bound: &io::Result<_>| matches!(bound, Err(it) if it.kind() == io::ErrorKind::AddrInUse);
-    let (mut bound, began) = (Listener::tcp(address, backlog), Instant::now());
+    let mut bound = Listener::tcp(address, backlog);
+    let began = Instant::now();
     if is_taken(&bound) && !patience.is_zero() {
         tracing::info!("Waiting for {address} to become free");
     }
@@ -192,7 +193,8 @@ mod tests {
     #[test]
     fn protected_mode_shuts_out_other_hosts_until_there_is_a_password() {
         let peer = |text: &str| Address::Tcp(text.parse().unwrap());
-        let (mut rules, remote) = (Rules::new(Settings::default()), peer("192.0.2.1:1"));
+        let mut rules = Rules::new(Settings::default());
+        let remote = peer("192.0.2.1:1");
         assert!(shuts_out(&rules, &remote) && shuts_out(&rules, &peer("[2001:db8::1]:1")));
         for local in ["127.0.0.1:1", "[::1]:1", "[::ffff:127.0.0.1]:1"] {
             assert!(!shuts_out(&rules, &peer(local)));

@@ -74,7 +74,8 @@ impl Delimiters {
             return Some(Unit { commands, is_transaction: false, end: first.end, rest });
         }
         let exec = self.find_exec(rest)?;
-        let (commands, end) = (&rest[..exec], rest[exec].end);
+        let commands = &rest[..exec];
+        let end = rest[exec].end;
         Some(Unit { commands, is_transaction: true, end, rest: &rest[exec + 1..] })
     }
 
@@ -104,13 +105,16 @@ impl Batch {
         self.spans.clear();
         self.spans.shrink_to(Self::KEPT_SPANS);
         self.reencoded.clear();
-        (self.len, self.error) = (0, None);
+        self.len = 0;
+        self.error = None;
         // The caller may stop short of the end and come back, so its parser must only ever
         // remember something about the first request.
-        let (mut parser, mut forgetful) = (parser, Parser::default());
+        let mut parser = parser;
+        let mut forgetful = Parser::default();
         let mut later = Some(&mut forgetful);
         while self.frames.len() < most {
-            let (rest, spans) = (&input[self.len..], self.spans.len());
+            let rest = &input[self.len..];
+            let spans = self.spans.len();
             if reading.arrays_only && rest.first() != Some(&b'*') {
                 break;
             }

@@ -90,7 +90,8 @@ impl Executor {
             }
         }
         let settings = self.rules.settings();
-        let (used, retained) = (memory::used(), purge::retained());
+        let used = memory::used();
+        let retained = purge::retained();
         let tolerated = (used / 100 * u64::from(settings.active_defrag_threshold_lower))
             .max(settings.active_defrag_ignore_bytes as u64);
         // What one pass could not free, another cannot either until something has changed.

@@ -69,7 +69,9 @@ fn report_panics(has_log_file: bool) {
         print(panic);
         if has_log_file {
             let report = format!("Headrace {panic}\n{}", Backtrace::force_capture());
-            report.lines().for_each(|line| tracing::error!("{line}"));
+            for line in report.lines() {
+                tracing::error!("{line}");
+            }
             flush();
         }
         std::process::abort()
@@ -134,7 +136,8 @@ impl<S: Subscriber> Layer<S> for Logger {
 }
 
 fn format_line(mark: char, message: &str) -> String {
-    let (role, time) = (char::from(ROLE.load(Relaxed)), local_time(unix_millis()));
+    let role = char::from(ROLE.load(Relaxed));
+    let time = local_time(unix_millis());
     // A message may hold a user's text.
     format!("{}:{role} {time} {mark} {}\n", std::process::id(), escape_controls(message))
 }
@@ -146,7 +149,9 @@ fn local_time(millis: i64) -> String {
     let mut time: libc::tm = unsafe { std::mem::zeroed() };
     // SAFETY: the call reads the seconds and writes `time`, and keeps neither pointer.
     unsafe { libc::localtime_r(&(millis / 1000), &mut time) };
-    let (day, month, year) = (time.tm_mday, MONTHS[time.tm_mon as usize], time.tm_year + 1900);
+    let day = time.tm_mday;
+    let month = MONTHS[time.tm_mon as usize];
+    let year = time.tm_year + 1900;
     format!(
         "{day:02} {month} {year} {:02}:{:02}:{:02}.{:03}",
         time.tm_hour,

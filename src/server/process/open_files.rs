@@ -25,7 +25,8 @@ pub fn make_room(clients: usize, shards: usize) -> usize {
 
 /// At start: lowers `maxclients` if the limit cannot be raised enough.
 pub fn fit(settings: &mut Settings, shards: usize) -> Result<(), String> {
-    let (wanted, room) = (settings.maxclients, make_room(settings.maxclients, shards));
+    let wanted = settings.maxclients;
+    let room = make_room(settings.maxclients, shards);
     let remedy = format!(
         "Raise the limit on open files to {} with `ulimit -n` or systemd's LimitNOFILE=",
         wanted + reserved(shards)

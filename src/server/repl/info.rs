@@ -81,8 +81,11 @@ impl Replication {
         for (index, link) in hub.links.replicas().enumerate() {
             describe_replica(&hub, index, link, now, section);
         }
-        let (history, is_recording) = (hub.node.history(), hub.node.is_recording());
-        let (former, start, end) = (history.former().first(), hub.log.start(), hub.log.end());
+        let history = hub.node.history();
+        let is_recording = hub.node.is_recording();
+        let former = history.former().first();
+        let start = hub.log.start();
+        let end = hub.log.end();
         section.field("master_failover_state", hub.node.failover_state());
         section.field("master_replid", history.id());
         section.field("master_replid2", former.map_or(ReplicationId::ZERO, |former| former.id));
@@ -125,8 +128,8 @@ impl Replication {
     }
 
     pub fn describe_memory(&self, exec: &Executor, section: &mut Section) {
-        let (bytes, limit) =
-            (self.hub().log.memory_bytes(), exec.rules().settings().repl_backlog_size);
+        let bytes = self.hub().log.memory_bytes();
+        let limit = exec.rules().settings().repl_backlog_size;
         section.field("mem_replication_backlog", bytes.min(limit));
         section.field("mem_total_replication_buffers", bytes);
     }
@@ -206,14 +209,17 @@ fn describe_replica(
     now: Instant,
     section: &mut Section,
 ) {
-    let (Endpoint { host, port }, state) = (link.endpoint(), link.machine().state());
+    let Endpoint { host, port } = link.endpoint();
+    let state = link.machine().state();
     let offset = link.machine().acknowledged().map(|ack| ack.applied);
     let silence = now.saturating_duration_since(link.machine().last_heard()).as_secs();
     let has = offset.unwrap_or(link.machine().start());
-    let (bytes, millis) = (hub.log.end().since(has), hub.timeline().lag(has, now).as_millis());
+    let bytes = hub.log.end().since(has);
+    let millis = hub.timeline().lag(has, now).as_millis();
     let snapshot =
         hub.links.snapshot_sent_bytes(link).map(|it| format!(",snapshot_sent_bytes={it}"));
-    let (offset, snapshot) = (offset.unwrap_or_default(), snapshot.unwrap_or_default());
+    let offset = offset.unwrap_or_default();
+    let snapshot = snapshot.unwrap_or_default();
     let line = format!("ip={host},port={port},state={state},offset={offset},lag={silence}");
     section.field(
         format_args!("slave{index}"),

@@ -135,7 +135,8 @@ impl Overflow {
             let range = self.on_disk.clone();
             self.begin(wake, async move |io| Done::Read(read_back(io, &file, range).await));
         } else if !self.unwritten.is_empty() && !self.has_failed {
-            let (file, dir) = (self.file.clone(), settings.dir.clone());
+            let file = self.file.clone();
+            let dir = settings.dir.clone();
             let pieces = Vec::from_iter(self.unwritten.iter().take(BATCH).cloned());
             let mut position = self.on_disk.end;
             let write = async move |io: Io| {
@@ -203,13 +204,16 @@ async fn read_back(io: Io, file: &File, range: Range<u64>) -> io::Result<Vec<Byt
 #[test]
 fn bytes_come_back_in_order_and_memory_keeps_to_its_limit() {
     let dir = tempfile::tempdir().unwrap();
-    let mut settings = Settings::default();
-    settings.dir = dir.path().into();
-    settings.replica_full_sync_buffer_limit = 1 << 20;
+    let settings = Settings {
+        dir: dir.path().into(),
+        replica_full_sync_buffer_limit: 1 << 20,
+        ..Settings::default()
+    };
     let stream: Vec<u8> = (0..=250).cycle().take(12_000_000).collect();
     // Frequent pops overtake the writes, and rare ones find their bytes on disk.
     for pop_every in [9, 12, 40, 1000] {
-        let (mut overflow, mut taken) = (Overflow::default(), Vec::new());
+        let mut overflow = Overflow::default();
+        let mut taken = Vec::new();
         let mut arrivals = stream.chunks(30_001).enumerate().peekable();
         while arrivals.peek().is_some() || overflow.len() > 0 {
             let arrival = arrivals.next_if(|_| !overflow.is_full());
@@ -234,12 +238,18 @@ fn bytes_come_back_in_order_and_memory_keeps_to_its_limit() {
 
 #[test]
 fn it_goes_on_receiving_while_it_is_emptied_and_yet_comes_to_an_end() {
-    let (mut overflow, settings, mut received) = (Overflow::default(), Settings::default(), 0);
-    (0..16).for_each(|_| overflow.push(&[0; PIECE], &settings));
+    let mut overflow = Overflow::default();
+    let settings = Settings::default();
+    let mut received = 0;
+    for _ in 0..16 {
+        overflow.push(&[0; PIECE], &settings);
+    }
     while overflow.len() > 0 {
         overflow.pop().unwrap();
         if overflow.len() > 0 && overflow.takes_more() {
-            (0..3).for_each(|_| overflow.push(&[0; PIECE], &settings));
+            for _ in 0..3 {
+                overflow.push(&[0; PIECE], &settings);
+            }
             received += 3;
             assert!(received <= 4 * 16);
         }

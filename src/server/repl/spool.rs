@@ -73,7 +73,8 @@ impl Spool {
             stuck_since: None,
             outcome: None,
         };
-        let (state, saving) = (Mutex::new(state), OnceLock::new());
+        let state = Mutex::new(state);
+        let saving = OnceLock::new();
         Arc::new(Self {
             state,
             room: Condvar::new(),
@@ -94,7 +95,8 @@ impl Spool {
             .zip(readers.max())
             .ok_or_else(|| io::Error::other("no replica is left to take it"))?;
         let Some(oldest) = state.chunks.front().cloned() else { return Ok(false) };
-        let (position, end) = (state.first, state.first + oldest.len() as u64);
+        let position = state.first;
+        let end = state.first + oldest.len() as u64;
         if *slowest < end {
             if state.len - position <= MEMORY {
                 return Ok(false);

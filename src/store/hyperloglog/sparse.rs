@@ -82,11 +82,15 @@ pub(super) fn raise(
     if rank > MAX_RANK {
         return Ok(None);
     }
-    let (mut previous, mut offset, mut before) = (HEADER, HEADER, index);
+    let mut previous = HEADER;
+    let mut offset = HEADER;
+    let mut before = index;
     let run = loop {
         let run = Run::at(bytes, offset).ok_or(Corrupt)?;
         let Some(rest) = before.checked_sub(run.len) else { break run };
-        (previous, offset, before) = (offset, offset + run.size(), rest);
+        previous = offset;
+        offset += run.size();
+        before = rest;
     };
     if run.rank >= rank {
         return Ok(Some(false));

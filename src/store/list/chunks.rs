@@ -21,7 +21,8 @@ struct Chunk {
 
 impl Chunk {
     fn new(items: Packed) -> Option<Self> {
-        let (len, bytes) = (items.len() as u32, items.byte_len() as u32);
+        let len = items.len() as u32;
+        let bytes = items.byte_len() as u32;
         (len > 0).then(|| Self { items: Arc::new(items), len, bytes })
     }
 
@@ -163,7 +164,9 @@ impl Chunks {
             self.attach(at, own);
             self.attach(at, Chunk::new(head));
         }
-        (at..at + 4).rev().for_each(|seam| self.join(seam));
+        for seam in (at..at + 4).rev() {
+            self.join(seam);
+        }
     }
 
     /// Removes the `limit` copies of `item` nearest to `end`.
@@ -216,10 +219,12 @@ impl Chunks {
         let chunk = &mut self.deque[at];
         let items = Arc::make_mut(&mut chunk.items);
         change(items);
-        let (len, bytes) = (items.len(), items.byte_len());
+        let len = items.len();
+        let bytes = items.byte_len();
         self.len = self.len + len - chunk.len();
         self.bytes = self.bytes + bytes - chunk.byte_len();
-        (chunk.len, chunk.bytes) = (len as u32, bytes as u32);
+        chunk.len = len as u32;
+        chunk.bytes = bytes as u32;
     }
 
     fn attach(&mut self, at: usize, chunk: Option<Chunk>) {

@@ -68,7 +68,9 @@ impl Parts for Indexed {
 impl Indexed {
     fn from_elements<'a>(elements: impl Iterator<Item = Element<'a>>) -> Self {
         let mut indexed = Self::default();
-        elements.for_each(|it| _ = indexed.replace(&it.member, it.score));
+        for it in elements {
+            _ = indexed.replace(&it.member, it.score);
+        }
         indexed
     }
 
@@ -100,7 +102,9 @@ impl SortedSet {
             return Self(Compact::large(Indexed::from_elements(elements.into_iter())));
         }
         let mut run = Packed::default();
-        elements.iter().for_each(|it| run.push(&run::item(unsigned_zero(it.score), &it.member)));
+        for it in elements.iter() {
+            run.push(&run::item(unsigned_zero(it.score), &it.member));
+        }
         Self(Compact::small(run))
     }
 
@@ -220,7 +224,9 @@ impl SortedSet {
 
     /// Visits the members in order, with their scores.
     pub fn for_each(&self, mut visit: impl FnMut(&[u8], f64)) {
-        self.iter().for_each(|it| visit(&it.member, it.score));
+        for it in self.iter() {
+            visit(&it.member, it.score);
+        }
     }
 
     /// The elements of these ranks, all of which must exist.
@@ -239,7 +245,8 @@ impl SortedSet {
     /// [`Self::range`] from the highest rank down.
     pub fn range_reversed(&self, ranks: Range<usize>) -> impl Iterator<Item = Element<'_>> {
         // A run can only be read forwards.
-        let (mut items, lowest) = (SmallVec::<[&[u8]; 32]>::new(), ranks.start);
+        let mut items = SmallVec::<[&[u8]; 32]>::new();
+        let lowest = ranks.start;
         ranks.rev().map(move |rank| {
             if items.is_empty() {
                 let (run, index) = self.run_of(rank);

@@ -62,7 +62,8 @@ pub fn item(score: f64, member: &[u8]) -> score::Buffer {
 /// The first item that is `wanted`, or else the end.
 #[inline]
 fn seek(run: &Packed, wanted: impl Fn(&[u8]) -> bool) -> (Position, Option<&[u8]>) {
-    let (mut items, mut index) = (run.iter(), 0);
+    let mut items = run.iter();
+    let mut index = 0;
     loop {
         let position = Position { index, offset: items.offset() };
         match items.next() {

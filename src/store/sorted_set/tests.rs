@@ -52,12 +52,15 @@ fn it_behaves_like_a_sorted_vector_and_leaves_its_clones_alone() {
     for (seed, (variety, spread, long)) in (1..).zip(cases) {
         println!("seed {seed}");
         let rng = &mut fastrand::Rng::with_seed(seed);
-        let (mut set, mut model) = (SortedSet::default(), Model::new());
+        let mut set = SortedSet::default();
+        let mut model = Model::new();
         for adding in [100, 60, 0, 95, 10] {
-            let (clone, cloned_model) = (set.clone(), model.clone());
+            let clone = set.clone();
+            let cloned_model = model.clone();
             for _ in 0..2000 {
                 let element = (random_score(rng, spread), random_member(rng, variety, long));
-                let (score, member) = (element.0, &element.1[..]);
+                let score = element.0;
+                let member = &element.1[..];
                 let rank = model.iter().position(|it| it.1 == member);
                 assert_eq!(set.rank(member), rank.map(|rank| (rank, model[rank].0)));
                 check_reads(&set, &model, rng, &element);

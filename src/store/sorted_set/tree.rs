@@ -41,7 +41,8 @@ impl Floor {
     fn between(left: Stored, right: Stored) -> Self {
         let mut member = Packed::default();
         if left.score == right.score {
-            let (left, right) = (left.member(), right.member());
+            let left = left.member();
+            let right = right.member();
             let shared = left.iter().zip(right.iter()).take_while(|(a, b)| a == b).count();
             member.push(&Text::encode(&right[..=shared]));
         }
@@ -70,7 +71,8 @@ pub struct Tree {
 /// Its leaves, each by the rank of its first element.
 impl Parts for Tree {
     fn visit_part(&mut self, part: usize, visitor: &mut Visitor) -> Option<usize> {
-        let (mut child, mut start) = (&mut self.root, 0);
+        let mut child = &mut self.root;
+        let mut start = 0;
         while part < start + child.len {
             let end = start + child.len;
             let children = match &mut child.node {
@@ -125,7 +127,8 @@ impl Tree {
     /// The rank of the first element that is not `before`.
     #[inline]
     pub fn partition_point(&self, before: impl Fn(Stored) -> bool) -> usize {
-        let (mut node, mut rank) = (&self.root.node, 0);
+        let mut node = &self.root.node;
+        let mut rank = 0;
         loop {
             match node {
                 Node::Leaf(leaf) => return rank + run::partition_point(leaf, before).index,

@@ -28,7 +28,8 @@ pub struct Chunk {
 
 impl Chunk {
     pub fn new(base: Id, names: impl Iterator<Item: AsRef<[u8]>>) -> Self {
-        let (mut bytes, mut name_count) = (Vec::new(), 0);
+        let mut bytes = Vec::new();
+        let mut name_count = 0;
         for name in names {
             put_string(&mut bytes, name.as_ref());
             name_count += 1;
@@ -86,8 +87,12 @@ impl Chunk {
             (size as u64) << 1 | u64::from(own_fields.is_some()),
         ];
         self.bytes.reserve(header.map(number_size).iter().sum::<usize>() + size);
-        header.into_iter().chain(own_fields).for_each(|number| put_number(&mut self.bytes, number));
-        strings.for_each(|string| put_string(&mut self.bytes, string.as_ref()));
+        for number in header.into_iter().chain(own_fields) {
+            put_number(&mut self.bytes, number);
+        }
+        for string in strings {
+            put_string(&mut self.bytes, string.as_ref());
+        }
         self.len += 1;
         self.appended += 1;
     }
@@ -119,7 +124,8 @@ impl Chunk {
 
     /// Returns whether the entry was there.
     pub(super) fn remove(&mut self, id: Id) -> bool {
-        let (mut entries, mut start) = (self.iter(), self.start);
+        let mut entries = self.iter();
+        let mut start = self.start;
         while let Some(entry) = entries.next() {
             let end = entries.offset();
             if entry.id == id {
@@ -250,7 +256,8 @@ fn put_string(bytes: &mut Vec<u8>, string: &[u8]) {
 
 #[inline]
 fn take_number(bytes: &mut &[u8]) -> Option<u64> {
-    let (mut number, mut shift) = (0, 0);
+    let mut number = 0;
+    let mut shift = 0;
     loop {
         let byte = *bytes.split_off_first()?;
         number |= u64::from(byte & !MORE) << shift;

@@ -86,8 +86,11 @@ impl Entries {
     /// Adds an entry of alternating names and values. `id` must be greater than `last_id`.
     pub fn append(&mut self, id: Id, fields: &[&[u8]], settings: &Settings) {
         debug_assert!(id > self.last_id && fields.len() >= 2);
-        (self.last_id, self.len, self.added) = (id, self.len + 1, self.added.wrapping_add(1));
-        let (names, values) = (fields.iter().copied().step_by(2), fields[1..].iter().step_by(2));
+        self.last_id = id;
+        self.len += 1;
+        self.added = self.added.wrapping_add(1);
+        let names = fields.iter().copied().step_by(2);
+        let values = fields[1..].iter().step_by(2);
         if let Some(chunk) = self.chunks.last_mut() {
             if !has_room(chunk, fields, settings) {
                 // A full chunk may hold a huge entry, so a shared one is not copied for this.
@@ -208,8 +211,9 @@ fn it_behaves_like_a_sorted_vector_and_clones_stay_as_they_were() {
     let settings = Settings { stream_node_max_entries: 5, ..Settings::default() };
     for seed in 0..10 {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let (mut entries, mut model, mut clones) =
-            (Entries::default(), Vec::<Row>::new(), Vec::new());
+        let mut entries = Entries::default();
+        let mut model = Vec::<Row>::new();
+        let mut clones = Vec::new();
         for step in 1..1000 {
             let id = Id::new(rng.u64(..=step) * 100, 0);
             match rng.u32(..40) {
@@ -237,8 +241,8 @@ fn it_behaves_like_a_sorted_vector_and_clones_stay_as_they_were() {
                     model.push((entries.last_id, fields.iter().map(|it| it.to_vec()).collect()));
                 }
             }
-            let (up, down) =
-                (model.iter().filter(|it| it.0 >= id), model.iter().rfind(|it| it.0 <= id));
+            let up = model.iter().filter(|it| it.0 >= id);
+            let down = model.iter().rfind(|it| it.0 <= id);
             assert!(
                 entries.ascending_from(id).map(row).take(7).eq(up.take(7).cloned()),
                 "seed {seed}"

@@ -107,7 +107,9 @@ impl Group {
     /// Forgets a consumer with its pending entries, and returns how many those were.
     pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
         let consumer = self.consumers.remove(name)?;
-        consumer.pending.iter().for_each(|(id, ())| _ = self.pending.remove(id));
+        for (id, ()) in consumer.pending.iter() {
+            _ = self.pending.remove(id);
+        }
         Some(consumer.pending.len())
     }
 

@@ -259,7 +259,9 @@ fn it_behaves_like_an_ordered_map_and_clones_stay_as_they_were() {
     let copied = |(id, value): (Id, &u32)| (id, *value);
     for seed in 0..20 {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let (mut tree, mut model, mut clones) = (Tree::default(), BTreeMap::new(), Vec::new());
+        let mut tree = Tree::default();
+        let mut model = BTreeMap::new();
+        let mut clones = Vec::new();
         for step in 0..3000 {
             let id = Id::new(rng.u64(..100), [0, 1, u64::MAX][rng.usize(..3)]);
             if rng.u32(..10) < [9, 5, 0][step as usize / 500 % 3] {
@@ -269,7 +271,8 @@ fn it_behaves_like_an_ordered_map_and_clones_stay_as_they_were() {
             }
             let id = Id::new(rng.u64(..100), 1);
             assert_eq!((tree.get(id), tree.len()), (model.get(&id), model.len()), "seed {seed}");
-            let (up, down) = (model.range(id..).map(pair), model.range(..=id).rev().map(pair));
+            let up = model.range(id..).map(pair);
+            let down = model.range(..=id).rev().map(pair);
             assert!(tree.ascending_from(id).map(copied).take(9).eq(up.take(9)), "seed {seed}");
             assert!(tree.descending_from(id).map(copied).take(9).eq(down.take(9)), "seed {seed}");
             if step % 100 == 0 {

@@ -26,12 +26,17 @@ impl Drop for Stop<'_> {
 }
 
 fn run(sync_replicas: usize, faults: &[Fault], seed: u64) -> Losses {
-    let (mut set, history, stop) = (Set::start(sync_replicas), History::default(), false.into());
-    let (directory, mut random) = (set.directory(), fastrand::Rng::with_seed(seed));
+    let mut set = Set::start(sync_replicas);
+    let history = History::default();
+    let stop = false.into();
+    let directory = set.directory();
+    let mut random = fastrand::Rng::with_seed(seed);
     std::thread::scope(|scope| {
         let _stop = Stop(&stop);
         for number in 0..clients::COUNT {
-            let (directory, history, stop) = (&directory, &history, &stop);
+            let directory = &directory;
+            let history = &history;
+            let stop = &stop;
             scope.spawn(move || clients::work(number, directory, history, stop));
         }
         for &fault in faults {

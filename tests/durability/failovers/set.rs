@@ -118,7 +118,8 @@ impl Set {
             Fault::Freeze => self.nodes[victim].server.freeze(),
             Fault::Partition => self.nodes[victim].front.black_hole(),
             Fault::Split => {
-                let (primary, loyal) = (&self.nodes[victim], &self.nodes[(victim + 1) % 3].server);
+                let primary = &self.nodes[victim];
+                let loyal = &self.nodes[(victim + 1) % 3].server;
                 let follow = format!("REPLICAOF 127.0.0.1 {}", primary.server.port());
                 wait_for("it takes the order", || ask(loyal, &follow));
                 wait_until("it has found the way round", || {

@@ -74,7 +74,8 @@ impl Encoder {
 
     /// `None` for a table that is written as an object, as an empty one is.
     fn array_len(&self, lua: &mut Lua<'_>) -> Result<Option<usize>, Raise> {
-        let (mut count, mut len) = (0, 0);
+        let mut count = 0;
+        let mut len = 0;
         let all_indexes = lua.for_each(-1, |lua| {
             count += 1;
             array_index(lua).map(|index| len = index.max(len)).ok_or(())

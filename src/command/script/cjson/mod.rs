@@ -58,7 +58,9 @@ fn configure(
     if lua.top() > count {
         return Err(Raise::argument(count + 1, "found too many arguments"));
     }
-    (lua.top()..count).for_each(|_| lua.push_nil());
+    for _ in lua.top()..count {
+        lua.push_nil();
+    }
     let mut options = lua.session.json.get();
     apply(lua, &mut options)?;
     lua.session.json.set(options);

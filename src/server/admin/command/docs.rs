@@ -36,7 +36,9 @@ fn group_name(group: Group) -> String {
 fn write_arguments(arguments: &[Argument], reply: &mut Reply) {
     reply.bulk("arguments");
     reply.array(arguments.len());
-    arguments.iter().for_each(|argument| write_argument(argument, reply));
+    for argument in arguments.iter() {
+        write_argument(argument, reply);
+    }
 }
 
 fn write_argument(argument: &Argument, reply: &mut Reply) {
@@ -50,7 +52,9 @@ fn write_argument(argument: &Argument, reply: &mut Reply) {
     let flags: Vec<_> = flags.iter().filter(|(is_set, _)| *is_set).map(|(_, name)| name).collect();
     let extras = [token.is_some(), !flags.is_empty(), parts.is_some()];
     reply.map(2 + extras.into_iter().filter(|&present| present).count());
-    ["name", &name_of(argument), "type", kind].into_iter().for_each(|text| reply.bulk(text));
+    for text in ["name", &name_of(argument), "type", kind] {
+        reply.bulk(text);
+    }
     if let Some(token) = token {
         reply.bulk("token");
         reply.bulk(token);

@@ -10,7 +10,9 @@ pub fn write(table: &Table, command: &Command, reply: &mut Reply) {
     reply.bulk(command.name);
     reply.int(command.arity.into());
     write_words(reply, &flags(command));
-    [first as i64, last as i64, step as i64].into_iter().for_each(|number| reply.int(number));
+    for number in [first as i64, last as i64, step as i64] {
+        reply.int(number);
+    }
     write_words(
         reply,
         &command.categories().names().map(|name| format!("@{name}")).collect::<Vec<_>>(),
@@ -18,12 +20,16 @@ pub fn write(table: &Table, command: &Command, reply: &mut Reply) {
     // Tips tell a cluster's proxy where to send a command.
     reply.set(0);
     reply.set(command.keys.len());
-    command.keys.iter().for_each(|keys| write_key_spec(command, keys, reply));
+    for keys in command.keys.iter() {
+        write_key_spec(command, keys, reply);
+    }
     if command.subcommands.is_empty() {
         reply.set(0);
     } else {
         reply.array(command.subcommands.len());
-        command.subcommands.iter().for_each(|&id| write(table, table.get(id), reply));
+        for &id in command.subcommands.iter() {
+            write(table, table.get(id), reply);
+        }
     }
 }
 
@@ -66,7 +72,9 @@ fn write_key_spec(command: &Command, keys: &Keys, reply: &mut Reply) {
     let mut step_of_search = |name: &str, kind: &str, numbers: &[(&str, i64)]| {
         reply.bulk(name);
         reply.map(2);
-        ["type", kind, "spec"].into_iter().for_each(|word| reply.bulk(word));
+        for word in ["type", kind, "spec"] {
+            reply.bulk(word);
+        }
         reply.map(numbers.len());
         for &(name, number) in numbers {
             reply.bulk(name);

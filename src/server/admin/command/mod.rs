@@ -125,7 +125,8 @@ fn list(exec: &Executor, client: &mut Client, args: &[&[u8]]) -> Result<()> {
 }
 
 fn keys(exec: &Executor, client: &mut Client, args: &[&[u8]], with_flags: bool) -> Result<()> {
-    let (request, reply) = (&args[2..], &mut client.reply);
+    let request = &args[2..];
+    let reply = &mut client.reply;
     let command = exec.commands().find(request[0], request.get(1).copied());
     let command = command.ok_or(Error::new("ERR Invalid command specified"))?;
     if command.keys.is_empty() {

@@ -18,7 +18,8 @@ pub fn stats(census: Census, exec: &Executor, barrier: &Barrier, section: &mut S
         total
     };
     let sum = |count: fn(&Shard) -> usize| barrier.shards.iter().map(count).sum::<usize>();
-    let ([calls, received, sent], env) = (census.rates, &exec.rules().env);
+    let [calls, received, sent] = census.rates;
+    let env = &exec.rules().env;
     section.field("total_connections_received", census.connections);
     section.field("total_commands_processed", total(Stats::calls));
     section.field("instantaneous_ops_per_sec", calls.round());
@@ -65,7 +66,8 @@ pub fn commands(exec: &Executor, barrier: &Barrier, section: &mut Section) {
     });
     for (command, (calls, nanos, rejected, failed)) in commands.iter().zip(totals) {
         if calls + rejected + failed > 0 {
-            let (micros, mean) = (nanos / 1000, nanos as f64 / 1000.0 / calls.max(1) as f64);
+            let micros = nanos / 1000;
+            let mean = nanos as f64 / 1000.0 / calls.max(1) as f64;
             section.field(
                 format_args!("cmdstat_{}", command.name),
                 format_args!(

@@ -122,7 +122,9 @@ fn write(
 
 fn keyspace(exec: &Executor, barrier: &Barrier, section: &mut Section) {
     for db in DbIndex::all(exec.rules().settings().databases) {
-        let (mut keys, mut expiring, mut time_left) = (0, 0, 0);
+        let mut keys = 0;
+        let mut expiring = 0;
+        let mut time_left = 0;
         for table in barrier.shards.iter().map(|shard| shard.keyspace.table(db)) {
             let mean =
                 table.mean_expiry().map_or(0, |mean| mean.saturating_sub(barrier.now).max(0));

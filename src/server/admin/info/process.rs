@@ -17,7 +17,8 @@ use crate::store::{memory, reclaim};
 static RUN_ID: LazyLock<String> = LazyLock::new(|| (0..40).map(|_| fastrand::digit(16)).collect());
 
 pub fn server(exec: &Executor, config_file: Option<&Path>, section: &mut Section) {
-    let (settings, uptime) = (exec.rules().settings(), exec.shared().uptime().as_secs());
+    let settings = exec.rules().settings();
+    let uptime = exec.shared().uptime().as_secs();
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     section.field("redis_version", REDIS_VERSION);
     section.field("headrace_version", env!("CARGO_PKG_VERSION"));
@@ -61,7 +62,8 @@ pub fn clients(census: Census, exec: &Executor, barrier: &Barrier, section: &mut
 pub fn memory(census: Census, exec: &Executor, barrier: &Barrier, section: &mut Section) {
     let used = memory::used();
     let resident = memory::resident();
-    let (peak, startup) = (memory::peak().max(used), memory::at_startup());
+    let peak = memory::peak().max(used);
+    let startup = memory::at_startup();
     let tables = barrier.shards.iter().flat_map(|shard| shard.keyspace.tables());
     let tables: usize = tables.map(|(_, table)| table.overhead()).sum();
     let overhead =
@@ -89,7 +91,7 @@ pub fn memory(census: Census, exec: &Executor, barrier: &Barrier, section: &mut 
     section.field("mem_not_counted_for_evict", memory::not_counted());
     section.field("mem_clients_slaves", census.replica_memory);
     section.field("mem_clients_normal", census.client_memory);
-    section.field("mem_allocator", "mimalloc");
+    section.field("mem_allocator", memory::allocator_name());
     section.field("active_defrag_running", u8::from(defrag::is_running()));
     section.field("lazyfree_pending_objects", reclaim::pending());
     section.field("lazyfreed_objects", reclaim::freed());

@@ -150,11 +150,13 @@ fn load(
     barrier: &mut Barrier,
     args: &[&[u8]],
 ) -> Result<()> {
-    let (options, source) = (&args[2..args.len() - 1], args[args.len() - 1]);
+    let options = &args[2..args.len() - 1];
+    let source = args[args.len() - 1];
     if let Some(unknown) = options.iter().find(|option| !arg::is(option, "replace")) {
         return Err(Error::quoting("ERR Unknown option given: ", unknown, ""));
     }
-    let (name, replace) = (Library::name_in(source)?, !options.is_empty());
+    let name = Library::name_in(source)?;
+    let replace = !options.is_empty();
     if !replace && exec.rules.libraries.get(&name).is_some() {
         return Err(Error::quoting("ERR Library '", &name, "' already exists"));
     }
@@ -238,7 +240,9 @@ fn dump(exec: &mut Executor, client: &mut Client, _: &mut Barrier, _: &[&[u8]]) 
 
 fn list(exec: &mut Executor, client: &mut Client, _: &mut Barrier, args: &[&[u8]]) -> Result<()> {
     client.unsettled.saw_data = true;
-    let (mut with_code, mut pattern, mut options) = (false, None, args[2..].iter());
+    let mut with_code = false;
+    let mut pattern = None;
+    let mut options = args[2..].iter();
     while let Some(option) = options.next() {
         match arg::keyword(option).as_str() {
             "WITHCODE" if !with_code => with_code = true,
@@ -254,7 +258,9 @@ fn list(exec: &mut Executor, client: &mut Client, _: &mut Barrier, args: &[&[u8]
         |library: &&Arc<Library>| pattern.is_none_or(|it| glob::matches(it, &library.name, true));
     let listed: Vec<_> = exec.rules.libraries.iter().filter(matches).collect();
     client.reply.array(listed.len());
-    listed.iter().for_each(|library| describe(library, with_code, &mut client.reply));
+    for library in listed.iter() {
+        describe(library, with_code, &mut client.reply);
+    }
     Ok(())
 }
 
@@ -272,7 +278,9 @@ fn describe(library: &Library, with_code: bool, reply: &mut Reply) {
         reply.bulk_or_null(function.description.as_ref());
         reply.bulk("flags");
         reply.set(function.flags.names().count());
-        function.flags.names().for_each(|name| reply.simple(name));
+        for name in function.flags.names() {
+            reply.simple(name);
+        }
     }
     if with_code {
         reply.bulk("library_code");

@@ -38,7 +38,8 @@ fn export(exec: &Executor, barrier: &mut Barrier) -> Result<()> {
     tracing::info!("Saved {} keys in {}", saved.keys, dump.display());
     manifest::put_fence(&settings, Fence::Dump);
 
-    let (path, old) = (Manifest::path(&settings), Manifest::read(&settings)?);
+    let path = Manifest::path(&settings);
+    let old = Manifest::read(&settings)?;
     let text = write_parts(&settings, &dump, old.next_sequence())?;
     let suffix = format!("before-export-{}", unix_millis());
     if !old.text().is_empty() {

@@ -10,7 +10,8 @@ use crate::engine::snapshot::{LoadError, Loaded, Progress, load};
 use crate::server::persist::start::refuse_start;
 
 pub fn open(paths: Vec<PathBuf>, settings: &Settings, shards: usize, progress: &Progress) -> Found {
-    let (mut snapshot, mut parts) = (None, Vec::new());
+    let mut snapshot = None;
+    let mut parts = Vec::new();
     for path in paths {
         tracing::info!("Importing the Redis append-only file {}", path.display());
         let mut file = File::open(&path).unwrap_or_else(|error| refuse_start(&path, error));

@@ -208,7 +208,8 @@ fn passes(history: &History, end: Offset, position: Position) -> bool {
 }
 
 fn refuse_rivals(newer: &Path, older: &Path) -> ! {
-    let (newer, older) = (newer.display(), older.display());
+    let newer = newer.display();
+    let older = older.display();
     refuse(format_args!(
         "{newer} may have writes that {older} lacks. Move {older} away to start from {newer}, or \
          move {newer} away to do without it"

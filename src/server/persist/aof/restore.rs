@@ -39,7 +39,8 @@ impl Found {
 
     /// The log's history at its end.
     fn history(&self) -> Option<History> {
-        let ((_, recovered), base) = (self.own.as_ref()?, self.snapshot.as_ref()?);
+        let (_, recovered) = self.own.as_ref()?;
+        let base = self.snapshot.as_ref()?;
         match &recovered.history {
             Some(text) => History::parse(text),
             None => Some(Provenance::from_aux(|name| base.aux(name).map(str::as_bytes))?.history),

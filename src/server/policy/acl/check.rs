@@ -16,8 +16,8 @@ impl Violation {
         detailed: bool,
     ) -> Vec<u8> {
         let sentence = |verb: &str, object: &[u8], kind: &str| {
-            let (verb, kind) =
-                (format!(" has no permissions to {verb} the '"), format!("' {kind}"));
+            let verb = format!(" has no permissions to {verb} the '");
+            let kind = format!("' {kind}");
             [b"User ", user, verb.as_bytes(), object, kind.as_bytes()].concat()
         };
         match self {

@@ -47,9 +47,13 @@ impl CommandSet {
         if let Some(category) = name.strip_prefix(b"@") {
             let category = Categories::named(category).ok_or(RuleError::UnknownName)?;
             let members = table.commands().iter().filter(|it| it.categories().contains(category));
-            members.for_each(|command| self.set(command.id, allow));
+            for command in members {
+                self.set(command.id, allow);
+            }
         } else if let Some(command) = table.named(&name) {
-            command.subcommands.iter().chain([&command.id]).for_each(|&id| self.set(id, allow));
+            for &id in command.subcommands.iter().chain([&command.id]) {
+                self.set(id, allow);
+            }
         } else if !is_out_of_scope(&name) {
             self.allow_first_argument(table, allow, &name)?;
         }

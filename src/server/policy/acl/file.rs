@@ -74,7 +74,9 @@ fn load(vocabulary: Vocabulary<'_>, path: &Path) -> Result<Declared, String> {
             [] | [[b'#', ..], ..] => {}
             [keyword, name, ref rules @ ..] if keyword.eq_ignore_ascii_case(b"user") => {
                 let user = declare(vocabulary, name, rules).map_err(|problem| fail(&problem))?;
-                oddity.inspect(|oddity| tracing::warn!("{}", at(oddity)));
+                if let Some(oddity) = &oddity {
+                    tracing::warn!("{}", at(oddity));
+                }
                 if users.insert(name.into(), user).is_some() {
                     return Err(fail(&format!("Duplicate user '{}' found", name.escape_ascii())));
                 }

@@ -57,7 +57,8 @@ impl BadRule {
 
 /// Makes one rule of the words from a `(` to its `)`.
 pub fn join_selectors(words: &[impl AsRef<[u8]>]) -> Result<Vec<Vec<u8>>, BadRule> {
-    let (mut rules, mut words) = (Vec::new(), words.iter().map(AsRef::as_ref));
+    let mut rules = Vec::new();
+    let mut words = words.iter().map(AsRef::as_ref);
     while let Some(first) = words.next() {
         let mut rule = first.to_vec();
         while rule.starts_with(b"(") && !rule.ends_with(b")") {

@@ -85,7 +85,8 @@ impl Selector {
         }
         // It is described as `~*`, and must mean the same when that is read back.
         if self.keys.iter().any(|(known, it)| known == b"*" && *it == Access::READ_WRITE) {
-            (self.all_keys, self.keys) = (true, Vec::new());
+            self.all_keys = true;
+            self.keys = Vec::new();
         }
         Ok(())
     }

@@ -50,7 +50,8 @@ impl User {
 
     /// The default user as it is when nothing configures it.
     pub fn open_default() -> Self {
-        let (root, new) = (Selector::unrestricted(), Self::new(Self::DEFAULT_NAME, true));
+        let root = Selector::unrestricted();
+        let new = Self::new(Self::DEFAULT_NAME, true);
         Self { enabled: true, needs_no_password: true, root, ..new }
     }
 

@@ -111,6 +111,8 @@ impl Users {
         for name in self.ids.clone().keys().filter(|name| !kept.contains(*name)) {
             self.remove(name);
         }
-        users.into_iter().for_each(|user| self.put(user));
+        for user in users {
+            self.put(user);
+        }
     }
 }
