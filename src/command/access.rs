@@ -8,7 +8,7 @@ use crate::store::{Buffer, Entry, Key, Keyspace, Payload, Place, Value, reclaim}
 
 /// What a write does to its key's expiry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Expiry {
+pub(crate) enum Expiry {
     Never,
     Keep,
     /// Unix milliseconds.
@@ -18,14 +18,14 @@ pub enum Expiry {
 impl Context<'_> {
     /// For a read: counts a hit or a miss, and an access.
     #[inline]
-    pub fn lookup(&mut self, key: &[u8]) -> Option<&Entry> {
+    pub(crate) fn lookup(&mut self, key: &[u8]) -> Option<&Entry> {
         let key = self.key(key);
         let place = self.locate_and_touch(key);
         self.count_lookup(key, place)
     }
 
     /// For `TYPE`, `TTL` and the like: counts a hit or a miss, but no access.
-    pub fn inspect(&mut self, key: &[u8]) -> Option<&Entry> {
+    pub(crate) fn inspect(&mut self, key: &[u8]) -> Option<&Entry> {
         let key = self.key(key);
         let place = self.locate(key);
         self.count_lookup(key, place)
@@ -40,7 +40,7 @@ impl Context<'_> {
     }
 
     /// Has no side effect, so that several keys can be borrowed at once. Look them up first.
-    pub fn peek(&self, key: &[u8]) -> Option<&Entry> {
+    pub(crate) fn peek(&self, key: &[u8]) -> Option<&Entry> {
         let key = self.key(key);
         self.shards
             .of(key)
@@ -51,7 +51,7 @@ impl Context<'_> {
     }
 
     /// [`Context::peek`] at a `T`.
-    pub fn peek_as<T: Payload>(&self, key: &[u8]) -> Result<Option<&T>> {
+    pub(crate) fn peek_as<T: Payload>(&self, key: &[u8]) -> Result<Option<&T>> {
         typed(self.peek(key), Entry::get)
     }
 
@@ -63,23 +63,23 @@ impl Context<'_> {
 
     /// [`Context::lookup`] of a string.
     #[inline]
-    pub fn read_string(&mut self, key: &[u8]) -> Result<Option<&[u8]>> {
+    pub(crate) fn read_string(&mut self, key: &[u8]) -> Result<Option<&[u8]>> {
         typed(self.lookup(key), Entry::string)
     }
 
     /// [`Context::find`] a `T`.
-    pub fn find_as<T: Payload>(&mut self, key: &[u8]) -> Result<Option<&T>> {
+    pub(crate) fn find_as<T: Payload>(&mut self, key: &[u8]) -> Result<Option<&T>> {
         typed(self.find(key), Entry::get)
     }
 
     /// [`Context::find`] a string.
-    pub fn find_string(&mut self, key: &[u8]) -> Result<Option<&[u8]>> {
+    pub(crate) fn find_string(&mut self, key: &[u8]) -> Result<Option<&[u8]>> {
         typed(self.find(key), Entry::string)
     }
 
     /// The entry, to be changed.
     #[inline]
-    pub fn find_mut(&mut self, key: &[u8]) -> Option<&mut Entry> {
+    pub(crate) fn find_mut(&mut self, key: &[u8]) -> Option<&mut Entry> {
         let db = self.db;
         let key = self.key(key);
         let place = self.locate_and_touch(key)?;
@@ -94,25 +94,25 @@ impl Context<'_> {
 
     /// A `T`, made empty if absent. The command must then add to it.
     #[inline]
-    pub fn write_or_create<T: Payload>(&mut self, key: &[u8]) -> Result<&mut T> {
+    pub(crate) fn write_or_create<T: Payload>(&mut self, key: &[u8]) -> Result<&mut T> {
         let entry = self.find_or_insert(key, || Entry::holding(key, T::default(), None));
         entry.get_mut().ok_or(Error::WRONG_TYPE)
     }
 
     /// A string that can grow, made empty if absent.
-    pub fn write_string(&mut self, key: &[u8]) -> Result<&mut Buffer> {
+    pub(crate) fn write_string(&mut self, key: &[u8]) -> Result<&mut Buffer> {
         let entry = self.find_or_insert(key, || Entry::from_string(key, b"", None));
         entry.string_mut().ok_or(Error::WRONG_TYPE)
     }
 
     /// How long a string may grow. A primary's limit may be higher than this server's.
-    pub fn longest_string(&self) -> usize {
+    pub(crate) fn longest_string(&self) -> usize {
         if self.caller.replays { LONGEST_STRING } else { self.settings.longest_string() }
     }
 
     /// Makes `key` a string, whatever it was.
     #[inline]
-    pub fn set_string(&mut self, key: &[u8], value: &[u8], expiry: Expiry) {
+    pub(crate) fn set_string(&mut self, key: &[u8], value: &[u8], expiry: Expiry) {
         let db = self.db;
         let key = self.key(key);
         let place = self.locate_for_write(key);
@@ -142,7 +142,7 @@ impl Context<'_> {
     }
 
     /// Returns whether the key exists.
-    pub fn set_expiry(&mut self, key: &[u8], expiry: Option<i64>) -> bool {
+    pub(crate) fn set_expiry(&mut self, key: &[u8], expiry: Option<i64>) -> bool {
         let db = self.db;
         let key = self.key(key);
         self.locate(key).map(|place| self.keyspace(key).set_expiry(db, place, expiry)).is_some()
@@ -157,20 +157,20 @@ impl Context<'_> {
     }
 
     /// Returns whether the key existed.
-    pub fn delete(&mut self, key: &[u8]) -> bool {
+    pub(crate) fn delete(&mut self, key: &[u8]) -> bool {
         self.take(key).map(reclaim::entry).is_some()
     }
 
     /// Deletes a collection that the command has emptied, and sends `del`. Call it after
     /// [`Context::changed`].
-    pub fn delete_emptied(&mut self, key: &[u8]) {
+    pub(crate) fn delete_emptied(&mut self, key: &[u8]) {
         self.delete(key);
         self.notify(key, EventClasses::GENERIC, "del");
     }
 
     /// Reports that elements have left a collection, and deletes it if those were all.
     #[inline]
-    pub fn shrank(&mut self, key: &[u8], class: EventClasses, event: &str, emptied: bool) {
+    pub(crate) fn shrank(&mut self, key: &[u8], class: EventClasses, event: &str, emptied: bool) {
         self.changed(key, class, event);
         if emptied {
             self.delete_emptied(key);
@@ -179,7 +179,7 @@ impl Context<'_> {
 
     /// Makes `key` a command's result, or deletes it if there is none, and reports which. Returns
     /// whether anything changed.
-    pub fn store_result(
+    pub(crate) fn store_result(
         &mut self,
         key: &[u8],
         result: Option<impl Into<Value>>,
@@ -199,13 +199,13 @@ impl Context<'_> {
 
     /// Whether an expiry that a command sets has passed, so that it must delete instead. A replica
     /// never decides so: it waits for its primary's word.
-    pub fn has_passed(&self, expiry: i64) -> bool {
+    pub(crate) fn has_passed(&self, expiry: i64) -> bool {
         expiry <= self.now && self.env.expires && !self.caller.replays
     }
 
     /// Whether the caller must not see this entry.
     #[inline]
-    pub fn sees_expired(&self, entry: &Entry) -> bool {
+    pub(crate) fn sees_expired(&self, entry: &Entry) -> bool {
         entry.is_expired(self.now) && !self.caller.replays
     }
 

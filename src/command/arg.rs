@@ -46,7 +46,7 @@ pub fn int(arg: &[u8]) -> Result<i64> {
     parse_int(arg).ok_or(Error::NOT_INTEGER)
 }
 
-pub fn int_between(arg: &[u8], min: i64, max: i64) -> Result<i64> {
+pub(crate) fn int_between(arg: &[u8], min: i64, max: i64) -> Result<i64> {
     let value = int(arg)?;
     let error = || format!("ERR value is out of range, value must between {min} and {max}");
     if (min..=max).contains(&value) { Ok(value) } else { Err(Error::owned(error())) }
@@ -57,7 +57,7 @@ pub fn count(arg: &[u8]) -> Result<usize> {
     parse_int(arg).and_then(|count| usize::try_from(count).ok()).ok_or(Error::NOT_POSITIVE)
 }
 
-pub fn float(arg: &[u8]) -> Result<f64> {
+pub(crate) fn float(arg: &[u8]) -> Result<f64> {
     parse_float(arg).ok_or(Error::NOT_FLOAT)
 }
 
@@ -68,21 +68,21 @@ pub fn db(arg: &[u8], settings: &Settings) -> Result<DbIndex> {
 }
 
 /// The elements from `start` to `stop`, both included and counted from the end if negative.
-pub fn index_range(start: i64, stop: i64, len: usize) -> Range<usize> {
+pub(crate) fn index_range(start: i64, stop: i64, len: usize) -> Range<usize> {
     let absolute = |index: i64| if index < 0 { index + len as i64 } else { index };
     let end = absolute(stop).saturating_add(1).clamp(0, len as i64);
     absolute(start).clamp(0, end) as usize..end as usize
 }
 
 /// A time-out in seconds, as a deadline in Unix milliseconds. Zero means none.
-pub fn deadline_in_seconds(arg: &[u8], now: i64) -> Result<Option<i64>> {
+pub(crate) fn deadline_in_seconds(arg: &[u8], now: i64) -> Result<Option<i64>> {
     let seconds =
         parse_float(arg).ok_or(Error::new("ERR timeout is not a float or out of range"))?;
     deadline((seconds * 1000.0).ceil() as i64, now)
 }
 
 /// A time-out in milliseconds, as a deadline. Zero means none.
-pub fn deadline_in_millis(arg: &[u8], now: i64) -> Result<Option<i64>> {
+pub(crate) fn deadline_in_millis(arg: &[u8], now: i64) -> Result<Option<i64>> {
     deadline(
         parse_int(arg).ok_or(Error::new("ERR timeout is not an integer or out of range"))?,
         now,
@@ -97,7 +97,7 @@ fn deadline(millis: i64, now: i64) -> Result<Option<i64>> {
     }
 }
 
-pub fn cursor(arg: &[u8]) -> Result<u64> {
+pub(crate) fn cursor(arg: &[u8]) -> Result<u64> {
     // A client without unsigned integers sends the upper half as negative.
     let signed = |text: &str| text.parse().ok().map(i64::cast_unsigned);
     let cursor =
@@ -107,7 +107,7 @@ pub fn cursor(arg: &[u8]) -> Result<u64> {
 
 /// The arguments of `LMPOP`, `ZMPOP` and their blocking forms.
 #[derive(Debug)]
-pub struct MultiPop<End> {
+pub(crate) struct MultiPop<End> {
     pub keys: Range<usize>,
     pub end: End,
     pub count: usize,
@@ -115,7 +115,11 @@ pub struct MultiPop<End> {
 
 impl<End> MultiPop<End> {
     /// Reads `numkeys key [key ...] end [COUNT count]`, which starts at `args[at]`.
-    pub fn parse(args: &[&[u8]], at: usize, parse_end: fn(&[u8]) -> Result<End>) -> Result<Self> {
+    pub(crate) fn parse(
+        args: &[&[u8]],
+        at: usize,
+        parse_end: fn(&[u8]) -> Result<End>,
+    ) -> Result<Self> {
         let positive = |arg, error| count(arg).ok().filter(|it| *it > 0).ok_or(Error::new(error));
         let keys = at + 1..at + 1 + positive(args[at], "ERR numkeys should be greater than 0")?;
         let Some([end, options @ ..]) = args.get(keys.end..) else { return Err(Error::SYNTAX) };
@@ -132,14 +136,14 @@ impl<End> MultiPop<End> {
 
 /// The options of `SCAN` and its relatives.
 #[derive(Debug)]
-pub struct ScanOptions<'a> {
+pub(crate) struct ScanOptions<'a> {
     pub pattern: Option<&'a [u8]>,
     pub count: usize,
 }
 
 impl<'a> ScanOptions<'a> {
     /// `other` gets the keywords that are neither `MATCH` nor `COUNT`, and the arguments after them.
-    pub fn parse(
+    pub(crate) fn parse(
         options: &[&'a [u8]],
         mut other: impl FnMut(&str, &mut std::slice::Iter<'_, &'a [u8]>) -> Result<()>,
     ) -> Result<Self> {
@@ -158,7 +162,7 @@ impl<'a> ScanOptions<'a> {
         Ok(parsed)
     }
 
-    pub fn matches(&self, name: &[u8]) -> bool {
+    pub(crate) fn matches(&self, name: &[u8]) -> bool {
         self.pattern.is_none_or(|pattern| glob::matches(pattern, name, false))
     }
 }

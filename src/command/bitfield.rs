@@ -13,7 +13,7 @@ use crate::config::EventClasses;
 use crate::resp::{Reply, parse_int};
 use crate::store::Buffer;
 
-pub const COMMANDS: &[Spec] = &[
+pub(super) const COMMANDS: &[Spec] = &[
     Spec::new("bitfield", -2, bitfield)
         .flags(&[F::WRITE, F::DENYOOM])
         .growth(Growth::TO_FIELD)

@@ -9,7 +9,7 @@ use crate::config::{EventClasses, LONGEST_STRING};
 use crate::resp::{Reply, parse_int};
 use crate::store::Buffer;
 
-pub const COMMANDS: &[Spec] = &[
+pub(super) const COMMANDS: &[Spec] = &[
     Spec::new("setbit", 4, setbit)
         .flags(&[F::WRITE, F::DENYOOM])
         .growth(Growth::TO_BIT)

@@ -22,15 +22,15 @@ pub struct Block {
     /// Unix milliseconds. At the deadline the reply is a null array.
     pub deadline: Option<i64>,
     /// The arguments to run again with, if not the same. The keys must stay where they are.
-    pub retry_with: Option<Vec<Vec<u8>>>,
+    pub(crate) retry_with: Option<Vec<Vec<u8>>>,
     /// Whether it also runs again when a key is deleted or changes its kind.
-    pub wakes_on_delete: bool,
+    pub(crate) wakes_on_delete: bool,
     /// How long the command ran before it blocked. It is reported as slow only once it is answered.
-    pub nanos: u64,
+    pub(crate) nanos: u64,
 }
 
 impl Block {
-    pub fn on(keys: Range<usize>, kind: Kind, deadline: Option<i64>) -> Self {
+    pub(crate) fn on(keys: Range<usize>, kind: Kind, deadline: Option<i64>) -> Self {
         Self { keys, kind, deadline, retry_with: None, wakes_on_delete: false, nanos: 0 }
     }
 }
@@ -57,7 +57,7 @@ pub struct Waiter {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cancel {
+pub(crate) enum Cancel {
     Cancelled,
     /// A shard is running the command this instant, and it may block again. Try again.
     Undecided,
@@ -70,7 +70,7 @@ impl Waiter {
         self.block.deadline
     }
 
-    pub fn cancel(&self) -> Cancel {
+    pub(crate) fn cancel(&self) -> Cancel {
         match self.state.compare_exchange(WAITING, GONE, SeqCst, SeqCst) {
             Ok(_) => Cancel::Cancelled,
             Err(BEING_TRIED) => Cancel::Undecided,
@@ -79,17 +79,17 @@ impl Waiter {
     }
 
     /// For a command that is answered without running again: reports it if it was slow.
-    pub fn note_duration(&self, env: &Environment, now: i64) {
+    pub(crate) fn note_duration(&self, env: &Environment, now: i64) {
         let args: Args<'_> = self.args.iter().map(Vec::as_slice).collect();
         env.note_duration(self.command, &args, self.caller.id, self.block.nanos, now);
     }
 
-    pub fn spans_shards(&self) -> bool {
+    pub(crate) fn spans_shards(&self) -> bool {
         self.shards.len() > 1
     }
 
     /// The keys that it does not wait for, but may write when it is served, as `BLMOVE` does.
-    pub fn destinations(&self) -> impl Iterator<Item = &[u8]> {
+    pub(crate) fn destinations(&self) -> impl Iterator<Item = &[u8]> {
         self.destinations.iter().map(|index| &self.args[*index][..])
     }
 
@@ -130,13 +130,13 @@ impl Waiters {
         waiters.map(|waiter| &**waiter).filter(|waiter| !waiter.is_gone())
     }
 
-    pub fn key_count(&self) -> usize {
+    pub(crate) fn key_count(&self) -> usize {
         let queues = self.0.values().flat_map(HashMap::values);
         queues.filter(|queue| queue.waiters.iter().any(|waiter| !waiter.is_gone())).count()
     }
 
     /// Drops the waiters that were cancelled, or served through another key.
-    pub fn prune(&mut self) {
+    pub(crate) fn prune(&mut self) {
         self.0.retain(|_, keys| {
             keys.retain(|_, queue| {
                 queue.waiters.retain(|waiter| !waiter.is_gone());
@@ -192,12 +192,12 @@ impl Context<'_> {
 
     /// Whether [`Context::serve_waiters`] has anything to look at.
     #[inline]
-    pub fn has_ready_keys(&self) -> bool {
+    pub(crate) fn has_ready_keys(&self) -> bool {
         !self.shards.ready.is_empty()
     }
 
     /// Answers a [`Parcel::OutOfReach`], with all shards.
-    pub fn serve_again(&mut self, db: DbIndex, key: Box<[u8]>) {
+    pub(crate) fn serve_again(&mut self, db: DbIndex, key: Box<[u8]>) {
         self.shards.ready.push_back((db, key));
         self.serve_waiters();
     }

@@ -7,7 +7,7 @@ use super::{Command, Flags, Group};
 bitflags! {
     /// In the order in which Redis lists them.
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-    pub struct Categories: u32 {
+    pub(crate) struct Categories: u32 {
         const KEYSPACE = 1;
         const READ = 1 << 1;
         const WRITE = 1 << 2;
@@ -34,20 +34,20 @@ bitflags! {
 
 impl Categories {
     /// The category with this name, which is without its `@` and in any letter case.
-    pub fn named(name: &[u8]) -> Option<Self> {
+    pub(crate) fn named(name: &[u8]) -> Option<Self> {
         let mut all = Self::all().iter_names();
         all.find(|(known, _)| known.as_bytes().eq_ignore_ascii_case(name)).map(|(_, it)| it)
     }
 
     /// In lower case, without the `@`.
-    pub fn names(self) -> impl ExactSizeIterator<Item = String> {
+    pub(crate) fn names(self) -> impl ExactSizeIterator<Item = String> {
         let names: Vec<_> = self.iter_names().map(|(name, _)| name.to_lowercase()).collect();
         names.into_iter()
     }
 }
 
 impl Command {
-    pub fn categories(&self) -> Categories {
+    pub(crate) fn categories(&self) -> Categories {
         use Categories as C;
         let implied = [
             (self.is(Flags::WRITE), C::WRITE),

@@ -7,7 +7,7 @@ use crate::resp::Reply;
 
 const ANY_TIME: &[F] = &[F::LOADING, F::STALE, F::FAST];
 
-pub const COMMANDS: &[Spec] = &[
+pub(super) const COMMANDS: &[Spec] = &[
     Spec::new("ping", -1, ping).flags(&[F::FAST, F::ALLOW_SUBSCRIBED, F::KEEP_ALIVE]).doc(
         "1.0.0",
         "[message]",
@@ -21,7 +21,7 @@ pub const COMMANDS: &[Spec] = &[
         .doc("1.0.0", "index", "Chooses the connection's database."),
 ];
 
-pub const SERVER_COMMANDS: &[Spec] = &[Spec::new("time", 1, time).flags(ANY_TIME).doc(
+pub(crate) const SERVER_COMMANDS: &[Spec] = &[Spec::new("time", 1, time).flags(ANY_TIME).doc(
     "2.6.0",
     "",
     "Gives the server's time, in seconds and microseconds.",

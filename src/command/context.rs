@@ -40,28 +40,28 @@ pub struct Caller {
     /// the keys that its primary saw: none counts as expired.
     pub replays: bool,
     /// False in transactions and scripts.
-    pub may_block: bool,
+    pub(crate) may_block: bool,
     /// `CLIENT NO-TOUCH`.
-    pub no_touch: bool,
+    pub(crate) no_touch: bool,
     /// The keys that it reads are tracked for its cache.
-    pub tracks: bool,
+    pub(crate) tracks: bool,
 }
 
 /// What commands need to know about the server. It changes only while all shards stand still.
 #[derive(Clone, Debug)]
 pub struct Environment {
     pub settings: Arc<Settings>,
-    pub pubsub: Arc<PubSub>,
-    pub records: Arc<SharedRecords>,
-    pub trackers: Arc<SharedTrackers>,
+    pub(crate) pubsub: Arc<PubSub>,
+    pub(crate) records: Arc<SharedRecords>,
+    pub(crate) trackers: Arc<SharedTrackers>,
     /// Whether there may be any `trackers`.
-    pub tracks: bool,
+    pub(crate) tracks: bool,
     /// Whether anything reads this server's effects: false on a replica, or without a backlog.
     pub logs: bool,
     /// Whether this server deletes what has expired: false on a replica, or while writes pause.
     pub expires: bool,
     /// Whether this is a replica that takes writes of its own.
-    pub is_writable_replica: bool,
+    pub(crate) is_writable_replica: bool,
 }
 
 impl Environment {
@@ -138,7 +138,7 @@ impl<'a> Context<'a> {
 
     /// Spares the next command from hashing `key`, which must be one of its arguments.
     #[inline]
-    pub fn remember_hash(&mut self, key: Key<'_>) {
+    pub(crate) fn remember_hash(&mut self, key: Key<'_>) {
         self.hashed =
             Hashed { address: key.bytes.as_ptr().addr(), len: key.bytes.len(), hash: key.hash };
     }
@@ -175,7 +175,7 @@ impl<'a> Context<'a> {
 
     /// Runs the share of one key in a command that spans shards. Returns whether it changed
     /// anything, for which the whole request must be logged.
-    pub fn run_part(
+    pub(crate) fn run_part(
         &mut self,
         command: &'static Command,
         args: &[&[u8]],
@@ -245,7 +245,7 @@ impl<'a> Context<'a> {
     }
 
     /// Logs this in place of the request. May be called several times.
-    pub fn log_as(&mut self, args: &[&[u8]]) {
+    pub(crate) fn log_as(&mut self, args: &[&[u8]]) {
         self.logged = true;
         self.log_aside(args);
     }
@@ -259,7 +259,7 @@ impl<'a> Context<'a> {
     }
 
     /// Logs something that is not the request's doing, such as an eviction.
-    pub fn log_aside(&mut self, args: &[&[u8]]) {
+    pub(crate) fn log_aside(&mut self, args: &[&[u8]]) {
         if self.logs() {
             self.effects.log(self.db, args);
         }
@@ -267,20 +267,20 @@ impl<'a> Context<'a> {
 
     /// Has the request logged although no key changed.
     #[inline]
-    pub fn log_verbatim(&mut self) {
+    pub(crate) fn log_verbatim(&mut self) {
         self.dirty = true;
     }
 
     /// Reports that the command changed `key`, with the keyspace event that says how.
     #[inline]
-    pub fn changed(&mut self, key: &[u8], class: EventClasses, event: &str) {
+    pub(crate) fn changed(&mut self, key: &[u8], class: EventClasses, event: &str) {
         self.changed_quietly(key);
         self.notify(key, class, event);
     }
 
     /// Reports a change that has no keyspace event.
     #[inline]
-    pub fn changed_quietly(&mut self, key: &[u8]) {
+    pub(crate) fn changed_quietly(&mut self, key: &[u8]) {
         self.dirty = true;
         self.signal_by(key, Some(self.caller.id));
         if self.env.is_writable_replica && !self.caller.replays {
@@ -290,7 +290,7 @@ impl<'a> Context<'a> {
 
     /// Tells watchers and waiters that `key` is different, without having the request logged.
     #[inline]
-    pub fn signal(&mut self, key: &[u8]) {
+    pub(crate) fn signal(&mut self, key: &[u8]) {
         self.signal_by(key, None);
     }
 
@@ -311,7 +311,7 @@ impl<'a> Context<'a> {
 
     /// The same for all keys of `db`. Call it before emptying or replacing the database, and again
     /// after replacing it.
-    pub fn signal_database(&mut self, db: DbIndex) {
+    pub(crate) fn signal_database(&mut self, db: DbIndex) {
         let mut ready = Vec::new();
         for shard in self.shards.iter_mut() {
             let table = shard.keyspace.table(db);
@@ -327,7 +327,7 @@ impl<'a> Context<'a> {
 
     /// Sends a keyspace notification, if its class is enabled.
     #[inline]
-    pub fn notify(&mut self, key: &[u8], class: EventClasses, event: &str) {
+    pub(crate) fn notify(&mut self, key: &[u8], class: EventClasses, event: &str) {
         if self.settings.notify_keyspace_events.intersects(class) {
             self.publish_event(key, event.as_bytes());
         }

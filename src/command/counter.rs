@@ -7,7 +7,7 @@ use crate::resp::Reply;
 
 const COUNTS: &[F] = &[F::WRITE, F::DENYOOM, F::FAST];
 
-pub const COMMANDS: &[Spec] = &[
+pub(super) const COMMANDS: &[Spec] = &[
     Spec::new("incr", 2, |cx, args, reply| add(cx, args[1], 1, reply))
         .flags(COUNTS)
         .keys(UPDATES_KEY)

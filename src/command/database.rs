@@ -6,7 +6,7 @@ use crate::config::glob;
 use crate::resp::{Reply, parse_int};
 use crate::store::{Cursor, DbIndex, Key, ShardId, Table};
 
-pub const COMMANDS: &[Spec] = &[
+pub(super) const COMMANDS: &[Spec] = &[
     Spec::new("keys", 2, keys).flags(&[F::READONLY, F::DANGEROUS, F::ALL_SHARDS]).doc(
         "1.0.0",
         "pattern",
@@ -24,7 +24,7 @@ pub const COMMANDS: &[Spec] = &[
     ),
 ];
 
-pub const SERVER_COMMANDS: &[Spec] = &[
+pub(crate) const SERVER_COMMANDS: &[Spec] = &[
     Spec::new("dbsize", 1, dbsize)
         .flags(&[F::READONLY, F::FAST, F::ALL_SHARDS])
         .subject(Categories::KEYSPACE)

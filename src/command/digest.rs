@@ -9,11 +9,11 @@ use crate::resp::format_float;
 use crate::store::{DbIndex, Entry, Kind, ValueRef};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Digest([u8; 20]);
+pub(crate) struct Digest([u8; 20]);
 
 impl Digest {
     /// Of all the keys, those that have expired but are not yet deleted included.
-    pub fn of_dataset(shards: &Shards, databases: usize) -> Self {
+    pub(crate) fn of_dataset(shards: &Shards, databases: usize) -> Self {
         let mut digest = Self::default();
         for db in DbIndex::all(databases) {
             let mut entries =
@@ -29,7 +29,7 @@ impl Digest {
     }
 
     /// Of a value without its key. That of a missing key is the default.
-    pub fn of_value(entry: &Entry) -> Self {
+    pub(crate) fn of_value(entry: &Entry) -> Self {
         Self::default().with_value(entry)
     }
 

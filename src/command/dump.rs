@@ -11,7 +11,7 @@ use crate::rdb::{Cause, Usage};
 use crate::resp::Reply;
 use crate::store::{Hash, Value, ValueRef};
 
-pub const COMMANDS: &[Spec] = &[
+pub(super) const COMMANDS: &[Spec] = &[
     Spec::new("dump", 2, dump).flags(&[F::READONLY]).keys(READS_KEY).doc(
         "2.6.0",
         "key",

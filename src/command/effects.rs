@@ -3,7 +3,8 @@
 
 mod delivery;
 
-pub use delivery::{Deliveries, Delivery, Parcel};
+pub use delivery::Delivery;
+pub(crate) use delivery::{Deliveries, Parcel};
 
 use crate::memory::TransitVec;
 use crate::resp::append_request;
@@ -18,7 +19,7 @@ const KEPT_CAPACITY: usize = 1 << 20;
 /// The databases that a run of commands needs selected first, and leaves selected. Who joins two
 /// runs adds a `SELECT` only where they differ.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Selection {
+pub(crate) struct Selection {
     pub first: DbIndex,
     pub last: DbIndex,
 }
@@ -32,9 +33,9 @@ pub struct Effects {
     deliveries_cut: usize,
     /// Where [`Effects::absorb`] goes on reading.
     absorbed: usize,
-    pub deliveries: Deliveries,
+    pub(crate) deliveries: Deliveries,
     /// A command has given fields an expiry although its name does not say so.
-    pub expires_fields: bool,
+    pub(crate) expires_fields: bool,
     /// While these effects are muted: the ones that count.
     audible: Option<Box<Self>>,
 }
@@ -42,14 +43,14 @@ pub struct Effects {
 /// The start of effects that a replica must apply all at once.
 #[derive(Clone, Copy, Debug)]
 #[must_use]
-pub struct Atomic {
+pub(crate) struct Atomic {
     at: usize,
     commands: u32,
 }
 
 /// The effects of one command of a fragment, to be put back in command order.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Piece {
+pub(crate) struct Piece {
     end: usize,
     selection: Option<Selection>,
     commands: u32,
@@ -65,7 +66,7 @@ impl Effects {
         &self.stream
     }
 
-    pub fn selection(&self) -> Option<Selection> {
+    pub(crate) fn selection(&self) -> Option<Selection> {
         self.selection
     }
 
@@ -77,14 +78,14 @@ impl Effects {
 
     /// Logs a request that is already encoded.
     #[inline]
-    pub fn log_wire(&mut self, db: DbIndex, wire: &[u8]) {
+    pub(crate) fn log_wire(&mut self, db: DbIndex, wire: &[u8]) {
         self.select(db);
         self.commands += 1;
         self.stream.extend_from_slice(wire);
     }
 
     /// Logs the deletion of what has expired, muted or not: a replica never finds that out alone.
-    pub fn log_expiry(&mut self, db: DbIndex, args: &[&[u8]]) {
+    pub(crate) fn log_expiry(&mut self, db: DbIndex, args: &[&[u8]]) {
         match &mut self.audible {
             Some(audible) => audible.log(db, args),
             None => self.log(db, args),
@@ -92,32 +93,27 @@ impl Effects {
     }
 
     /// Keeps writes out of the stream until [`Effects::unmute`].
-    pub fn mute(&mut self) {
+    pub(crate) fn mute(&mut self) {
         let mut audible = Box::new(std::mem::take(self));
         self.deliveries = std::mem::take(&mut audible.deliveries);
         self.audible = Some(audible);
     }
 
-    pub fn unmute(&mut self) {
+    pub(crate) fn unmute(&mut self) {
         if let Some(audible) = self.audible.take() {
             let muted = std::mem::replace(self, *audible);
             self.deliveries = muted.deliveries;
         }
     }
 
-    /// Logs an encoded request that needs no database, such as `PING`.
-    pub fn log_bare(&mut self, wire: &[u8]) {
-        self.stream.extend_from_slice(wire);
-    }
-
     #[inline]
-    pub fn begin_atomic(&self) -> Atomic {
+    pub(crate) fn begin_atomic(&self) -> Atomic {
         Atomic { at: self.stream.len(), commands: self.commands }
     }
 
     /// Wraps what was logged since `start` in a transaction, if that is several commands.
     #[inline]
-    pub fn end_atomic(&mut self, start: Atomic) {
+    pub(crate) fn end_atomic(&mut self, start: Atomic) {
         if self.commands > start.commands + 1 {
             self.stream.insert_slice(start.at, MULTI);
             self.stream.extend_from_slice(EXEC);
@@ -126,7 +122,7 @@ impl Effects {
 
     /// Ends a piece: all since the previous one.
     #[inline]
-    pub fn cut(&mut self) -> Piece {
+    pub(crate) fn cut(&mut self) -> Piece {
         let deliveries = std::mem::replace(&mut self.deliveries_cut, self.deliveries.len());
         Piece {
             end: self.stream.len(),
@@ -138,7 +134,7 @@ impl Effects {
 
     /// Appends the next piece of `source`.
     #[inline]
-    pub fn absorb(&mut self, source: &mut Self, piece: &Piece) {
+    pub(crate) fn absorb(&mut self, source: &mut Self, piece: &Piece) {
         if let Some(selection) = piece.selection {
             self.select(selection.first);
             self.stream.extend_from_slice(&source.stream[source.absorbed..piece.end]);
@@ -176,7 +172,7 @@ impl Effects {
     }
 }
 
-pub fn encode_select(out: &mut TransitVec, db: DbIndex) {
+pub(crate) fn encode_select(out: &mut TransitVec, db: DbIndex) {
     append_request(out, &["SELECT", itoa::Buffer::new().format(db.0)]);
 }
 

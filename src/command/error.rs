@@ -37,16 +37,16 @@ impl ErrorKind {
 const QUOTED: usize = 128;
 
 impl Error {
-    pub const SYNTAX: Self = Self::new("ERR syntax error").of_kind(ErrorKind::Syntax);
-    pub const WRONG_TYPE: Self =
+    pub(crate) const SYNTAX: Self = Self::new("ERR syntax error").of_kind(ErrorKind::Syntax);
+    pub(crate) const WRONG_TYPE: Self =
         Self::new("WRONGTYPE Operation against a key holding the wrong kind of value");
-    pub const NOT_INTEGER: Self = Self::new("ERR value is not an integer or out of range");
-    pub const NOT_FLOAT: Self = Self::new("ERR value is not a valid float");
-    pub const NOT_POSITIVE: Self = Self::new("ERR value is out of range, must be positive");
-    pub const TOO_LONG: Self =
+    pub(crate) const NOT_INTEGER: Self = Self::new("ERR value is not an integer or out of range");
+    pub(crate) const NOT_FLOAT: Self = Self::new("ERR value is not a valid float");
+    pub(crate) const NOT_POSITIVE: Self = Self::new("ERR value is out of range, must be positive");
+    pub(crate) const TOO_LONG: Self =
         Self::new("ERR string exceeds maximum allowed size (proto-max-bulk-len)");
-    pub const NO_SUCH_KEY: Self = Self::new("ERR no such key");
-    pub const DB_RANGE: Self =
+    pub(crate) const NO_SUCH_KEY: Self = Self::new("ERR no such key");
+    pub(crate) const DB_RANGE: Self =
         Self::new("ERR DB index is out of range").of_kind(ErrorKind::NoSuchDatabase);
 
     /// `text` starts with its code, such as `ERR`.
@@ -55,27 +55,27 @@ impl Error {
     }
 
     /// `text` starts with its code, such as `ERR`.
-    pub fn owned(text: impl Into<Vec<u8>>) -> Self {
+    pub(crate) fn owned(text: impl Into<Vec<u8>>) -> Self {
         Self { kind: ErrorKind::Other, text: Cow::Owned(text.into()) }
     }
 
-    pub const fn of_kind(mut self, kind: ErrorKind) -> Self {
+    pub(crate) const fn of_kind(mut self, kind: ErrorKind) -> Self {
         self.kind = kind;
         self
     }
 
     /// An error with a user's bytes in the middle.
-    pub fn quoting(before: &str, quoted: &[u8], after: &str) -> Self {
+    pub(crate) fn quoting(before: &str, quoted: &[u8], after: &str) -> Self {
         let mut text = [before.as_bytes(), clip(quoted, QUOTED), after.as_bytes()].concat();
         while text.pop_if(|byte| matches!(byte, b'\r' | b'\n')).is_some() {}
         Self::owned(text)
     }
 
-    pub fn arity(command: &str) -> Self {
+    pub(crate) fn arity(command: &str) -> Self {
         Self::owned(format!("ERR wrong number of arguments for '{command}' command"))
     }
 
-    pub fn unknown_command(name: &[u8], args: &[&[u8]]) -> Self {
+    pub(crate) fn unknown_command(name: &[u8], args: &[&[u8]]) -> Self {
         let mut listed = Vec::new();
         for arg in args {
             let Some(room @ 1..) = QUOTED.checked_sub(listed.len()) else { break };
@@ -85,13 +85,13 @@ impl Error {
         Self::owned([start.text(), &listed].concat()).of_kind(ErrorKind::UnknownCommand)
     }
 
-    pub fn unknown_subcommand(container: &[u8], name: &[u8]) -> Self {
+    pub(crate) fn unknown_subcommand(container: &[u8], name: &[u8]) -> Self {
         let help = format!("'. Try {} HELP.", String::from_utf8_lossy(container).to_uppercase());
         Self::quoting("ERR unknown subcommand '", name, &help)
     }
 
     /// For a subcommand with arguments that fit none of its forms.
-    pub fn misuse(container: &str, subcommand: &[u8]) -> Self {
+    pub(crate) fn misuse(container: &str, subcommand: &[u8]) -> Self {
         let before = "ERR unknown subcommand or wrong number of arguments for '";
         Self::quoting(before, subcommand, &format!("'. Try {container} HELP."))
     }

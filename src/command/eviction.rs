@@ -13,28 +13,28 @@ const SECONDS_MASK: u32 = (1 << 24) - 1;
 const NEW_FREQUENCY: u8 = 5;
 
 #[inline]
-pub fn counts_frequency(settings: &Settings) -> bool {
+pub(crate) fn counts_frequency(settings: &Settings) -> bool {
     matches!(settings.maxmemory_policy, Policy::AllKeysLfu | Policy::VolatileLfu)
 }
 
 /// The history of a new key.
 #[inline]
-pub fn first_access(settings: &Settings, now: i64) -> u32 {
+pub(crate) fn first_access(settings: &Settings, now: i64) -> u32 {
     if counts_frequency(settings) { with_frequency(NEW_FREQUENCY, now) } else { second(now) }
 }
 
 /// The history of a key that has just been used.
 #[inline]
-pub fn after_access(old: u32, settings: &Settings, now: i64) -> u32 {
+pub(crate) fn after_access(old: u32, settings: &Settings, now: i64) -> u32 {
     if counts_frequency(settings) { count_access(old, settings, now) } else { second(now) }
 }
 
-pub fn idle_seconds(access: u32, now: i64) -> u32 {
+pub(crate) fn idle_seconds(access: u32, now: i64) -> u32 {
     second(now).wrapping_sub(access) & SECONDS_MASK
 }
 
 /// The counter, less what has decayed since the last access.
-pub fn frequency(access: u32, settings: &Settings, now: i64) -> u8 {
+pub(crate) fn frequency(access: u32, settings: &Settings, now: i64) -> u8 {
     let idle_minutes = minute(now).wrapping_sub((access >> 8) as u16);
     let decay = u32::from(idle_minutes).checked_div(settings.lfu_decay_time).unwrap_or(0);
     (access & 0xFF).saturating_sub(decay) as u8
@@ -42,7 +42,7 @@ pub fn frequency(access: u32, settings: &Settings, now: i64) -> u8 {
 
 /// What a snapshot says of a key's history: only what the policy has a use for.
 #[inline]
-pub fn usage(access: u32, settings: &Settings, now: i64) -> Usage {
+pub(crate) fn usage(access: u32, settings: &Settings, now: i64) -> Usage {
     match settings.maxmemory_policy {
         Policy::AllKeysLru | Policy::VolatileLru => Usage::IdleSeconds(idle_seconds(access, now)),
         _ if counts_frequency(settings) => Usage::Frequency(frequency(access, settings, now)),
@@ -52,7 +52,7 @@ pub fn usage(access: u32, settings: &Settings, now: i64) -> Usage {
 
 /// The history of a key that comes from a snapshot or `RESTORE`.
 #[inline]
-pub fn restored_access(usage: Usage, settings: &Settings, now: i64) -> u32 {
+pub(crate) fn restored_access(usage: Usage, settings: &Settings, now: i64) -> u32 {
     match (usage, counts_frequency(settings)) {
         (Usage::Frequency(frequency), true) => with_frequency(frequency, now),
         (Usage::IdleSeconds(idle), false) => {

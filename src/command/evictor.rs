@@ -28,7 +28,7 @@ struct Candidate {
 }
 
 #[derive(Debug, Default)]
-pub struct Evictor {
+pub(crate) struct Evictor {
     sources: Vec<Source>,
     /// In order of rank.
     pool: Vec<Candidate>,
@@ -36,7 +36,7 @@ pub struct Evictor {
 
 impl Evictor {
     /// Notes where the keys are. Call it before each run of evictions.
-    pub fn survey(&mut self, cx: &Context) {
+    pub(crate) fn survey(&mut self, cx: &Context) {
         self.sources.clear();
         let mut keys_so_far = 0;
         for shard in cx.shards.iter() {
@@ -55,7 +55,7 @@ impl Evictor {
     }
 
     /// Evicts one key and returns the bytes that this frees, unless the policy leaves none to evict.
-    pub fn evict(&mut self, cx: &mut Context) -> Option<usize> {
+    pub(crate) fn evict(&mut self, cx: &mut Context) -> Option<usize> {
         let (shard_id, db, place) = match cx.settings.maxmemory_policy {
             Policy::AllKeysRandom | Policy::VolatileRandom => self.sample(cx)?,
             _ => self.best(cx)?,

@@ -8,7 +8,7 @@ use crate::store::Entry;
 const SETS: &[F] = &[F::WRITE, F::FAST];
 const READS: &[F] = &[F::READONLY, F::FAST];
 
-pub const COMMANDS: &[Spec] = &[
+pub(super) const COMMANDS: &[Spec] = &[
     Spec::new("expire", -3, |cx, args, reply| expire(cx, args, reply, TimeUnit::Seconds))
         .flags(SETS)
         .keys(WRITES_KEY)
@@ -67,7 +67,7 @@ pub const COMMANDS: &[Spec] = &[
 
 /// The ways in which a client can state a time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum TimeUnit {
+pub(crate) enum TimeUnit {
     Seconds,
     Millis,
     UnixSeconds,
@@ -76,7 +76,7 @@ pub enum TimeUnit {
 
 impl TimeUnit {
     /// The unit that `EX`, `PX`, `EXAT` or `PXAT` introduces.
-    pub fn of_keyword(keyword: &str) -> Option<Self> {
+    pub(crate) fn of_keyword(keyword: &str) -> Option<Self> {
         match keyword {
             "EX" => Some(Self::Seconds),
             "PX" => Some(Self::Millis),
@@ -87,7 +87,7 @@ impl TimeUnit {
     }
 
     /// `amount` as Unix milliseconds, unless that overflows.
-    pub fn to_unix_millis(self, amount: i64, now: i64) -> Option<i64> {
+    pub(crate) fn to_unix_millis(self, amount: i64, now: i64) -> Option<i64> {
         amount.checked_mul(self.millis())?.checked_add(self.origin(now))
     }
 
@@ -107,12 +107,12 @@ impl TimeUnit {
 }
 
 /// `command` is the first argument of the request.
-pub fn invalid_time(command: &[u8]) -> Error {
+pub(crate) fn invalid_time(command: &[u8]) -> Error {
     Error::quoting("ERR invalid expire time in '", &command.to_ascii_lowercase(), "' command")
 }
 
 /// Has an existing key expire at `time`, or deletes it if that has passed, and logs which.
-pub fn expire_at(cx: &mut Context, key: &[u8], time: i64) {
+pub(crate) fn expire_at(cx: &mut Context, key: &[u8], time: i64) {
     if cx.has_passed(time) {
         cx.delete(key);
         cx.log_as(&[b"DEL", key]);
@@ -134,7 +134,7 @@ pub(super) struct Conditions {
 }
 
 impl Conditions {
-    pub fn parse(options: &[&[u8]]) -> Result<Self> {
+    pub(super) fn parse(options: &[&[u8]]) -> Result<Self> {
         let mut wanted = Self::default();
         for option in options {
             match arg::keyword(option).as_str() {
@@ -157,7 +157,7 @@ impl Conditions {
         }
     }
 
-    pub fn allow(&self, current: Option<i64>, new: i64) -> bool {
+    pub(crate) fn allow(&self, current: Option<i64>, new: i64) -> bool {
         match current {
             // No expiry is later than any.
             None => !self.with_expiry && !self.later,

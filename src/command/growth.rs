@@ -8,7 +8,7 @@ const PER_ARGUMENT: usize = 32;
 
 /// What a write may add to the data beyond what it carries itself.
 #[derive(Clone, Copy, Debug)]
-pub enum Growth {
+pub(crate) enum Growth {
     /// Nothing.
     None,
     /// At most so many bytes.
@@ -19,15 +19,15 @@ pub enum Growth {
 
 impl Growth {
     /// A string grows to the byte that its second argument names.
-    pub const TO_BYTE: Self = Self::AtMost(|args| offset(args[2]));
+    pub(crate) const TO_BYTE: Self = Self::AtMost(|args| offset(args[2]));
     /// The same for a bit.
-    pub const TO_BIT: Self = Self::AtMost(|args| offset(args[2]) / 8);
+    pub(crate) const TO_BIT: Self = Self::AtMost(|args| offset(args[2]) / 8);
     /// A string grows to the furthest of the fields that `BITFIELD` writes.
-    pub const TO_FIELD: Self = Self::AtMost(furthest_field);
+    pub(crate) const TO_FIELD: Self = Self::AtMost(furthest_field);
 
     /// An upper bound for a request of `len` bytes.
     #[inline]
-    pub fn estimate(self, len: usize, args: &[&[u8]]) -> usize {
+    pub(crate) fn estimate(self, len: usize, args: &[&[u8]]) -> usize {
         let bytes = match self {
             Self::None => len,
             Self::AtMost(bytes) => bytes(args).saturating_add(len),

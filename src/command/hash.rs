@@ -11,7 +11,7 @@ use super::{
 use crate::resp::{Reply, parse_int};
 use crate::store::{Hash, Text};
 
-pub const COMMANDS: &[Spec] =
+pub(super) const COMMANDS: &[Spec] =
     &[
         Spec::new("hset", -4, hset).flags(&[F::WRITE, F::DENYOOM, F::FAST]).keys(WRITES_KEY).doc(
             "2.0.0",

@@ -25,12 +25,12 @@ pub(super) struct Live<'a> {
 
 impl<'a> Live<'a> {
     #[inline]
-    pub fn get(self, name: &[u8]) -> Option<Field<'a>> {
+    pub(super) fn get(self, name: &[u8]) -> Option<Field<'a>> {
         self.hash?.get(name).filter(|field| !field.is_expired(self.now))
     }
 
     #[inline]
-    pub fn value(self, name: &[u8]) -> Option<Text<'a>> {
+    pub(super) fn value(self, name: &[u8]) -> Option<Text<'a>> {
         self.get(name).map(|field| field.value)
     }
 
@@ -76,7 +76,7 @@ pub(super) struct Written {
 
 impl Written {
     #[inline]
-    pub fn of(hash: &Hash) -> Self {
+    pub(super) fn of(hash: &Hash) -> Self {
         Self { next_expiry: hash.next_expiry(), emptied: hash.is_empty() }
     }
 }

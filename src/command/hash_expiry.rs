@@ -13,7 +13,7 @@ use super::{
 use crate::resp::Reply;
 use crate::store::{Hash, Text};
 
-pub const COMMANDS: &[Spec] = &[
+pub(super) const COMMANDS: &[Spec] = &[
     Spec::new("hexpire", -6, |cx, args, reply| expire(cx, args, reply, Seconds))
         .flags(&[F::WRITE, F::FAST])
         .keys(WRITES_KEY)

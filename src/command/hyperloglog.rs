@@ -10,7 +10,7 @@ use crate::store::hyperloglog::{Corrupt, REGISTERS, Registers, Sketch, sparse::R
 /// A counter that turns dense takes six bits for each of 16,384 registers.
 const DENSE_BYTES: usize = 12 << 10;
 
-pub const COMMANDS: &[Spec] = &[
+pub(super) const COMMANDS: &[Spec] = &[
     Spec::new("pfadd", -2, pfadd)
         .flags(&[F::WRITE, F::DENYOOM, F::FAST])
         .growth(Growth::AtMost(|_| DENSE_BYTES))

@@ -14,7 +14,7 @@ const RENAMES_KEY: &[Keys] = &[Keys::at(1, Access::READ_WRITE), Keys::at(2, Acce
 
 const SAME_OBJECT: Error = Error::new("ERR source and destination objects are the same");
 
-pub const COMMANDS: &[Spec] = &[
+pub(super) const COMMANDS: &[Spec] = &[
     Spec::new("del", -2, del)
         .flags(&[F::WRITE])
         .keys(DELETES_KEYS)

@@ -3,7 +3,7 @@
 use super::{Access, Context, Error, Flags as F, Keys, Result, Spec, arg};
 use crate::resp::Reply;
 
-pub const COMMANDS: &[Spec] = &[Spec::new("lcs", -3, lcs)
+pub(super) const COMMANDS: &[Spec] = &[Spec::new("lcs", -3, lcs)
     .flags(&[F::READONLY])
     .keys(&[Keys::range(1, 2, 1, Access::READ)])
     .doc(

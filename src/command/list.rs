@@ -15,7 +15,7 @@ const PUSHES: &[F] = &[F::WRITE, F::DENYOOM, F::FAST];
 const MOVES_BETWEEN_KEYS: &[Keys] = &[Keys::at(1, Access::READ_WRITE), Keys::at(2, Access::WRITE)];
 const KEYS_BEFORE_TIMEOUT: &[Keys] = &[Keys::range(1, -2, 1, Access::READ_WRITE)];
 
-pub const COMMANDS: &[Spec] = &[
+pub(super) const COMMANDS: &[Spec] = &[
     Spec::new("lpush", -3, |cx, args, reply| push(cx, args, reply, End::Front))
         .flags(PUSHES)
         .keys(WRITES_KEY)

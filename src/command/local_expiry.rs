@@ -18,7 +18,7 @@ impl Context<'_> {
     }
 
     /// Deletes those of one shard that are due. Returns whether `deadline` cut that short.
-    pub fn sweep_local(&mut self, id: ShardId, deadline: Instant) -> bool {
+    pub(crate) fn sweep_local(&mut self, id: ShardId, deadline: Instant) -> bool {
         for db in DbIndex::all(self.settings.databases) {
             self.db = db;
             while let Some((name, time)) =

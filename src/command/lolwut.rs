@@ -3,7 +3,7 @@
 use super::{Context, Flags as F, Result, Spec, arg};
 use crate::resp::Reply;
 
-pub const COMMANDS: &[Spec] = &[Spec::new("lolwut", -1, lolwut)
+pub(super) const COMMANDS: &[Spec] = &[Spec::new("lolwut", -1, lolwut)
     .flags(&[F::READONLY, F::FAST])
     .doc("5.0.0", "[VERSION version]", "Draws flowing water, and gives the server's version.")];
 

@@ -19,18 +19,18 @@ const PRINTED_DECIMALS: usize = 17;
 
 /// `mantissa * 2^exponent`. The mantissa's top bit is set, unless it is zero. Never NaN.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct LongDouble {
+pub(crate) struct LongDouble {
     negative: bool,
     mantissa: u64,
     exponent: i64,
 }
 
 impl LongDouble {
-    pub const ZERO: Self = Self { negative: false, mantissa: 0, exponent: 0 };
+    pub(crate) const ZERO: Self = Self { negative: false, mantissa: 0, exponent: 0 };
     const INFINITY: Self = Self { negative: false, mantissa: 1 << 63, exponent: MAX_EXPONENT + 1 };
 
     /// Reads what C's `strtold` reads, but no NaN, and nothing that overflows or underflows.
-    pub fn parse(text: &[u8]) -> Option<Self> {
+    pub(crate) fn parse(text: &[u8]) -> Option<Self> {
         let (negative, text) = split_sign(Some(text).filter(|it| it.len() <= MAX_TEXT)?);
         if text.eq_ignore_ascii_case(b"inf") || text.eq_ignore_ascii_case(b"infinity") {
             return Some(Self { negative, ..Self::INFINITY });
@@ -52,12 +52,12 @@ impl LongDouble {
         (value.mantissa != 0 && value.is_finite()).then_some(Self { negative, ..value })
     }
 
-    pub fn is_finite(self) -> bool {
+    pub(crate) fn is_finite(self) -> bool {
         self.exponent <= MAX_EXPONENT
     }
 
     /// The sum, if it is finite.
-    pub fn checked_add(self, other: Self) -> Option<Self> {
+    pub(crate) fn checked_add(self, other: Self) -> Option<Self> {
         const GUARD_BITS: i64 = 62;
         let magnitude = |it: Self| (it.mantissa != 0, it.exponent, it.mantissa);
         let (big, small) =

@@ -14,7 +14,7 @@ use crate::config::EventClasses;
 use crate::rdb::payload;
 use crate::resp::{Reply, encode_request};
 
-pub const COMMANDS: &[Spec] = &[Spec::new("migrate", -6, migrate)
+pub(super) const COMMANDS: &[Spec] = &[Spec::new("migrate", -6, migrate)
     .flags(&[F::WRITE, F::DANGEROUS])
     .keys(&[Keys::found(|args| Options::parse(args).map_or(ONE_KEY, |it| it.keys), Access::READ_WRITE)])
     .rehearsed()

@@ -6,32 +6,32 @@
 // What commands are made of.
 mod access;
 pub mod arg;
-pub mod blocking;
+pub(crate) mod blocking;
 mod category;
 mod context;
 pub mod digest;
 mod effects;
 mod error;
-pub mod eviction;
-pub mod evictor;
+pub(crate) mod eviction;
+pub(crate) mod evictor;
 mod growth;
 pub mod help;
 mod local_expiry;
-pub mod long_double;
+pub(crate) mod long_double;
 mod novelty;
 pub mod observe;
 mod sample;
-pub mod script;
+pub(crate) mod script;
 mod shard;
 mod spec;
 mod spelling;
-pub mod stats;
+pub(crate) mod stats;
 mod sweep;
 pub mod syntax;
 mod table;
 #[cfg(test)]
 pub(crate) mod testing;
-pub mod tracking;
+pub(crate) mod tracking;
 pub mod watch;
 
 // The families.
@@ -52,8 +52,8 @@ mod lcs;
 mod list;
 mod lolwut;
 mod migrate;
-pub mod object;
-pub mod pubsub;
+pub(crate) mod object;
+pub(crate) mod pubsub;
 mod set;
 mod sort;
 mod sorted_set;
@@ -62,18 +62,20 @@ mod stream;
 mod string;
 mod substring;
 
-pub use access::Expiry;
+pub(crate) use access::Expiry;
 pub use blocking::Block;
-pub use category::Categories;
+pub(crate) use category::Categories;
 pub use context::{Caller, ClientId, Context, Environment, Outcome};
-pub use effects::{Atomic, Delivery, Effects, Parcel, Piece, Selection, encode_select};
+pub(crate) use effects::{Atomic, Parcel, Piece, encode_select};
+pub use effects::{Delivery, Effects};
 pub use error::{Error, ErrorKind, Result};
-pub use growth::Growth;
+pub(crate) use growth::Growth;
 pub use novelty::Novelty;
 pub use shard::{Shard, Shards};
-pub use spec::{
-    Access, Channels, Flags, Gather, Group, Handler, INSPECTS_KEY, Keys, Positions, READS_KEY,
-    ScriptBy, Spec, UPDATES_KEY, WRITES_KEY, WhileBusy,
+pub use spec::{Access, Flags, Group, Keys, Spec};
+pub(crate) use spec::{
+    Channels, Gather, INSPECTS_KEY, Positions, READS_KEY, ScriptBy, UPDATES_KEY, WRITES_KEY,
+    WhileBusy,
 };
 pub use spelling::Floats;
 pub use table::{Command, CommandId, Table};

@@ -20,7 +20,7 @@ bitflags! {
 
 impl Novelty {
     /// For a write that carries what `DUMP` or `FUNCTION DUMP` gave.
-    pub fn of_payload(payload: &[u8]) -> Self {
+    pub(crate) fn of_payload(payload: &[u8]) -> Self {
         let number = payload.last_chunk::<10>().map(|end| u16::from_le_bytes([end[0], end[1]]));
         match number.and_then(Version::new).filter(|version| *version > Version::PLAIN) {
             None => Self::empty(),

@@ -9,7 +9,7 @@ const KEY: &[Keys] = &[Keys::at(2, Access::empty())];
 /// The longest string that Redis calls `embstr`.
 const MAX_EMBEDDED: usize = 44;
 
-pub const COMMANDS: &[Spec] = &[
+pub(crate) const COMMANDS: &[Spec] = &[
     Spec::new("object|encoding", 3, encoding).flags(&[F::READONLY]).keys(KEY).doc(
         "2.2.3",
         "key",
@@ -37,13 +37,13 @@ pub const COMMANDS: &[Spec] = &[
     ),
 ];
 
-pub const SERVER_COMMANDS: &[Spec] = &[Spec::new("memory|usage", -3, usage)
+pub(crate) const SERVER_COMMANDS: &[Spec] = &[Spec::new("memory|usage", -3, usage)
     .flags(&[F::READONLY])
     .keys(KEY)
     .doc("4.0.0", "key [SAMPLES count]", "Gives the bytes that a key and its value take.")];
 
 /// What Redis calls the form that the value has.
-pub fn encoding_of(entry: &Entry) -> &'static str {
+pub(crate) fn encoding_of(entry: &Entry) -> &'static str {
     match entry.value() {
         ValueRef::String(text) if entry.is_inline() && parse_int(text).is_some() => "int",
         ValueRef::String(text) if entry.is_inline() && text.len() <= MAX_EMBEDDED => "embstr",

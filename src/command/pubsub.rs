@@ -17,7 +17,7 @@ use crate::resp::Reply;
 const ASKS: &[F] = &[F::PUBSUB, F::LOADING, F::STALE];
 const PUBLISHES: &[F] = &[F::PUBSUB, F::LOADING, F::STALE, F::FAST, F::MAY_REPLICATE];
 
-pub const COMMANDS: &[Spec] = &[
+pub(crate) const COMMANDS: &[Spec] = &[
     Spec::new("publish", 3, |cx, args, reply| publish(cx, Audience::Channel, args, reply))
         .flags(PUBLISHES)
         .channels(Channels::First)
@@ -58,29 +58,29 @@ pub const COMMANDS: &[Spec] = &[
 
 /// The three ways to subscribe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Audience {
+pub(crate) enum Audience {
     Channel,
     Pattern,
     ShardChannel,
 }
 
 impl Audience {
-    pub const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::ShardChannel];
+    pub(crate) const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::ShardChannel];
 }
 
 type Subscribers = HashMap<Box<[u8]>, BTreeSet<ClientId>>;
 
 /// Each reading thread has a lock of its own, so that publishers on different cores share nothing.
 #[derive(Debug, Default)]
-pub struct PubSub(ShardedLock<[Subscribers; 3]>);
+pub(crate) struct PubSub(ShardedLock<[Subscribers; 3]>);
 
 impl PubSub {
-    pub fn subscribe(&self, audience: Audience, name: &[u8], client: ClientId) {
+    pub(crate) fn subscribe(&self, audience: Audience, name: &[u8], client: ClientId) {
         let mut all = self.0.write().unwrap_or_else(PoisonError::into_inner);
         all[audience as usize].entry(name.into()).or_default().insert(client);
     }
 
-    pub fn unsubscribe(&self, audience: Audience, name: &[u8], client: ClientId) {
+    pub(crate) fn unsubscribe(&self, audience: Audience, name: &[u8], client: ClientId) {
         let names = &mut self.0.write().unwrap_or_else(PoisonError::into_inner)[audience as usize];
         if names.get_mut(name).is_some_and(|clients| clients.remove(&client) && clients.is_empty())
         {
@@ -89,12 +89,12 @@ impl PubSub {
     }
 
     /// How many channels or patterns have subscribers.
-    pub fn count(&self, audience: Audience) -> usize {
+    pub(crate) fn count(&self, audience: Audience) -> usize {
         self.read()[audience as usize].len()
     }
 
     /// Returns how many deliveries it made.
-    pub fn publish(
+    pub(crate) fn publish(
         &self,
         audience: Audience,
         channel: &[u8],

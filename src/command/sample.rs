@@ -13,7 +13,7 @@ const MIN_ELEMENT_BYTES: usize = 6;
 const TOO_LARGE: Error = Error::new("ERR value is out of range, the reply would exceed 256 MB");
 
 /// A collection to choose from.
-pub trait Population {
+pub(crate) trait Population {
     type Element: Clone;
 
     fn size(&self) -> usize;
@@ -26,12 +26,16 @@ pub trait Population {
 }
 
 /// So many different elements, or, if negative, so many that may repeat.
-pub fn parse_count(arg: &[u8]) -> Result<i64> {
+pub(crate) fn parse_count(arg: &[u8]) -> Result<i64> {
     arg::int_between(arg, -i64::MAX, i64::MAX)
 }
 
 /// Reads `count [keyword]`. Returns the count, and whether the keyword asks for pairs.
-pub fn parse_count_of_pairs(count: &[u8], rest: &[&[u8]], keyword: &str) -> Result<(i64, bool)> {
+pub(crate) fn parse_count_of_pairs(
+    count: &[u8],
+    rest: &[&[u8]],
+    keyword: &str,
+) -> Result<(i64, bool)> {
     let count = parse_count(count)?;
     match rest {
         [] => Ok((count, false)),
@@ -43,7 +47,7 @@ pub fn parse_count_of_pairs(count: &[u8], rest: &[&[u8]], keyword: &str) -> Resu
 }
 
 /// Writes an array of chosen elements, of which `write` makes `width` items each.
-pub fn reply_with<P: Population>(
+pub(crate) fn reply_with<P: Population>(
     population: &P,
     count: i64,
     width: usize,
@@ -82,7 +86,7 @@ pub fn reply_with<P: Population>(
 }
 
 /// Up to `count` different elements.
-pub fn distinct<P: Population>(population: &P, count: usize) -> Vec<P::Element> {
+pub(crate) fn distinct<P: Population>(population: &P, count: usize) -> Vec<P::Element> {
     let size = population.size();
     if population.draws_quickly() && count < size / 3 {
         let mut seen = HashSet::with_capacity(count);

@@ -13,7 +13,7 @@ use crate::store::{Set, Text};
 const READS_ALL: &[Keys] = &[Keys::range(1, -1, 1, Access::READ)];
 const STORES: &[Keys] = &[Keys::at(1, Access::WRITE), Keys::range(2, -1, 1, Access::READ)];
 
-pub const COMMANDS: &[Spec] = &[
+pub(super) const COMMANDS: &[Spec] = &[
     Spec::new("sadd", -3, sadd).flags(&[F::WRITE, F::DENYOOM, F::FAST]).keys(WRITES_KEY).doc(
         "1.0.0",
         "key member [member ...]",

@@ -14,9 +14,9 @@ pub struct Shard {
     pub id: ShardId,
     pub keyspace: Keyspace,
     pub waiters: Waiters,
-    pub watches: Watches,
-    pub tracked: TrackedKeys,
-    pub stats: Stats,
+    pub(crate) watches: Watches,
+    pub(crate) tracked: TrackedKeys,
+    pub(crate) stats: Stats,
     /// The latest time that this shard has worked at, in Unix milliseconds.
     pub now: i64,
     /// The segment of each database at which active expiry goes on.
@@ -55,7 +55,7 @@ pub struct Shards {
 
 impl Shards {
     /// None of `count` shards.
-    pub fn none_of(count: usize) -> Self {
+    pub(crate) fn none_of(count: usize) -> Self {
         let slots = (0..count).map(|_| None).collect();
         Self {
             slots,
@@ -86,11 +86,11 @@ impl Shards {
         self.held
     }
 
-    pub fn holds_all(&self) -> bool {
+    pub(crate) fn holds_all(&self) -> bool {
         self.held.len() == self.count()
     }
 
-    pub fn put(&mut self, shard: Box<Shard>) {
+    pub(crate) fn put(&mut self, shard: Box<Shard>) {
         self.home = shard.id;
         self.is_single = self.held.is_empty();
         self.held.insert(shard.id);
@@ -117,7 +117,7 @@ impl Shards {
     }
 
     #[inline]
-    pub fn of_mut(&mut self, key: Key<'_>) -> &mut Shard {
+    pub(crate) fn of_mut(&mut self, key: Key<'_>) -> &mut Shard {
         self.get_mut(self.owner(key))
     }
 
@@ -132,18 +132,18 @@ impl Shards {
 
     /// One of the held shards: the only one, for a thread that runs a fragment.
     #[inline]
-    pub fn home(&self) -> &Shard {
+    pub(crate) fn home(&self) -> &Shard {
         self.get(self.home)
     }
 
     #[inline]
-    pub fn stats(&mut self) -> &mut Stats {
+    pub(crate) fn stats(&mut self) -> &mut Stats {
         &mut self.get_mut(self.home).stats
     }
 
     /// Overlaps the cache misses of several lookups: first all the slots, then all the entries.
     #[inline]
-    pub fn prefetch(&self, keys: impl Iterator<Item = (ShardId, DbIndex, KeyHash)> + Clone) {
+    pub(crate) fn prefetch(&self, keys: impl Iterator<Item = (ShardId, DbIndex, KeyHash)> + Clone) {
         let keys = keys.map(|(shard, db, hash)| (self.get(shard).keyspace.table(db), hash));
         for (table, hash) in keys.clone() {
             table.prefetch_slot(hash);
@@ -162,7 +162,7 @@ impl Shards {
     }
 
     /// The time for work at `now`, which never goes back on any of these shards.
-    pub fn advance_clock(&mut self, now: i64) -> i64 {
+    pub(crate) fn advance_clock(&mut self, now: i64) -> i64 {
         let now = self.held.iter().map(|id| self.get(id).now).fold(now, i64::max);
         for id in self.held.iter() {
             self.get_mut(id).now = now;

@@ -14,7 +14,7 @@ use crate::store::{Entry, Hash, List, ValueRef};
 
 const SORTABLE: Categories = Categories::SET.union(Categories::SORTEDSET).union(Categories::LIST);
 
-pub const COMMANDS: &[Spec] = &[
+pub(super) const COMMANDS: &[Spec] = &[
     Spec::new("sort", -2, sort::<true>)
         .flags(&[F::WRITE, F::DENYOOM, F::DANGEROUS])
         .growth(Growth::Unknown)

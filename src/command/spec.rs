@@ -15,18 +15,18 @@ use crate::resp::{Reply, parse_int};
 ///
 /// It must finish checking before it changes anything. On an error, what it wrote to the reply is
 /// taken back.
-pub type Handler = fn(cx: &mut Context<'_>, args: &[&[u8]], reply: &mut Reply) -> Result<()>;
+pub(crate) type Handler = fn(cx: &mut Context<'_>, args: &[&[u8]], reply: &mut Reply) -> Result<()>;
 
 /// Tells something about a request from its arguments. Their number fits the command's arity, but
 /// they may be malformed otherwise.
-pub type ByArguments<T> = fn(args: &[&[u8]]) -> T;
+pub(crate) type ByArguments<T> = fn(args: &[&[u8]]) -> T;
 
-pub type ArgumentTest = ByArguments<bool>;
+pub(crate) type ArgumentTest = ByArguments<bool>;
 
-pub type SuccessTest = fn(args: &[&[u8]], settings: &Settings) -> bool;
+pub(crate) type SuccessTest = fn(args: &[&[u8]], settings: &Settings) -> bool;
 
 /// Replaces the arguments that others must not see. There may be any number of them.
-pub type Redaction = fn(args: &mut [&[u8]]);
+pub(crate) type Redaction = fn(args: &mut [&[u8]]);
 
 bitflags! {
     /// Up to `ALLOW_BUSY`, these are the flags that Redis's `COMMAND` reports, in its order.
@@ -108,12 +108,12 @@ pub enum Group {
 /// Where some of a command's keys are among its arguments.
 #[derive(Clone, Copy, Debug)]
 pub struct Keys {
-    pub positions: Positions,
-    pub access: Access,
+    pub(crate) positions: Positions,
+    pub(crate) access: Access,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum Positions {
+pub(crate) enum Positions {
     /// From `first` to `last`, which counts from the end if negative.
     Range { first: usize, last: isize, step: usize },
     /// A count at `at`, then so many keys.
@@ -131,7 +131,7 @@ impl Keys {
         Self { positions: Positions::Range { first, last, step }, access }
     }
 
-    pub const fn counted(at: usize, access: Access) -> Self {
+    pub(crate) const fn counted(at: usize, access: Access) -> Self {
         Self { positions: Positions::Counted { at, step: 1 }, access }
     }
 
@@ -157,18 +157,18 @@ impl Keys {
 }
 
 /// The only key is the first argument, and its value is returned.
-pub const READS_KEY: &[Keys] = &[Keys::at(1, Access::READ)];
+pub(crate) const READS_KEY: &[Keys] = &[Keys::at(1, Access::READ)];
 /// The only key is the first argument, and it is changed without revealing its value.
-pub const WRITES_KEY: &[Keys] = &[Keys::at(1, Access::WRITE)];
+pub(crate) const WRITES_KEY: &[Keys] = &[Keys::at(1, Access::WRITE)];
 /// The only key is the first argument, and it is both changed and revealed.
-pub const UPDATES_KEY: &[Keys] = &[Keys::at(1, Access::READ_WRITE)];
+pub(crate) const UPDATES_KEY: &[Keys] = &[Keys::at(1, Access::READ_WRITE)];
 /// The only key is the first argument, and only facts about it are returned, such as its length.
-pub const INSPECTS_KEY: &[Keys] = &[Keys::at(1, Access::empty())];
+pub(crate) const INSPECTS_KEY: &[Keys] = &[Keys::at(1, Access::empty())];
 
 /// For a command that treats each key by itself: how the replies of one call per key add up to
 /// the reply of the whole. Such a command spans shards without a rendezvous.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Gather {
+pub(crate) enum Gather {
     /// Arrays of one element, into one array.
     Array,
     /// Integers, into their sum.
@@ -179,7 +179,7 @@ pub enum Gather {
 
 /// How the first argument of a command that runs Lua says what to run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ScriptBy {
+pub(crate) enum ScriptBy {
     Source,
     Digest,
     FunctionName,
@@ -187,7 +187,7 @@ pub enum ScriptBy {
 
 /// The Pub/Sub channels among a command's arguments that need a permission.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Channels {
+pub(crate) enum Channels {
     First,
     All,
     /// All arguments are patterns of channels.
@@ -196,7 +196,7 @@ pub enum Channels {
 
 /// What a command does while a script is busy, when it cannot wait for the script's shards.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum WhileBusy {
+pub(crate) enum WhileBusy {
     KillScript,
     KillFunction,
     ShowFunction,
@@ -208,25 +208,25 @@ pub struct Spec {
     /// Lower case. A subcommand is `container|name`, and its container needs no spec.
     pub name: &'static str,
     /// The number of arguments with the name; if negative, the least number.
-    pub arity: i32,
+    pub(crate) arity: i32,
     /// `None` for a command that the server runs, because it needs more than data.
     pub handler: Option<Handler>,
-    pub flags: Flags,
+    pub(crate) flags: Flags,
     pub keys: &'static [Keys],
-    pub gather: Option<Gather>,
-    pub growth: Growth,
+    pub(crate) gather: Option<Gather>,
+    pub(crate) growth: Growth,
     /// Whether these arguments make the command reach for keys that it does not name.
-    pub all_shards_if: Option<ArgumentTest>,
+    pub(crate) all_shards_if: Option<ArgumentTest>,
     /// The index of the first option that finds keys by a pattern.
-    pub key_pattern: Option<ByArguments<Option<usize>>>,
+    pub(crate) key_pattern: Option<ByArguments<Option<usize>>>,
     /// The access to its keys, if that depends on its options.
-    pub access_by: Option<ByArguments<Access>>,
-    pub channels: Option<Channels>,
-    pub script: Option<ScriptBy>,
+    pub(crate) access_by: Option<ByArguments<Access>>,
+    pub(crate) channels: Option<Channels>,
+    pub(crate) script: Option<ScriptBy>,
     /// The ACL categories that say what it is about, if not its group's.
-    pub subject: Option<Categories>,
-    pub secrets: Option<Redaction>,
-    pub while_busy: Option<WhileBusy>,
+    pub(crate) subject: Option<Categories>,
+    pub(crate) secrets: Option<Redaction>,
+    pub(crate) while_busy: Option<WhileBusy>,
     /// Whether it succeeds with these arguments whatever the data. A replica lets only such writes
     /// run side by side, since nothing may run after one that fails.
     pub infallible_if: Option<SuccessTest>,
@@ -277,7 +277,7 @@ impl Spec {
         }
     }
 
-    pub const fn flags(mut self, mut flags: &[Flags]) -> Self {
+    pub(crate) const fn flags(mut self, mut flags: &[Flags]) -> Self {
         while let [first, rest @ ..] = flags {
             self.flags = self.flags.union(*first);
             flags = rest;
@@ -289,47 +289,47 @@ impl Spec {
         Self { keys, ..self }
     }
 
-    pub const fn gather(self, gather: Gather) -> Self {
+    pub(crate) const fn gather(self, gather: Gather) -> Self {
         Self { gather: Some(gather), ..self }
     }
 
-    pub const fn growth(self, growth: Growth) -> Self {
+    pub(crate) const fn growth(self, growth: Growth) -> Self {
         Self { growth, ..self }
     }
 
-    pub const fn all_shards_if(self, test: ArgumentTest) -> Self {
+    pub(crate) const fn all_shards_if(self, test: ArgumentTest) -> Self {
         Self { all_shards_if: Some(test), ..self }
     }
 
-    pub const fn key_pattern(self, find: ByArguments<Option<usize>>) -> Self {
+    pub(crate) const fn key_pattern(self, find: ByArguments<Option<usize>>) -> Self {
         Self { key_pattern: Some(find), ..self }
     }
 
-    pub const fn access_by(self, access: ByArguments<Access>) -> Self {
+    pub(crate) const fn access_by(self, access: ByArguments<Access>) -> Self {
         Self { access_by: Some(access), ..self }
     }
 
-    pub const fn channels(self, channels: Channels) -> Self {
+    pub(crate) const fn channels(self, channels: Channels) -> Self {
         Self { channels: Some(channels), ..self }
     }
 
-    pub const fn script(self, by: ScriptBy) -> Self {
+    pub(crate) const fn script(self, by: ScriptBy) -> Self {
         Self { script: Some(by), ..self }
     }
 
-    pub const fn subject(self, subject: Categories) -> Self {
+    pub(crate) const fn subject(self, subject: Categories) -> Self {
         Self { subject: Some(subject), ..self }
     }
 
-    pub const fn secrets(self, hide: Redaction) -> Self {
+    pub(crate) const fn secrets(self, hide: Redaction) -> Self {
         Self { secrets: Some(hide), ..self }
     }
 
-    pub const fn while_busy(self, action: WhileBusy) -> Self {
+    pub(crate) const fn while_busy(self, action: WhileBusy) -> Self {
         Self { while_busy: Some(action), ..self }
     }
 
-    pub const fn infallible(self) -> Self {
+    pub(crate) const fn infallible(self) -> Self {
         self.infallible_if(|_, _| true)
     }
 
@@ -337,7 +337,7 @@ impl Spec {
         Self { infallible_if: Some(test), ..self }
     }
 
-    pub const fn rehearsed(self) -> Self {
+    pub(crate) const fn rehearsed(self) -> Self {
         self.rehearsed_if(|_| true)
     }
 
@@ -353,7 +353,7 @@ impl Spec {
         Self { floats: Some(find), ..self }
     }
 
-    pub const fn doc(
+    pub(crate) const fn doc(
         self,
         since: &'static str,
         syntax: &'static str,
@@ -369,7 +369,7 @@ impl Spec {
     }
 
     /// Whether it takes about as long as looking up its keys.
-    pub fn is_brief(&self) -> bool {
+    pub(crate) fn is_brief(&self) -> bool {
         self.is(Flags::FAST | Flags::BRIEF) || self.gather.is_some()
     }
 
@@ -379,12 +379,12 @@ impl Spec {
         args == arity || self.arity < 0 && args > arity
     }
 
-    pub fn needs_all_shards(&self, args: &[&[u8]]) -> bool {
+    pub(crate) fn needs_all_shards(&self, args: &[&[u8]]) -> bool {
         self.is(Flags::ALL_SHARDS) || self.all_shards_if.is_some_and(|test| test(args))
     }
 
     /// The access of the commands for which it depends on their options.
-    pub fn varying_access(&self, args: &[&[u8]]) -> Option<Access> {
+    pub(crate) fn varying_access(&self, args: &[&[u8]]) -> Option<Access> {
         self.access_by.map(|access| access(args))
     }
 
@@ -403,7 +403,10 @@ impl Spec {
     }
 
     /// The keys among `args`.
-    pub fn keys_in<'a>(&self, args: &[&'a [u8]]) -> impl Iterator<Item = (&'a [u8], Access)> {
+    pub(crate) fn keys_in<'a>(
+        &self,
+        args: &[&'a [u8]],
+    ) -> impl Iterator<Item = (&'a [u8], Access)> {
         self.keys.iter().flat_map(|keys| keys.indexes(args).map(|index| (args[index], keys.access)))
     }
 }

@@ -31,7 +31,7 @@ impl Floats {
 
 /// A successful write with its floats in decimal, unless they are so already.
 #[inline]
-pub fn in_decimal<'a>(command: &Command, args: &[&'a [u8]]) -> Option<Vec<Cow<'a, [u8]>>> {
+pub(crate) fn in_decimal<'a>(command: &Command, args: &[&'a [u8]]) -> Option<Vec<Cow<'a, [u8]>>> {
     let floats = command.floats?(args)?;
     let respelt = |at: usize| floats.include(args, at).then(|| decimal(args[at]))?;
     (1..args.len()).find_map(respelt)?;

@@ -9,7 +9,7 @@ const ADMIN_QUERY: &[F] = &[F::ADMIN, F::STALE];
 const CHANGE: &[F] = &[F::ADMIN, F::STALE, F::NO_ASYNC_LOADING];
 const ROUTING: &[F] = &[F::LOADING, F::STALE, F::FAST];
 
-pub const CLUSTER_COMMANDS: &[Spec] = &[
+pub(crate) const CLUSTER_COMMANDS: &[Spec] = &[
     cluster("asking", 1, &[F::FAST]).subject(Categories::CONNECTION),
     cluster("readonly", 1, ROUTING).subject(Categories::CONNECTION),
     cluster("readwrite", 1, ROUTING).subject(Categories::CONNECTION),
@@ -43,7 +43,7 @@ pub const CLUSTER_COMMANDS: &[Spec] = &[
     cluster("cluster|slots", 2, QUERY),
 ];
 
-pub const MODULE_COMMANDS: &[Spec] = &[
+pub(crate) const MODULE_COMMANDS: &[Spec] = &[
     Spec::new("module|list", 2, list_modules).flags(&[F::ADMIN, F::NOSCRIPT]).doc(
         "4.0.0",
         "",

@@ -13,10 +13,10 @@ const LONGEST_ERROR_CODE: usize = 32;
 const LONGEST_NANOS: u64 = 60_000_000_000;
 
 /// Durations in nanoseconds, to two significant digits.
-pub type Latencies = Histogram<u64>;
+pub(crate) type Latencies = Histogram<u64>;
 
 #[derive(Clone, Debug, Default)]
-pub struct CommandStats {
+pub(crate) struct CommandStats {
     pub calls: u64,
     pub nanos: u64,
     pub failed: u64,
@@ -28,7 +28,7 @@ pub struct CommandStats {
 impl CommandStats {
     /// Adds `calls` that took `nanos` together.
     #[inline]
-    pub fn add(&mut self, calls: u64, nanos: u64, keeps_latencies: bool) {
+    pub(crate) fn add(&mut self, calls: u64, nanos: u64, keeps_latencies: bool) {
         self.calls += calls;
         self.nanos += nanos;
         if keeps_latencies && calls > 0 {
@@ -44,7 +44,7 @@ fn new_latencies() -> Box<Latencies> {
 }
 
 #[derive(Debug, Default)]
-pub struct Stats {
+pub(crate) struct Stats {
     /// Indexed by [`super::CommandId`], as far as commands have run.
     pub commands: Vec<CommandStats>,
     /// By code, such as `WRONGTYPE`.
@@ -64,25 +64,25 @@ pub struct Stats {
 
 impl Stats {
     #[inline]
-    pub fn of(&mut self, command: &Command) -> &mut CommandStats {
+    pub(crate) fn of(&mut self, command: &Command) -> &mut CommandStats {
         if command.id.index() >= self.commands.len() {
             self.commands.resize_with(command.id.index() + 1, CommandStats::default);
         }
         &mut self.commands[command.id.index()]
     }
 
-    pub fn calls(&self) -> u64 {
+    pub(crate) fn calls(&self) -> u64 {
         self.commands.iter().map(|command| command.calls).sum()
     }
 
     /// `error` is the reply's text, from its code on.
     #[cold]
-    pub fn count_failure(&mut self, command: &Command, error: &[u8]) {
+    pub(crate) fn count_failure(&mut self, command: &Command, error: &[u8]) {
         self.of(command).failed += 1;
         self.count_error(error);
     }
 
-    pub fn count_error(&mut self, error: &[u8]) {
+    pub(crate) fn count_error(&mut self, error: &[u8]) {
         self.error_replies += 1;
         let code = error.split(u8::is_ascii_whitespace).next();
         let code = code.filter(|it| (1..=LONGEST_ERROR_CODE).contains(&it.len())).unwrap_or(b"ERR");
@@ -93,7 +93,7 @@ impl Stats {
         }
     }
 
-    pub fn reset(&mut self) {
+    pub(crate) fn reset(&mut self) {
         *self = Self { changes: self.changes, ..Self::default() };
     }
 }

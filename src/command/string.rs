@@ -11,7 +11,7 @@ use crate::store::{Entry, Kind};
 
 const WRITES_PAIRS: &[Keys] = &[Keys::range(1, -1, 2, Access::WRITE)];
 
-pub const COMMANDS: &[Spec] = &[
+pub(super) const COMMANDS: &[Spec] = &[
     Spec::new("get", 2, get).flags(&[F::READONLY, F::FAST]).keys(READS_KEY)
         .doc("1.0.0", "key", "Gives a key's string."),
     Spec::new("getex", -2, getex).flags(&[F::WRITE, F::FAST]).keys(UPDATES_KEY).rehearsed().doc(

@@ -7,7 +7,7 @@ use super::{
 use crate::config::EventClasses;
 use crate::resp::Reply;
 
-pub const COMMANDS: &[Spec] = &[
+pub(super) const COMMANDS: &[Spec] = &[
     Spec::new("strlen", 2, strlen).flags(&[F::READONLY, F::FAST]).keys(INSPECTS_KEY).doc(
         "2.2.0",
         "key",

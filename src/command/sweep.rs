@@ -10,7 +10,7 @@ const WORTHWHILE: usize = 20;
 
 impl Context<'_> {
     /// Sweeps one shard until `deadline`. Returns whether more is due, and worth another sweep soon.
-    pub fn sweep_expired(&mut self, id: ShardId, deadline: Instant) -> bool {
+    pub(crate) fn sweep_expired(&mut self, id: ShardId, deadline: Instant) -> bool {
         let mut examined = 0;
         let mut expired = 0;
         // Starting anywhere keeps one busy database from starving the others.
@@ -46,7 +46,7 @@ impl Context<'_> {
 
     /// Removes a segment's expired keys as if they had never been loaded: only the stream hears of
     /// it. Returns how many there were.
-    pub fn drop_expired(&mut self, id: ShardId, db: DbIndex, segment: usize) -> u64 {
+    pub(crate) fn drop_expired(&mut self, id: ShardId, db: DbIndex, segment: usize) -> u64 {
         let mut due = Vec::new();
         let keyspace = &mut self.shards.get_mut(id).keyspace;
         keyspace.expired_in(db, segment, self.now, |it| due.push(it.key().to_vec()));

@@ -17,15 +17,15 @@ impl CommandId {
 
 #[derive(Debug)]
 pub struct Command {
-    pub spec: Spec,
+    pub(crate) spec: Spec,
     pub id: CommandId,
     pub group: Group,
     pub parent: Option<CommandId>,
     pub subcommands: Vec<CommandId>,
     /// The index of the first key, if that never varies.
-    pub first_key: Option<usize>,
+    pub(crate) first_key: Option<usize>,
     /// Whether the first key is the only one that it can touch.
-    pub has_one_key: bool,
+    pub(crate) has_one_key: bool,
 }
 
 impl Deref for Command {
@@ -39,7 +39,7 @@ impl Deref for Command {
 
 impl Command {
     /// The name without its container's.
-    pub fn own_name(&self) -> &'static str {
+    pub(crate) fn own_name(&self) -> &'static str {
         self.name.rsplit('|').next().unwrap_or(self.name)
     }
 }

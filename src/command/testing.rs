@@ -8,7 +8,7 @@ use crate::resp::Reply;
 
 static TABLE: LazyLock<Table> = LazyLock::new(|| Table::new([]));
 
-pub struct Bench {
+pub(crate) struct Bench {
     pub env: Environment,
     pub shards: Shards,
     pub effects: Effects,
@@ -29,7 +29,7 @@ impl Default for Bench {
 }
 
 impl Bench {
-    pub fn context(&mut self) -> Context<'_> {
+    pub(crate) fn context(&mut self) -> Context<'_> {
         Context::new(&self.env, &mut self.shards, &mut self.effects, self.now)
     }
 

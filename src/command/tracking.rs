@@ -24,7 +24,7 @@ const PRUNED_FROM: usize = 64;
 const TRIMMED_AT_ONCE: usize = 1000;
 
 #[derive(Clone, Debug, Default)]
-pub struct Tracker {
+pub(crate) struct Tracker {
     /// The client that gets its invalidations, if another.
     pub redirect: Option<ClientId>,
     pub redirect_is_gone: bool,
@@ -35,33 +35,33 @@ pub struct Tracker {
 }
 
 #[derive(Debug, Default)]
-pub struct Trackers {
+pub(crate) struct Trackers {
     clients: HashMap<ClientId, Tracker>,
     prefixes: BTreeMap<Box<[u8]>, BTreeSet<ClientId>>,
 }
 
 impl Trackers {
-    pub fn get(&self, id: ClientId) -> Option<&Tracker> {
+    pub(crate) fn get(&self, id: ClientId) -> Option<&Tracker> {
         self.clients.get(&id)
     }
 
-    pub fn client_count(&self) -> usize {
+    pub(crate) fn client_count(&self) -> usize {
         self.clients.len()
     }
 
-    pub fn prefix_count(&self) -> usize {
+    pub(crate) fn prefix_count(&self) -> usize {
         self.prefixes.len()
     }
 
     /// `tracker` has all the prefixes that the client had before.
-    pub fn insert(&mut self, id: ClientId, tracker: Tracker) {
+    pub(crate) fn insert(&mut self, id: ClientId, tracker: Tracker) {
         for prefix in &tracker.prefixes {
             self.prefixes.entry(prefix.clone()).or_default().insert(id);
         }
         self.clients.insert(id, tracker);
     }
 
-    pub fn remove(&mut self, id: ClientId) {
+    pub(crate) fn remove(&mut self, id: ClientId) {
         for prefix in self.clients.remove(&id).into_iter().flat_map(|tracker| tracker.prefixes) {
             if self.prefixes.get_mut(&prefix).is_some_and(|ids| ids.remove(&id) && ids.is_empty()) {
                 self.prefixes.remove(&prefix);
@@ -69,7 +69,7 @@ impl Trackers {
         }
     }
 
-    pub fn lose_redirect(&mut self, gone: ClientId) {
+    pub(crate) fn lose_redirect(&mut self, gone: ClientId) {
         for tracker in self.clients.values_mut() {
             tracker.redirect_is_gone |= tracker.redirect == Some(gone);
         }
@@ -115,14 +115,14 @@ impl Trackers {
 
 /// Each reading thread has a lock of its own, so that shards share nothing.
 #[derive(Debug, Default)]
-pub struct SharedTrackers(ShardedLock<Trackers>);
+pub(crate) struct SharedTrackers(ShardedLock<Trackers>);
 
 impl SharedTrackers {
-    pub fn read(&self) -> ShardedLockReadGuard<'_, Trackers> {
+    pub(crate) fn read(&self) -> ShardedLockReadGuard<'_, Trackers> {
         self.0.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn write(&self) -> ShardedLockWriteGuard<'_, Trackers> {
+    pub(crate) fn write(&self) -> ShardedLockWriteGuard<'_, Trackers> {
         self.0.write().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -137,7 +137,7 @@ struct Read {
 
 /// The keys of one shard that clients may have cached.
 #[derive(Debug, Default)]
-pub struct TrackedKeys {
+pub(crate) struct TrackedKeys {
     reads: HashTable<Read>,
     readers: usize,
     /// The bucket at which eviction goes on.
@@ -145,11 +145,11 @@ pub struct TrackedKeys {
 }
 
 impl TrackedKeys {
-    pub fn key_count(&self) -> usize {
+    pub(crate) fn key_count(&self) -> usize {
         self.reads.len()
     }
 
-    pub fn reader_count(&self) -> usize {
+    pub(crate) fn reader_count(&self) -> usize {
         self.readers
     }
 
@@ -208,7 +208,7 @@ impl Context<'_> {
     }
 
     /// Brings a shard closer to a limit that has been lowered.
-    pub fn trim_tracked(&mut self, shard: ShardId) {
+    pub(crate) fn trim_tracked(&mut self, shard: ShardId) {
         self.forget_excess(shard, TRIMMED_AT_ONCE);
     }
 
@@ -260,7 +260,7 @@ impl Context<'_> {
 }
 
 impl super::Shard {
-    pub fn forget_tracked(&mut self) {
+    pub(crate) fn forget_tracked(&mut self) {
         if self.tracked.key_count() > 0 {
             crate::store::reclaim::later(std::mem::take(&mut self.tracked));
         }

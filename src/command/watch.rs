@@ -11,7 +11,7 @@ use crate::store::DbIndex;
 /// How often each watched key of one shard has changed. The watchers own the counters, so that a
 /// client can stop watching without a visit to the shard.
 #[derive(Debug, Default)]
-pub struct Watches(HashMap<DbIndex, HashMap<Box<[u8]>, Weak<AtomicU64>>>);
+pub(crate) struct Watches(HashMap<DbIndex, HashMap<Box<[u8]>, Weak<AtomicU64>>>);
 
 /// One client's watch on one key.
 #[derive(Debug)]
@@ -41,14 +41,14 @@ impl Watches {
     }
 
     /// Forgets the keys that nobody watches any more.
-    pub fn prune(&mut self) {
+    pub(crate) fn prune(&mut self) {
         self.0.retain(|_, keys| {
             keys.retain(|_, changes| changes.strong_count() > 0);
             !keys.is_empty()
         });
     }
 
-    pub fn key_count(&self) -> usize {
+    pub(crate) fn key_count(&self) -> usize {
         self.0.values().flat_map(HashMap::values).filter(|it| it.strong_count() > 0).count()
     }
 }
@@ -80,7 +80,7 @@ impl Context<'_> {
     }
 
     /// Whether the key has changed or expired since it was watched.
-    pub fn is_broken(&self, watch: &Watch) -> bool {
+    pub(crate) fn is_broken(&self, watch: &Watch) -> bool {
         let key = self.key(&watch.key);
         let entry = self.shards.of(key).keyspace.table(watch.db).get(key);
         watch.changes.load(Relaxed) != watch.seen

@@ -19,7 +19,7 @@ const MAX_FILE_BYTES: u64 = 16 << 20;
 pub struct ConfigError {
     /// A file and line, or an option of the command line.
     pub place: String,
-    pub problem: String,
+    pub(crate) problem: String,
 }
 
 /// Applies directives in order.
@@ -46,7 +46,7 @@ impl Default for Loader {
 }
 
 impl Loader {
-    pub fn file(&mut self, path: &Path) -> Result<(), ConfigError> {
+    pub(super) fn file(&mut self, path: &Path) -> Result<(), ConfigError> {
         let text = read_text(path).map_err(|error| ConfigError {
             place: path.display().to_string(),
             problem: format!("cannot read the config file: {error}"),
@@ -54,7 +54,7 @@ impl Loader {
         self.text(&text, path)
     }
 
-    pub fn text(&mut self, text: &[u8], path: &Path) -> Result<(), ConfigError> {
+    pub(super) fn text(&mut self, text: &[u8], path: &Path) -> Result<(), ConfigError> {
         for (index, line) in lines(text).enumerate() {
             let place = || format!("{}, line {}", path.display(), index + 1);
             let words =
@@ -71,7 +71,7 @@ impl Loader {
         Ok(())
     }
 
-    pub fn directive(
+    pub(crate) fn directive(
         &mut self,
         words: &[Vec<u8>],
         place: impl Fn() -> String,
@@ -135,7 +135,7 @@ pub(super) fn shown_name(word: &[u8]) -> String {
 }
 
 /// A file's text as 8-bit bytes, without a byte-order mark.
-pub fn read_text(path: &Path) -> io::Result<Vec<u8>> {
+pub(crate) fn read_text(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let source: Box<dyn Read> = if path == Path::new("-") {
         Box::new(io::stdin())
@@ -166,7 +166,7 @@ pub fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 /// What an editor may have done to a line, so that it does not mean what it seems to.
-pub fn oddity(line: &[u8]) -> Option<&'static str> {
+pub(crate) fn oddity(line: &[u8]) -> Option<&'static str> {
     match str::from_utf8(line) {
         Err(_) => Some(
             "the line is not UTF-8, and its bytes are taken as they are; save the file as UTF-8 if \

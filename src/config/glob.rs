@@ -1,7 +1,7 @@
 //! Redis's glob patterns: `*`, `?`, `[a-z]`, `[^a]` and `\`.
 
 /// Takes time in proportion to the product of the lengths at worst, whatever the pattern.
-pub fn matches(pattern: &[u8], text: &[u8], ignore_case: bool) -> bool {
+pub(crate) fn matches(pattern: &[u8], text: &[u8], ignore_case: bool) -> bool {
     let mut pattern = pattern;
     let mut text = text;
     // Only the latest star ever needs to take more of the text.

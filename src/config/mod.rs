@@ -12,7 +12,7 @@
 
 mod file;
 mod foreign;
-pub mod glob;
+pub(crate) mod glob;
 mod invocation;
 mod reference;
 mod rewrite;
@@ -24,14 +24,17 @@ mod tests;
 mod types;
 mod words;
 
-pub use file::{ConfigError, lines, oddity, read_text};
+pub use file::{ConfigError, lines};
+pub(crate) use file::{oddity, read_text};
 pub use invocation::Invocation;
 pub use reference::{help, markdown};
 pub use rewrite::rewritten;
 pub use setting::{Effect, SetError, Setting, Traits};
-pub use table::{LONGEST_STRING, Settings};
+pub(crate) use table::LONGEST_STRING;
+pub use table::Settings;
 pub use types::*;
-pub use words::{UnbalancedQuotes, escape_controls, quote, quote_if_needed, split_arguments};
+pub use words::quote;
+pub(crate) use words::{escape_controls, quote_if_needed, split_arguments};
 
 /// The version of Redis whose behaviour Headrace has, and reports.
-pub const REDIS_VERSION: &str = "7.2.4";
+pub(crate) const REDIS_VERSION: &str = "7.2.4";

@@ -86,7 +86,7 @@ impl Setting {
     }
 
     /// The known name that is most like `name`.
-    pub fn nearest(name: &str) -> &'static str {
+    pub(crate) fn nearest(name: &str) -> &'static str {
         let name = name.trim_end_matches('.').to_lowercase();
         let names = Self::all().map(|(known, _)| known).chain(["include", "user"]);
         names.min_by_key(|known| strsim::osa_distance(known, &name)).unwrap_or_default()

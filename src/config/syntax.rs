@@ -6,9 +6,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 /// Why a value is refused, in Redis's words where it has any.
-pub type Complaint = String;
+pub(crate) type Complaint = String;
 
-pub trait Syntax<T> {
+pub(crate) trait Syntax<T> {
     /// Whether a config file gives the value as several words.
     const SPLITS: bool = false;
 
@@ -23,7 +23,7 @@ pub(super) fn utf8(text: &[u8]) -> Result<&str, Complaint> {
     str::from_utf8(text).map_err(|_| "argument must be UTF-8 text".into())
 }
 
-pub struct YesNo;
+pub(crate) struct YesNo;
 
 impl Syntax<bool> for YesNo {
     fn parse(&self, text: &[u8], _: &bool) -> Result<bool, Complaint> {
@@ -49,7 +49,7 @@ fn within<T: TryFrom<i64>>(number: i64, least: i64, most: i64) -> Result<T, Comp
 }
 
 /// A whole number within inclusive bounds.
-pub struct Int(pub i64, pub i64);
+pub(crate) struct Int(pub i64, pub i64);
 
 impl<T: TryFrom<i64> + Display> Syntax<T> for Int {
     fn parse(&self, text: &[u8], _: &T) -> Result<T, Complaint> {
@@ -67,7 +67,7 @@ impl<T: TryFrom<i64> + Display> Syntax<T> for Int {
 }
 
 /// A number of bytes with an optional unit, and the least that is allowed.
-pub struct Size(pub i64);
+pub(crate) struct Size(pub i64);
 
 /// `1k` is 1000 and `1kb` is 1024; likewise `m` and `g`.
 pub(super) fn parse_size(text: &str) -> Option<i64> {
@@ -101,7 +101,7 @@ impl<T: TryFrom<i64> + Display> Syntax<T> for Size {
 }
 
 /// File permissions.
-pub struct Octal;
+pub(crate) struct Octal;
 
 impl Syntax<u32> for Octal {
     fn parse(&self, text: &[u8], _: &u32) -> Result<u32, Complaint> {
@@ -119,7 +119,7 @@ impl Syntax<u32> for Octal {
 }
 
 /// One word, which may be empty.
-pub struct Text;
+pub(super) struct Text;
 
 impl Syntax<Vec<u8>> for Text {
     fn parse(&self, text: &[u8], _: &Vec<u8>) -> Result<Vec<u8>, Complaint> {
@@ -151,7 +151,7 @@ impl Syntax<String> for Text {
 }
 
 /// A path. An empty one means that there is no such file.
-pub struct Path;
+pub(super) struct Path;
 
 impl Syntax<Option<PathBuf>> for Path {
     fn parse(&self, text: &[u8], _: &Option<PathBuf>) -> Result<Option<PathBuf>, Complaint> {
@@ -167,7 +167,7 @@ impl Syntax<Option<PathBuf>> for Path {
     }
 }
 
-pub enum Place {
+pub(super) enum Place {
     /// A directory that exists. It is made absolute, from the one before it.
     Directory,
     /// A name within `dir`.
@@ -198,7 +198,7 @@ impl Syntax<PathBuf> for Place {
 }
 
 /// An enum whose variants have names.
-pub trait Named: Copy + PartialEq + 'static {
+pub(crate) trait Named: Copy + PartialEq + 'static {
     const NAMES: &[(&str, Self)];
 
     fn name(self) -> &'static str {
@@ -206,7 +206,7 @@ pub trait Named: Copy + PartialEq + 'static {
     }
 }
 
-pub struct Choice;
+pub(super) struct Choice;
 
 impl<T: Named> Syntax<T> for Choice {
     fn parse(&self, text: &[u8], _: &T) -> Result<T, Complaint> {
@@ -227,14 +227,14 @@ impl<T: Named> Syntax<T> for Choice {
 }
 
 /// A value of several words, with a grammar of its own.
-pub trait Phrase: Sized {
+pub(crate) trait Phrase: Sized {
     const GRAMMAR: &str;
 
     fn from_words(words: &[&str], old: &Self) -> Result<Self, Complaint>;
     fn to_words(&self) -> Vec<String>;
 }
 
-pub struct Words;
+pub(crate) struct Words;
 
 impl<T: Phrase> Syntax<T> for Words {
     const SPLITS: bool = true;

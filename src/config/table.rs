@@ -48,11 +48,11 @@ macro_rules! settings {
 }
 
 /// What the store and its snapshots can hold. Two such strings fit in the 4 GB of a packed sequence.
-pub const LONGEST_STRING: usize = 2000 << 20;
+pub(crate) const LONGEST_STRING: usize = 2000 << 20;
 
 impl Settings {
     #[inline]
-    pub fn longest_string(&self) -> usize {
+    pub(crate) fn longest_string(&self) -> usize {
         self.proto_max_bulk_len.min(LONGEST_STRING)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::num::NonZeroUsize;
 
-pub use super::syntax::Named;
+pub(crate) use super::syntax::Named;
 use super::syntax::{Complaint, Phrase, parse_size};
 
 macro_rules! choices {
@@ -190,7 +190,7 @@ impl Phrase for ClientMemory {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SavePoint {
     pub seconds: u64,
-    pub changes: u64,
+    pub(crate) changes: u64,
 }
 
 impl Phrase for Vec<SavePoint> {
@@ -295,9 +295,9 @@ pub struct Limit {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Limits {
-    pub normal: Limit,
+    pub(crate) normal: Limit,
     pub replica: Limit,
-    pub pubsub: Limit,
+    pub(crate) pubsub: Limit,
 }
 
 impl Phrase for Limits {

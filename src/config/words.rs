@@ -4,14 +4,14 @@ use std::fmt::Write;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("Unbalanced quotes in configuration line")]
-pub struct UnbalancedQuotes;
+pub(crate) struct UnbalancedQuotes;
 
 fn is_space(byte: u8) -> bool {
     byte.is_ascii_whitespace() || byte == 0x0B
 }
 
 /// Splits at white space. Double quotes allow C's escapes and `\xHH`; single quotes only `\'`.
-pub fn split_arguments(mut line: &[u8]) -> Result<Vec<Vec<u8>>, UnbalancedQuotes> {
+pub(crate) fn split_arguments(mut line: &[u8]) -> Result<Vec<Vec<u8>>, UnbalancedQuotes> {
     let mut words = Vec::new();
     while let Some(start) = line.iter().position(|byte| !is_space(*byte)) {
         line = &line[start..];
@@ -83,7 +83,7 @@ pub fn quote(bytes: &[u8]) -> String {
 }
 
 /// [`quote`], but only if the word needs it.
-pub fn quote_if_needed(bytes: &[u8]) -> String {
+pub(crate) fn quote_if_needed(bytes: &[u8]) -> String {
     let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b"\"'\\".contains(byte);
     if !bytes.is_empty() && bytes.iter().all(is_plain) {
         String::from_utf8_lossy(bytes).into()
@@ -93,7 +93,7 @@ pub fn quote_if_needed(bytes: &[u8]) -> String {
 }
 
 /// Text that can neither end a line nor drive a terminal.
-pub fn escape_controls(text: &str) -> String {
+pub(crate) fn escape_controls(text: &str) -> String {
     let mut escaped = String::with_capacity(text.len());
     for letter in text.chars() {
         if letter.is_control() {

@@ -46,7 +46,7 @@ impl File {
     }
 
     /// The free bytes of its file system, if that tells.
-    pub fn free_space(&self) -> Option<u64> {
+    pub(crate) fn free_space(&self) -> Option<u64> {
         // SAFETY: all zeroes are a valid `statvfs`.
         let mut disk: libc::statvfs = unsafe { mem::zeroed() };
         // SAFETY: the descriptor is open, and the call only fills in `disk`.

@@ -21,7 +21,12 @@ impl Io {
     pub(super) const RING: Self = Self { has_ring: true };
 
     /// Exactly `len` bytes.
-    pub async fn read_at(self, file: &File, position: u64, len: usize) -> io::Result<Vec<u8>> {
+    pub(crate) async fn read_at(
+        self,
+        file: &File,
+        position: u64,
+        len: usize,
+    ) -> io::Result<Vec<u8>> {
         self.pass(Stall::Everything).await;
         if let Some(file) = self.on_ring(file) {
             return file.read_at(position, len).await;
@@ -32,7 +37,7 @@ impl Io {
     }
 
     /// All of `bytes`.
-    pub async fn write_at(self, file: &File, position: u64, bytes: &[u8]) -> io::Result<()> {
+    pub(crate) async fn write_at(self, file: &File, position: u64, bytes: &[u8]) -> io::Result<()> {
         self.pass(Stall::Everything).await;
         if let Some(file) = self.on_ring(file) {
             return file.write_at(position, bytes).await;
@@ -42,7 +47,7 @@ impl Io {
         self.call(move || file.write_all_at(&bytes, position)).await
     }
 
-    pub async fn sync_data(self, file: &File) -> io::Result<()> {
+    pub(crate) async fn sync_data(self, file: &File) -> io::Result<()> {
         self.pass(Stall::Syncs).await;
         if let Some(file) = self.on_ring(file) {
             return file.sync_data().await;
@@ -72,7 +77,7 @@ impl Io {
 }
 
 /// Shares bytes that are on their way to or from a file. They do not count towards `maxmemory`.
-pub fn buffer(bytes: Vec<u8>) -> Bytes {
+pub(crate) fn buffer(bytes: Vec<u8>) -> Bytes {
     struct Charged {
         bytes: Vec<u8>,
         _charge: Charge,

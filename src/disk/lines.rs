@@ -12,7 +12,7 @@ const CAPACITY: usize = 1 << 20;
 
 /// A bounded queue, and a thread that empties it.
 #[derive(Clone)]
-pub struct LineQueue(Arc<Shared>);
+pub(crate) struct LineQueue(Arc<Shared>);
 
 #[derive(Default)]
 struct Shared {
@@ -36,7 +36,10 @@ struct Batch {
 
 impl LineQueue {
     /// `write` is given some lines, and how many were dropped after them.
-    pub fn start(name: &str, write: impl Fn(&str, u64) + Send + 'static) -> io::Result<Self> {
+    pub(crate) fn start(
+        name: &str,
+        write: impl Fn(&str, u64) + Send + 'static,
+    ) -> io::Result<Self> {
         let queue = Self(Arc::default());
         let own = queue.clone();
         background::spawn(name, move || {
@@ -49,7 +52,7 @@ impl LineQueue {
     }
 
     /// Never waits for the writer.
-    pub fn push(&self, line: &str) {
+    pub(crate) fn push(&self, line: &str) {
         let mut state = self.state();
         let batch = &mut state.waiting;
         if batch.text.len() < CAPACITY {
@@ -63,7 +66,7 @@ impl LineQueue {
     }
 
     /// Waits until all lines are written, or `patience` is over.
-    pub fn flush(&self, patience: Duration) {
+    pub(crate) fn flush(&self, patience: Duration) {
         let is_busy = |state: &mut State| state.is_writing || !state.waiting.text.is_empty();
         drop(self.0.emptied.wait_timeout_while(self.state(), patience, is_busy));
     }

@@ -17,11 +17,12 @@ mod tests;
 mod uring;
 
 pub use file::File;
-pub use io::{Io, buffer};
-pub use lines::LineQueue;
-pub use names::{
-    replace_file, replace_public_file, sync_directory, sync_name, sync_open_directory,
-};
-pub use queue::{Queue, run_here};
-pub use stall::{Stall, set_stall};
-pub use temporary::{create_temporary, remove_leftovers, remove_unfinished_replacements};
+pub use io::Io;
+pub(crate) use io::buffer;
+pub(crate) use lines::LineQueue;
+pub use names::replace_file;
+pub(crate) use names::{replace_public_file, sync_name, sync_open_directory};
+pub(crate) use queue::Queue;
+pub use queue::run_here;
+pub(crate) use stall::{Stall, set_stall};
+pub(crate) use temporary::{create_temporary, remove_leftovers, remove_unfinished_replacements};

@@ -8,19 +8,19 @@ use std::path::Path;
 use super::stall::{self, Stall};
 
 /// Makes the directory's entries survive a power cut.
-pub fn sync_directory(path: &Path) -> io::Result<()> {
+pub(crate) fn sync_directory(path: &Path) -> io::Result<()> {
     sync_open_directory(&File::open(path)?)
 }
 
 /// Syncs the directory that holds `path`, after that was created or renamed.
-pub fn sync_name(path: &Path) -> io::Result<()> {
+pub(crate) fn sync_name(path: &Path) -> io::Result<()> {
     let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
     sync_directory(parent.unwrap_or(Path::new(".")))
 }
 
 /// Some file systems cannot sync a directory, and say so with `EINVAL` or `EBADF`. Nothing more
 /// can be done on those, so that is no failure.
-pub fn sync_open_directory(directory: &File) -> io::Result<()> {
+pub(crate) fn sync_open_directory(directory: &File) -> io::Result<()> {
     stall::pass(Stall::Syncs);
     match directory.sync_all() {
         Err(error) if matches!(error.raw_os_error(), Some(libc::EINVAL | libc::EBADF)) => Ok(()),
@@ -35,7 +35,7 @@ pub fn replace_file(path: &Path, text: &[u8]) -> io::Result<()> {
 }
 
 /// The same for a file that holds no secret: a new one gets the usual permissions.
-pub fn replace_public_file(path: &Path, text: &[u8]) -> io::Result<()> {
+pub(crate) fn replace_public_file(path: &Path, text: &[u8]) -> io::Result<()> {
     replace(path, text, 0o666)
 }
 

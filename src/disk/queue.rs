@@ -15,7 +15,7 @@ use crate::store::background;
 /// Each queue runs one job at a time, in order, and none waits for another. Whoever submits jobs
 /// bounds them, as a rule by having only one outstanding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Queue {
+pub(crate) enum Queue {
     /// Syncs of the append-only log.
     Log,
     /// The stream on its way to or from a file: the backlog's disk tier, and a replica's spill.
@@ -42,7 +42,7 @@ struct Inbox {
 
 impl Queue {
     /// Has `job` run on another thread, which is started if this is its first.
-    pub fn spawn(self, job: impl AsyncFnOnce(Io) + Send + 'static) {
+    pub(crate) fn spawn(self, job: impl AsyncFnOnce(Io) + Send + 'static) {
         let mut inbox = self.inbox();
         inbox.jobs.push_back(Box::new(|io| Box::pin(async move { job(io).await })));
         let server = inbox.server.take();
@@ -54,7 +54,10 @@ impl Queue {
     }
 
     /// Runs `job` in its turn, and blocks until it is done.
-    pub fn wait_for<T: Send + 'static>(self, job: impl AsyncFnOnce(Io) -> T + Send + 'static) -> T {
+    pub(crate) fn wait_for<T: Send + 'static>(
+        self,
+        job: impl AsyncFnOnce(Io) -> T + Send + 'static,
+    ) -> T {
         let (done, outcome) = mpsc::channel();
         self.spawn(async move |io| _ = done.send(job(io).await));
         outcome.recv().expect("every job is run")

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 /// Which of this module's calls do not return.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stall {
+pub(crate) enum Stall {
     Nothing,
     Syncs,
     Everything,
@@ -13,7 +13,7 @@ pub enum Stall {
 
 static STALL: AtomicU8 = AtomicU8::new(Stall::Nothing as u8);
 
-pub fn set_stall(stall: Stall) {
+pub(crate) fn set_stall(stall: Stall) {
     STALL.store(stall as u8, Relaxed);
 }
 

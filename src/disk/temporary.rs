@@ -10,7 +10,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 /// Opens an empty file for writing, which [`remove_leftovers`] spares for as long as it is open.
-pub fn create_temporary(path: &Path, options: &mut OpenOptions) -> io::Result<File> {
+pub(crate) fn create_temporary(path: &Path, options: &mut OpenOptions) -> io::Result<File> {
     loop {
         let file = options.write(true).create(true).truncate(false).open(path)?;
         // On a file system without locks, nobody can lock it to remove it either.
@@ -30,7 +30,7 @@ pub fn create_temporary(path: &Path, options: &mut OpenOptions) -> io::Result<Fi
 }
 
 /// Removes the abandoned snapshots and spill files in `directory`: `temp-PID-N.rdb` and `.spill`.
-pub fn remove_leftovers(directory: &Path) {
+pub(crate) fn remove_leftovers(directory: &Path) {
     remove_abandoned(directory, |name| {
         let name = name.to_str()?.strip_prefix("temp-")?;
         let numbers = name.strip_suffix(".rdb").or_else(|| name.strip_suffix(".spill"))?;
@@ -40,7 +40,7 @@ pub fn remove_leftovers(directory: &Path) {
 }
 
 /// Removes what [`replace_file`](super::replace_file) left unfinished beside `path`.
-pub fn remove_unfinished_replacements(path: &Path) {
+pub(crate) fn remove_unfinished_replacements(path: &Path) {
     let Ok(path) = path.canonicalize().or_else(|_| std::path::absolute(path)) else { return };
     let (Some(directory), Some(stem)) = (path.parent(), path.file_name()) else { return };
     remove_abandoned(directory, |name| {

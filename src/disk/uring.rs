@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::{FromRawFd, IntoRawFd};
 
 use glommio::io::BufferedFile;
-pub use glommio::timer::sleep;
+pub(super) use glommio::timer::sleep;
 use glommio::{Latency, LocalExecutorBuilder, Placement, PoolPlacement, Shares};
 
 use super::queue::SHARES;
@@ -16,7 +16,7 @@ const IO_MEMORY: usize = 64 << 10;
 const RING_DEPTH: usize = 32;
 
 /// Serves the queues on this thread for ever, unless the executor cannot be made.
-pub fn serve() -> io::Result<()> {
+pub(super) fn serve() -> io::Result<()> {
     // A queue has one call outstanding at most, so none waits for a thread: neither of this pool,
     // nor of the four or more that the kernel keeps for a ring's writes and syncs.
     let executor = LocalExecutorBuilder::new(Placement::Unbound)
@@ -39,22 +39,22 @@ pub fn serve() -> io::Result<()> {
     })
 }
 
-pub async fn call<T: Send + 'static>(call: impl FnOnce() -> T + Send + 'static) -> T {
+pub(super) async fn call<T: Send + 'static>(call: impl FnOnce() -> T + Send + 'static) -> T {
     glommio::executor().spawn_blocking(call).await
 }
 
 /// A second descriptor of a file, for one call. glommio closes whichever it is given.
-pub struct RingFile(BufferedFile);
+pub(crate) struct RingFile(BufferedFile);
 
 impl RingFile {
     /// `None` if no descriptor is free.
-    pub fn of(file: &File) -> Option<Self> {
+    pub(super) fn of(file: &File) -> Option<Self> {
         let descriptor = file.try_clone().ok()?.into_raw_fd();
         // SAFETY: the descriptor is open, and nothing else owns it.
         Some(Self(unsafe { BufferedFile::from_raw_fd(descriptor) }))
     }
 
-    pub async fn read_at(self, position: u64, len: usize) -> io::Result<Vec<u8>> {
+    pub(crate) async fn read_at(self, position: u64, len: usize) -> io::Result<Vec<u8>> {
         self.close_after(async |file| {
             // For glommio's buffer, and the copy of it.
             let _charge = Charge::new(2 * len);
@@ -71,7 +71,7 @@ impl RingFile {
         .await
     }
 
-    pub async fn write_at(self, position: u64, bytes: &[u8]) -> io::Result<()> {
+    pub(crate) async fn write_at(self, position: u64, bytes: &[u8]) -> io::Result<()> {
         self.close_after(async |file| {
             // glommio takes a copy of its own.
             let _charge = Charge::new(bytes.len());
@@ -87,7 +87,7 @@ impl RingFile {
         .await
     }
 
-    pub async fn sync_data(self) -> io::Result<()> {
+    pub(crate) async fn sync_data(self) -> io::Result<()> {
         self.close_after(async |file| file.fdatasync().await).await
     }
 

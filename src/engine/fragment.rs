@@ -86,7 +86,13 @@ pub(super) struct Fragment {
 
 impl Fragment {
     #[inline]
-    pub fn push(&mut self, call: Call, unit: u32, request: Request<'_>, hash: Option<KeyHash>) {
+    pub(super) fn push(
+        &mut self,
+        call: Call,
+        unit: u32,
+        request: Request<'_>,
+        hash: Option<KeyHash>,
+    ) {
         let wire = self.wire.len();
         let spans = self.spans.len();
         self.wire.extend_from_slice(request.wire);
@@ -97,7 +103,7 @@ impl Fragment {
     }
 
     /// Adds one key's share of a command. `args` are the name, the key and what goes with it.
-    pub fn push_part<'a>(
+    pub(crate) fn push_part<'a>(
         &mut self,
         call: Call,
         unit: u32,
@@ -124,12 +130,12 @@ impl Fragment {
         });
     }
 
-    pub fn is_brief(&self) -> bool {
+    pub(crate) fn is_brief(&self) -> bool {
         self.wire.len() <= BRIEF_BYTES && self.ops.iter().all(|op| op.call.command.is_brief())
     }
 
     /// Runs the commands on the one shard in `shards`.
-    pub fn run(&mut self, shards: &mut Shards, env: &Environment, now: i64) {
+    pub(super) fn run(&mut self, shards: &mut Shards, env: &Environment, now: i64) {
         let mut cx = Context::new(env, shards, &mut self.effects, now);
         let mut args = Args::new();
         let shard = cx.shards.home().id;
@@ -181,7 +187,7 @@ impl Fragment {
 
     /// Where the reply at the cursor is, and its result. The cursor moves on.
     #[inline]
-    pub fn next_reply(&mut self) -> (Range<Mark>, &mut OpResult) {
+    pub(crate) fn next_reply(&mut self) -> (Range<Mark>, &mut OpResult) {
         let start = self
             .cursor
             .checked_sub(1)
@@ -191,7 +197,7 @@ impl Fragment {
         (start..result.reply_end, result)
     }
 
-    pub fn clear(&mut self) {
+    pub(super) fn clear(&mut self) {
         self.wire.clear();
         self.wire.shrink_to(KEPT_CAPACITY);
         self.replies.clear();

@@ -6,18 +6,18 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire};
 
 use super::sync::AtomicPtr;
 
-pub struct Handoff<T>(AtomicPtr<T>, PhantomData<std::sync::Mutex<Box<T>>>);
+pub(crate) struct Handoff<T>(AtomicPtr<T>, PhantomData<std::sync::Mutex<Box<T>>>);
 
 impl<T> Handoff<T> {
-    pub fn put(&self, value: Box<T>) {
+    pub(crate) fn put(&self, value: Box<T>) {
         assert!(self.swap(Box::into_raw(value)).is_none(), "a handoff holds one thing");
     }
 
-    pub fn take(&self) -> Option<Box<T>> {
+    pub(super) fn take(&self) -> Option<Box<T>> {
         self.swap(null_mut())
     }
 
-    pub fn is_full(&self) -> bool {
+    pub(crate) fn is_full(&self) -> bool {
         !self.0.load(Acquire).is_null()
     }
 

@@ -28,22 +28,22 @@ impl ShardLease {
     }
 
     #[inline]
-    pub fn is_barrier(&self) -> bool {
+    pub(crate) fn is_barrier(&self) -> bool {
         self.token.is_some()
     }
 
     #[inline]
-    pub fn barrier(&mut self) -> Option<Barrier<'_>> {
+    pub(crate) fn barrier(&mut self) -> Option<Barrier<'_>> {
         self.is_barrier().then_some(Barrier(self))
     }
 
     #[inline]
-    pub fn context<'a>(&'a mut self, env: &'a Environment) -> Context<'a> {
+    pub(crate) fn context<'a>(&'a mut self, env: &'a Environment) -> Context<'a> {
         Context::new(env, &mut self.shards, &mut self.effects, self.now)
     }
 
     /// Moves time on, between two commands.
-    pub fn advance_clock(&mut self, now: i64) {
+    pub(crate) fn advance_clock(&mut self, now: i64) {
         self.now = self.shards.advance_clock(now);
     }
 }

@@ -16,16 +16,16 @@ pub(super) struct Mailbox<T> {
 }
 
 impl<T> Mailbox<T> {
-    pub fn new(wake: Wake) -> Self {
+    pub(super) fn new(wake: Wake) -> Self {
         Self { queue: SegQueue::new(), nudged: false.into(), asleep: false.into(), wake }
     }
 
-    pub fn post(&self, mail: T) {
+    pub(crate) fn post(&self, mail: T) {
         self.queue.push(mail);
         self.rouse();
     }
 
-    pub fn nudge(&self) {
+    pub(crate) fn nudge(&self) {
         // A swap, so that the core also sees what those did who nudged it before.
         self.nudged.swap(true, SeqCst);
         self.rouse();
@@ -33,7 +33,7 @@ impl<T> Mailbox<T> {
 
     /// Wakes the core for something that it checks by itself before it sleeps. Returns whether
     /// it slept.
-    pub fn rouse(&self) -> bool {
+    pub(crate) fn rouse(&self) -> bool {
         // Pairs with the fence in `lie_down`: we see it asleep, or it sees what we did.
         fence(SeqCst);
         let slept = self.asleep.load(Relaxed) && self.asleep.swap(false, Relaxed);
@@ -43,23 +43,23 @@ impl<T> Mailbox<T> {
         slept
     }
 
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.queue.len()
     }
 
-    pub fn take(&self) -> Option<T> {
+    pub(super) fn take(&self) -> Option<T> {
         self.queue.pop()
     }
 
     /// Announces a sleep. Returns false if there is reason to stay up.
-    pub fn lie_down(&self) -> bool {
+    pub(crate) fn lie_down(&self) -> bool {
         // A store would do, but loom would not order it after an earlier `rouse`.
         self.asleep.swap(true, Relaxed);
         fence(SeqCst);
         self.queue.is_empty() && !self.nudged.load(SeqCst)
     }
 
-    pub fn get_up(&self) {
+    pub(crate) fn get_up(&self) {
         self.asleep.store(false, Relaxed);
         if self.nudged.load(Relaxed) {
             self.nudged.swap(false, SeqCst);

@@ -23,9 +23,10 @@ mod worker;
 
 /// What the lock-free files are built from, which their loom test swaps for loom's.
 mod sync {
-    pub use std::sync::atomic::{AtomicBool, AtomicI64, AtomicPtr, AtomicU64, AtomicUsize, fence};
+    pub(super) use std::sync::atomic::AtomicBool;
+    pub(crate) use std::sync::atomic::{AtomicI64, AtomicPtr, AtomicU64, AtomicUsize, fence};
 
-    pub use crossbeam::queue::SegQueue;
+    pub(crate) use crossbeam::queue::SegQueue;
 }
 
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
@@ -55,7 +56,7 @@ pub use crate::replication::{Mark, Marks};
 use crate::store::ShardId;
 
 /// How many rounds one core may have in flight.
-pub const SLOTS_PER_CORE: usize = 4;
+pub(crate) const SLOTS_PER_CORE: usize = 4;
 
 /// While this much waits in the mail for other clients, no core starts anything new.
 const MAX_UNDELIVERED: usize = 16 << 20;
@@ -124,7 +125,7 @@ impl<R: Clone, M> Engine<R, M> {
         }
     }
 
-    pub fn shard_count(&self) -> usize {
+    pub(crate) fn shard_count(&self) -> usize {
         self.mailboxes.len()
     }
 
@@ -132,17 +133,17 @@ impl<R: Clone, M> Engine<R, M> {
         self.rules.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    pub fn post(&self, core: ShardId, mail: M) {
+    pub(crate) fn post(&self, core: ShardId, mail: M) {
         self.mailboxes[core.index()].post(Letter::Mail(Mail::Other(mail)));
     }
 
     /// Makes a core take one more turn.
-    pub fn nudge(&self, core: ShardId) {
+    pub(crate) fn nudge(&self, core: ShardId) {
         self.mailboxes[core.index()].nudge();
     }
 
     /// Sets whether `core` takes a turn whenever the log grows, as one that feeds replicas must.
-    pub fn follow_log(&self, core: ShardId, follows: bool) {
+    pub(crate) fn follow_log(&self, core: ShardId, follows: bool) {
         let word = &self.followers[core.index() / 64];
         let bit = 1 << (core.index() % 64);
         if follows {
@@ -154,7 +155,7 @@ impl<R: Clone, M> Engine<R, M> {
     }
 
     /// Lets a core that follows the log sleep on until that ends at `end` or later.
-    pub fn ignore_log_before(&self, core: ShardId, end: Offset) {
+    pub(crate) fn ignore_log_before(&self, core: ShardId, end: Offset) {
         let mark = &self.followed_from[core.index()];
         let before = mark.get();
         if end != before {
@@ -236,6 +237,6 @@ impl<R: Clone, M> Engine<R, M> {
 }
 
 /// The wall clock, in Unix milliseconds.
-pub fn unix_millis() -> i64 {
+pub(crate) fn unix_millis() -> i64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as i64)
 }

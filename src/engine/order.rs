@@ -141,17 +141,22 @@ impl<P, R, S> Order<P, R, S> {
     }
 
     /// Whether tickets have been taken from `cursor` on.
-    pub fn is_ahead_of(&self, cursor: Ticket) -> bool {
+    pub(crate) fn is_ahead_of(&self, cursor: Ticket) -> bool {
         self.horizon() > cursor
     }
 
     /// The first ticket that has not been taken.
-    pub fn horizon(&self) -> Ticket {
+    pub(crate) fn horizon(&self) -> Ticket {
         Ticket(self.tickets.load(Acquire))
     }
 
     /// Hands a part back. The last shard to do so gets the round, and may [`Order::collect`].
-    pub fn hand_back(&self, id: RoundSlot, shard: usize, part: Box<P>) -> Option<(Ticket, Box<R>)> {
+    pub(crate) fn hand_back(
+        &self,
+        id: RoundSlot,
+        shard: usize,
+        part: Box<P>,
+    ) -> Option<(Ticket, Box<R>)> {
         let slot = &self.slots[id.0];
         slot.parts[shard].1.put(part);
         if slot.unfinished.fetch_sub(1, AcqRel) != 1 {
@@ -170,7 +175,7 @@ impl<P, R, S> Order<P, R, S> {
     }
 
     /// Takes the sequencer, if all rounds before `ticket` have been sequenced.
-    pub fn acquire(
+    pub(crate) fn acquire(
         &self,
         ticket: Ticket,
         sequence: impl FnMut(&mut S, Box<R>),

@@ -13,7 +13,7 @@ const CLOSED: usize = 0;
 const FREE: usize = 1;
 const BORROWED: usize = 2;
 
-pub struct ParkedShard<T> {
+pub(crate) struct ParkedShard<T> {
     state: AtomicUsize,
     shard: Handoff<T>,
     /// The first ticket that the shard had not dealt with when it was last left or borrowed.
@@ -33,29 +33,29 @@ impl<T> Default for ParkedShard<T> {
 
 impl<T> ParkedShard<T> {
     /// For the owner.
-    pub fn leave(&self, shard: Box<T>, cursor: Ticket) {
+    pub(crate) fn leave(&self, shard: Box<T>, cursor: Ticket) {
         self.set_cursor(cursor);
         self.shard.put(shard);
         self.state.store(FREE, Release);
     }
 
     /// For the owner, after [`ParkedShard::leave`]. A shard that is out now will come by mail.
-    pub fn reclaim(&self) -> Option<Box<T>> {
+    pub(crate) fn reclaim(&self) -> Option<Box<T>> {
         (self.state.swap(CLOSED, AcqRel) == FREE).then(|| self.shard.take())?
     }
 
     /// A hint, which costs less than a try.
-    pub fn is_free(&self) -> bool {
+    pub(crate) fn is_free(&self) -> bool {
         self.state.load(Relaxed) == FREE
     }
 
-    pub fn borrow(&self) -> Option<Box<T>> {
+    pub(super) fn borrow(&self) -> Option<Box<T>> {
         self.state.compare_exchange(FREE, BORROWED, Acquire, Relaxed).ok()?;
         self.shard.take()
     }
 
     /// Fails if the owner has woken since, or lent the shard itself. It must then be mailed.
-    pub fn put_back(&self, shard: Box<T>) -> Result<(), Box<T>> {
+    pub(crate) fn put_back(&self, shard: Box<T>) -> Result<(), Box<T>> {
         self.shard.put(shard);
         match self.state.compare_exchange(BORROWED, FREE, Release, Relaxed) {
             Ok(_) => Ok(()),
@@ -63,11 +63,11 @@ impl<T> ParkedShard<T> {
         }
     }
 
-    pub fn cursor(&self) -> Ticket {
+    pub(crate) fn cursor(&self) -> Ticket {
         Ticket(self.cursor.load(Relaxed))
     }
 
-    pub fn set_cursor(&self, cursor: Ticket) {
+    pub(crate) fn set_cursor(&self, cursor: Ticket) {
         self.cursor.store(cursor.0, Relaxed);
     }
 }

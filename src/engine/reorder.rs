@@ -21,7 +21,7 @@ pub struct CombinerToken<S> {
     pub state: S,
 }
 
-pub struct ReorderQueue<R, S> {
+pub(crate) struct ReorderQueue<R, S> {
     /// By ticket.
     waiting: Box<[Handoff<R>]>,
     token: CachePadded<Handoff<CombinerToken<S>>>,
@@ -29,7 +29,7 @@ pub struct ReorderQueue<R, S> {
 
 impl<R, S> ReorderQueue<R, S> {
     /// A line for tickets of which at most `room` are taken and unserved at any time.
-    pub fn new(room: usize, state: S) -> Self {
+    pub(super) fn new(room: usize, state: S) -> Self {
         let waiting = (0..room.next_power_of_two()).map(|_| Handoff::default()).collect();
         let line = Self { waiting, token: CachePadded::default() };
         line.token.put(Box::new(CombinerToken { next: Ticket(0), state }));
@@ -38,7 +38,7 @@ impl<R, S> ReorderQueue<R, S> {
 
     /// `serve` runs on each round in ticket order: in this call if the round is next, or else in
     /// the call of whichever thread brings the one before it.
-    pub fn join(&self, ticket: Ticket, round: Box<R>, serve: impl FnMut(&mut S, Box<R>)) {
+    pub(super) fn join(&self, ticket: Ticket, round: Box<R>, serve: impl FnMut(&mut S, Box<R>)) {
         self.place(ticket).put(round);
         // Pairs with the fence in `release`: we see the token, or its holder sees the round.
         fence(SeqCst);
@@ -48,7 +48,7 @@ impl<R, S> ReorderQueue<R, S> {
     }
 
     /// Takes the token, if all rounds before `ticket` have been served.
-    pub fn acquire(
+    pub(crate) fn acquire(
         &self,
         ticket: Ticket,
         serve: impl FnMut(&mut S, Box<R>),
@@ -62,12 +62,20 @@ impl<R, S> ReorderQueue<R, S> {
     }
 
     /// Whether all rounds before `ticket` have been served. It may say no while others serve.
-    pub fn has_reached(&self, ticket: Ticket, mut serve: impl FnMut(&mut S, Box<R>)) -> bool {
+    pub(crate) fn has_reached(
+        &self,
+        ticket: Ticket,
+        mut serve: impl FnMut(&mut S, Box<R>),
+    ) -> bool {
         self.acquire(ticket, &mut serve).map(|token| self.release(token, serve)).is_some()
     }
 
     /// Serves what is next in line, then puts the token down.
-    pub fn release(&self, mut token: Box<CombinerToken<S>>, mut serve: impl FnMut(&mut S, Box<R>)) {
+    pub(super) fn release(
+        &self,
+        mut token: Box<CombinerToken<S>>,
+        mut serve: impl FnMut(&mut S, Box<R>),
+    ) {
         loop {
             while let Some(round) = self.place(token.next).take() {
                 token.next.0 += 1;

@@ -77,7 +77,7 @@ pub struct Round {
     unit: u32,
     in_transaction: bool,
     answered: usize,
-    pub verdict: Verdict,
+    pub(crate) verdict: Verdict,
     /// The end of the stream once this round's effects are in it.
     pub end: Offset,
 }
@@ -109,7 +109,7 @@ impl Round {
     }
 
     /// Tells this round from the others that its core has in flight.
-    pub fn slot(&self) -> RoundSlot {
+    pub(crate) fn slot(&self) -> RoundSlot {
         self.slot
     }
 
@@ -145,7 +145,7 @@ impl Round {
     }
 
     /// Adds a command that treats each key by itself, as one part per key.
-    pub fn scatter(&mut self, call: Call, gather: Gather, request: Request<'_>) {
+    pub(crate) fn scatter(&mut self, call: Call, gather: Gather, request: Request<'_>) {
         let unit = self.next_unit();
         let args = request.args();
         let step = Self::scatter_step(call.command);
@@ -169,7 +169,7 @@ impl Round {
     }
 
     /// How many arguments each key of a scattered command takes, itself included.
-    pub fn scatter_step(command: &Command) -> usize {
+    pub(crate) fn scatter_step(command: &Command) -> usize {
         match command.keys.first().map(|keys| keys.positions) {
             Some(Positions::Range { step, .. }) => step,
             _ => 1,
@@ -177,7 +177,7 @@ impl Round {
     }
 
     /// Starts a transaction of `commands` commands. The ticket alone makes it atomic.
-    pub fn begin(&mut self, commands: usize) {
+    pub(crate) fn begin(&mut self, commands: usize) {
         self.next_unit();
         self.in_transaction = true;
         self.steps.push(Step::Begin(commands));
@@ -189,7 +189,7 @@ impl Round {
     }
 
     /// Bounds one client's replies, on all shards together.
-    pub fn limit_replies(&mut self, client: ClientId, allowance: Allowance) {
+    pub(crate) fn limit_replies(&mut self, client: ClientId, allowance: Allowance) {
         self.allowances.push((client, allowance));
     }
 
@@ -231,7 +231,7 @@ impl Round {
     }
 
     /// Why the round has [`Verdict::Diverged`].
-    pub fn first_error(&mut self) -> Option<String> {
+    pub(crate) fn first_error(&mut self) -> Option<String> {
         self.fragments.iter_mut().flatten().find_map(|fragment| {
             fragment.cursor = fragment.failed_replay?;
             let (place, _) = fragment.next_reply();

@@ -36,7 +36,7 @@ pub struct Sequencer {
     /// has written nothing may go back to its former upstream, whose stream sends none.
     pub selects_again: bool,
     /// A relayed write was applied in part, so the log's end does not name the data.
-    pub has_diverged: bool,
+    pub(crate) has_diverged: bool,
     /// The replication IDs of the stream, while they and its end name the data.
     pub history: Option<History>,
     pub marks: Arc<Marks>,

@@ -68,7 +68,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
 
     /// Whether this is the only core, which needs no rounds.
     #[inline]
-    pub fn is_alone(&self) -> bool {
+    pub(crate) fn is_alone(&self) -> bool {
         self.home.count() == 1
     }
 
@@ -87,13 +87,13 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
     }
 
     /// Replaces the rules. Rounds that were admitted under the old ones will bounce.
-    pub fn set_rules(&mut self, _: &Barrier, rules: R) {
+    pub(crate) fn set_rules(&mut self, _: &Barrier, rules: R) {
         self.engine.set_rules(rules);
         self.has_set_rules = true;
     }
 
     /// Whether a slot is free for a round. One is kept back for a lease.
-    pub fn can_open(&self) -> bool {
+    pub(crate) fn can_open(&self) -> bool {
         self.idle_rounds.len() > usize::from(!self.lease_requested) && !self.engine.is_congested()
     }
 
@@ -161,7 +161,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
     }
 
     /// Frees the buffers that idle rounds have grown. There is one for each slot and shard.
-    pub fn trim_idle_rounds(&mut self) {
+    pub(crate) fn trim_idle_rounds(&mut self) {
         for round in &mut self.idle_rounds {
             *round = Round::new(self.id, round.slot, self.home.count());
         }
@@ -223,12 +223,12 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
         }
     }
 
-    pub fn can_request_lease(&self) -> bool {
+    pub(crate) fn can_request_lease(&self) -> bool {
         !self.lease_requested && !self.idle_rounds.is_empty() && !self.engine.is_congested()
     }
 
     /// Asks these shards to lend themselves. [`Worker::take_lease`] says when they have.
-    pub fn request_lease(&mut self, shards: ShardSet) {
+    pub(crate) fn request_lease(&mut self, shards: ShardSet) {
         debug_assert!(!self.lease_requested);
         self.lease_requested = true;
         if !self.is_alone()
@@ -244,7 +244,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
 
     /// The requested lease, once it is granted. Read the mail before using it: all that earlier
     /// rounds have sent to this core has arrived by then, if it is a barrier.
-    pub fn take_lease(&mut self) -> Option<Box<ShardLease>> {
+    pub(crate) fn take_lease(&mut self) -> Option<Box<ShardLease>> {
         if self.is_alone() {
             let mut lease = self.lease.take_if(|_| self.lease_requested)?;
             std::mem::swap(&mut lease.shards, &mut self.home);
@@ -279,7 +279,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
 
     /// Puts the effects of a barrier in the log now. Returns the log's end, and the deliveries
     /// for this core's own clients.
-    pub fn commit(&mut self, barrier: &mut Barrier) -> (Offset, TransitVec<Delivery>) {
+    pub(crate) fn commit(&mut self, barrier: &mut Barrier) -> (Offset, TransitVec<Delivery>) {
         let (sequencer, effects) = barrier.sequencer_and_effects();
         sequencer.append(effects);
         let end = sequencer.end();
@@ -326,7 +326,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
     }
 
     /// No more than so many calls of [`Worker::next_mail`] get all that has been sent so far.
-    pub fn mail_count(&self) -> usize {
+    pub(crate) fn mail_count(&self) -> usize {
         self.engine.mailboxes[self.id.index()].len()
     }
 
@@ -351,7 +351,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
     }
 
     /// Whether [`Worker::run_fragments`] or [`Worker::take_lease`] has something to do.
-    pub fn has_work(&self) -> bool {
+    pub(crate) fn has_work(&self) -> bool {
         let is_home = !self.home.held().is_empty();
         self.granted.is_some()
             || !self.engine.jobs.is_empty()
@@ -360,17 +360,17 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
 
     /// Announces a sleep, from which any new work will wake this core. Returns false if there is
     /// some already. Either way, [`Worker::get_up`] must follow.
-    pub fn lie_down(&self) -> bool {
+    pub(crate) fn lie_down(&self) -> bool {
         self.engine.mailboxes[self.id.index()].lie_down() && !self.has_work()
     }
 
-    pub fn get_up(&self) {
+    pub(crate) fn get_up(&self) {
         self.engine.mailboxes[self.id.index()].get_up();
     }
 
     /// Lets other cores use this one's shard until [`Worker::unpark_shard`]. It must have lain down,
     /// so that those who cannot borrow the shard wake it.
-    pub fn park_shard(&mut self) {
+    pub(crate) fn park_shard(&mut self) {
         if !self.is_alone()
             && let Some(shard) = self.home.drain().next()
         {
@@ -379,7 +379,7 @@ impl<R: AsRef<Environment> + Clone, M> Worker<R, M> {
         }
     }
 
-    pub fn unpark_shard(&mut self) {
+    pub(crate) fn unpark_shard(&mut self) {
         if std::mem::take(&mut self.is_parked)
             && let Some(shard) = self.engine.parked[self.id.index()].reclaim()
         {

@@ -76,11 +76,11 @@ impl HeldReplies {
         self.reveals = self.reveals.max(Some(offset));
     }
 
-    pub fn reveals_anything(&self) -> bool {
+    pub(crate) fn reveals_anything(&self) -> bool {
         self.reveals.is_some()
     }
 
-    pub fn note_message(&mut self) {
+    pub(crate) fn note_message(&mut self) {
         self.has_messages = true;
     }
 
@@ -93,7 +93,7 @@ impl HeldReplies {
     }
 
     /// Since when the first reply has waited, unless it is safe.
-    pub fn waiting_since(&self, safe: Offset) -> Option<i64> {
+    pub(crate) fn waiting_since(&self, safe: Offset) -> Option<i64> {
         self.queue.front().filter(|held| held.until > safe).map(|held| held.since)
     }
 

@@ -46,7 +46,7 @@ impl<K> Default for Gate<K> {
 
 impl<K> Gate<K> {
     /// How many batches of replies wait.
-    pub fn waiting(&self) -> usize {
+    pub(crate) fn waiting(&self) -> usize {
         self.queue.len()
     }
 
@@ -99,7 +99,7 @@ impl<K> Gate<K> {
     }
 
     /// Since when the replies have waited that would time out next.
-    pub fn oldest(&self) -> Option<i64> {
+    pub(crate) fn oldest(&self) -> Option<i64> {
         self.queue.front().map(|entry| entry.since)
     }
 

@@ -47,7 +47,7 @@ impl SafeOffsets {
     }
 
     #[inline]
-    pub fn on_disk(&self) -> Offset {
+    pub(crate) fn on_disk(&self) -> Offset {
         Offset(self.on_disk.load(SeqCst))
     }
 
@@ -100,7 +100,7 @@ impl AckBoard {
     }
 
     /// Answers without waiting, as a transaction or a script must.
-    pub fn answer_at_once(&self, figure: Figure, offset: Offset, reply: &mut Reply) {
+    pub(crate) fn answer_at_once(&self, figure: Figure, offset: Offset, reply: &mut Reply) {
         figure.write(&self.tally(), offset, reply);
     }
 

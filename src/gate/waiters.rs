@@ -44,12 +44,12 @@ impl<K: Copy + PartialEq> AckWaiters<K> {
         !self.is_listening && self.fresh.is_empty()
     }
 
-    pub fn has_fresh(&self) -> bool {
+    pub(crate) fn has_fresh(&self) -> bool {
         !self.fresh.is_empty()
     }
 
     /// How many wait for no disk.
-    pub fn count_for_memory(&self) -> usize {
+    pub(crate) fn count_for_memory(&self) -> usize {
         self.queues.count_for_memory()
     }
 
@@ -97,7 +97,7 @@ impl<K: Copy + PartialEq> AckWaiters<K> {
         released
     }
 
-    pub fn take_those_for_own_disk(&mut self) -> Vec<K> {
+    pub(crate) fn take_those_for_own_disk(&mut self) -> Vec<K> {
         self.queues.take_those_for_own_disk()
     }
 

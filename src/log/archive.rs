@@ -62,16 +62,16 @@ pub(super) struct Archive {
 }
 
 impl Archive {
-    pub fn archived(&self) -> Option<Offset> {
+    pub(crate) fn archived(&self) -> Option<Offset> {
         self.archived.load(Acquire).checked_sub(1).map(Offset)
     }
 
-    pub fn set_archived(&self, offset: Option<Offset>) {
+    pub(crate) fn set_archived(&self, offset: Option<Offset>) {
         self.archived.store(offset.map_or(0, |offset| offset.0 + 1), Release);
     }
 
     /// Lets the ring go on without the disk, as far as no waiting [`Order::Persist`] needs it.
-    pub fn let_go(&self) {
+    pub(crate) fn let_go(&self) {
         let orders = lock(&self.orders);
         self.set_archived(
             orders.iter().find(|it| matches!(it.1, Order::Persist(..))).map(|it| it.0),
@@ -79,19 +79,19 @@ impl Archive {
     }
 
     #[inline]
-    pub fn appended(&self, filled_segment: bool) {
+    pub(crate) fn appended(&self, filled_segment: bool) {
         if filled_segment || self.eager.load(Relaxed) {
             self.wake();
         }
     }
 
-    pub fn wake(&self) {
+    pub(super) fn wake(&self) {
         if let Some(thread) = self.thread.get() {
             thread.unpark();
         }
     }
 
-    pub fn order(&self, at: Offset, order: Order) {
+    pub(super) fn order(&self, at: Offset, order: Order) {
         if self.takes_orders.load(Acquire) {
             let mut orders = lock(&self.orders);
             if matches!(order, Order::Persist(..)) && self.archived().is_none() {
@@ -103,12 +103,12 @@ impl Archive {
         }
     }
 
-    pub fn range(&self) -> Option<Range<Offset>> {
+    pub(super) fn range(&self) -> Option<Range<Offset>> {
         let files = lock(&self.files);
         Some(files.front()?.start..files.back()?.end())
     }
 
-    pub fn file_at(&self, offset: Offset) -> Option<Arc<LogFile>> {
+    pub(crate) fn file_at(&self, offset: Offset) -> Option<Arc<LogFile>> {
         lock(&self.files)
             .iter()
             .rfind(|file| file.start <= offset)
@@ -119,7 +119,7 @@ impl Archive {
 
 impl Log {
     /// Gives a new log its disk tier in `dir`, which begins with the files that were `recovered`.
-    pub fn start_archive(
+    pub(crate) fn start_archive(
         &self,
         dir: PathBuf,
         recovered: Option<(Arc<Directory>, Recovered)>,
@@ -169,7 +169,7 @@ impl Log {
     }
 
     /// Has the stream so far synced soon, whatever the policy.
-    pub fn request_sync(&self) {
+    pub(crate) fn request_sync(&self) {
         self.0.archive.sync_wanted.fetch_max(self.end().0, Relaxed);
         self.0.archive.wake();
     }

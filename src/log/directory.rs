@@ -118,7 +118,7 @@ impl Directory {
     }
 
     /// The snapshot, and the log files of its generation.
-    pub fn paths_of(&self, base: Base) -> io::Result<Vec<PathBuf>> {
+    pub(crate) fn paths_of(&self, base: Base) -> io::Result<Vec<PathBuf>> {
         let logs = self
             .log_files()?
             .into_iter()

@@ -9,9 +9,9 @@ use super::{Offset, lock};
 use crate::disk::{File, Io};
 
 /// The last byte is the format's version.
-pub const MAGIC: &[u8; 16] = b"HEADRACE-LOG\0\0\0\x01";
-pub const HEADER: usize = 24;
-pub const MAX_PAYLOAD: usize = 1 << 20;
+pub(crate) const MAGIC: &[u8; 16] = b"HEADRACE-LOG\0\0\0\x01";
+pub(crate) const HEADER: usize = 24;
+pub(crate) const MAX_PAYLOAD: usize = 1 << 20;
 
 /// In a header's count of unsynced bytes: this many or more.
 const MANY_UNSYNCED: u32 = (1 << 24) - 1;
@@ -20,7 +20,7 @@ const MANY_UNSYNCED: u32 = (1 << 24) - 1;
 const STRIDE: u64 = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub(super) enum Kind {
     /// Bytes of the stream that may end within a command or a transaction.
     Part = 1,
     /// Bytes of the stream that end between two of them.
@@ -30,7 +30,7 @@ pub enum Kind {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Header {
+pub(crate) struct Header {
     pub kind: Kind,
     /// The bytes of the stream before this record.
     pub offset: Offset,
@@ -54,7 +54,7 @@ impl Header {
     }
 
     /// The header at the start of `bytes`, if there is a sound one.
-    pub fn decode(bytes: &[u8]) -> Option<Self> {
+    pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
         let bytes: &[u8; HEADER] = bytes.first_chunk()?;
         let word = |index: usize| u32::from_le_bytes(bytes.as_chunks().0[index]);
         let kind = [Kind::Part, Kind::Whole, Kind::History]
@@ -72,12 +72,12 @@ impl Header {
     }
 
     /// Whether the byte this far before the record was on disk when the record was written.
-    pub fn vouches_for(&self, distance: usize) -> bool {
+    pub(crate) fn vouches_for(&self, distance: usize) -> bool {
         self.unsynced < MANY_UNSYNCED && distance > self.unsynced as usize
     }
 
     /// The payload of the record at the start of `bytes`, if it is whole and sound.
-    pub fn payload<'a>(&self, bytes: &'a [u8]) -> Option<&'a [u8]> {
+    pub(super) fn payload<'a>(&self, bytes: &'a [u8]) -> Option<&'a [u8]> {
         bytes
             .get(HEADER..HEADER + self.len)
             .filter(|payload| crc32fast::hash(payload) == self.checksum)
@@ -86,7 +86,7 @@ impl Header {
 
 /// Where the records are.
 #[derive(Clone, Debug)]
-pub struct Index {
+pub(crate) struct Index {
     /// The stream's offset and the file's position at some of the records.
     marks: Vec<(Offset, u64)>,
     pub end: Offset,
@@ -98,12 +98,12 @@ pub struct Index {
 }
 
 impl Index {
-    pub fn new(start: Offset) -> Self {
+    pub(super) fn new(start: Offset) -> Self {
         let size = MAGIC.len() as u64;
         Self { marks: vec![(start, size)], end: start, size, synced: 0, is_unsealed: false }
     }
 
-    pub fn add(&mut self, kind: Kind, len: usize) {
+    pub(super) fn add(&mut self, kind: Kind, len: usize) {
         if self.marks.last().is_some_and(|(_, position)| self.size - position >= STRIDE) {
             self.marks.push((self.end, self.size));
         }
@@ -113,7 +113,7 @@ impl Index {
     }
 
     /// Forgets the records after the one that ends at `size`, where the stream is at `end`.
-    pub fn cut(&mut self, end: Offset, size: u64) {
+    pub(crate) fn cut(&mut self, end: Offset, size: u64) {
         self.marks.retain(|(_, position)| *position <= size);
         self.end = end;
         self.size = size;
@@ -127,7 +127,7 @@ impl Index {
 }
 
 #[derive(Debug)]
-pub struct LogFile {
+pub(crate) struct LogFile {
     pub file: File,
     /// Its final name. `None` for a file that only extends the backlog, and vanishes with the process.
     pub path: Option<PathBuf>,
@@ -136,22 +136,22 @@ pub struct LogFile {
 }
 
 impl LogFile {
-    pub fn new(file: File, path: Option<PathBuf>, start: Offset) -> Self {
+    pub(super) fn new(file: File, path: Option<PathBuf>, start: Offset) -> Self {
         Self { file, path, start, index: Mutex::new(Index::new(start)) }
     }
 
     /// Comes before the first record.
-    pub fn begin(&self) -> io::Result<()> {
+    pub(crate) fn begin(&self) -> io::Result<()> {
         (&self.file).rewind()?;
         (&self.file).write_all(MAGIC)
     }
 
-    pub fn end(&self) -> Offset {
+    pub(super) fn end(&self) -> Offset {
         lock(&self.index).end
     }
 
     /// After an error, only the same record may be tried again.
-    pub fn append(&self, kind: Kind, payload: &[u8]) -> io::Result<()> {
+    pub(super) fn append(&self, kind: Kind, payload: &[u8]) -> io::Result<()> {
         let Index { end, size, synced, .. } = *lock(&self.index);
         let header = Header::encode(kind, end, size - synced, payload);
         if let Err(error) = self.write(&mut [IoSlice::new(&header), IoSlice::new(payload)]) {
@@ -175,7 +175,7 @@ impl LogFile {
     }
 
     /// Another thread may append meanwhile.
-    pub async fn sync(&self, io: Io) -> io::Result<()> {
+    pub(super) async fn sync(&self, io: Io) -> io::Result<()> {
         let size = lock(&self.index).size;
         io.sync_data(&self.file).await?;
         lock(&self.index).synced = size;
@@ -183,13 +183,13 @@ impl LogFile {
     }
 
     /// Whether all of it is on disk, and no record says so yet.
-    pub fn wants_seal(&self) -> bool {
+    pub(crate) fn wants_seal(&self) -> bool {
         let index = lock(&self.index);
         index.is_unsealed && index.synced == index.size
     }
 
     /// About a megabyte of the stream from `from`, which lies within this file.
-    pub async fn read(&self, io: Io, from: Offset) -> io::Result<Vec<u8>> {
+    pub(super) async fn read(&self, io: Io, from: Offset) -> io::Result<Vec<u8>> {
         let stretch = lock(&self.index).stretch(from);
         let len = (stretch.end - stretch.start) as usize;
         let mut bytes = io.read_at(&self.file, stretch.start, len).await?;

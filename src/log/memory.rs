@@ -8,7 +8,7 @@ use super::sync::SEGMENT;
 
 const LEN: usize = SEGMENT as usize;
 
-pub struct Memory(NonNull<u8>);
+pub(crate) struct Memory(NonNull<u8>);
 
 // SAFETY: it owns its mapping, which belongs to no thread.
 unsafe impl Send for Memory {}
@@ -30,7 +30,7 @@ impl Memory {
     /// # Safety
     /// Nobody else may read or write these bytes meanwhile.
     #[inline]
-    pub unsafe fn write(&self, at: usize, bytes: &[u8]) {
+    pub(super) unsafe fn write(&self, at: usize, bytes: &[u8]) {
         assert!(at + bytes.len() <= LEN);
         // SAFETY: the range is within the mapping, and the caller has it alone.
         unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), self.0.as_ptr().add(at), bytes.len()) }
@@ -39,7 +39,7 @@ impl Memory {
     /// # Safety
     /// Nobody may write these bytes while they are borrowed.
     #[inline]
-    pub unsafe fn read(&self, range: Range<usize>) -> &[u8] {
+    pub(super) unsafe fn read(&self, range: Range<usize>) -> &[u8] {
         assert!(range.start <= range.end && range.end <= LEN);
         // SAFETY: the range is within the mapping, and the caller keeps writers away.
         unsafe { std::slice::from_raw_parts(self.0.as_ptr().add(range.start), range.len()) }

@@ -22,14 +22,14 @@ mod tests;
 
 /// What `ring` is built from, which its loom test swaps for loom's.
 mod sync {
-    pub use std::sync::Arc;
-    pub use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize, fence};
-    pub use std::thread::yield_now;
+    pub(super) use std::sync::Arc;
+    pub(crate) use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize, fence};
+    pub(crate) use std::thread::yield_now;
 
-    pub use super::memory::Memory;
+    pub(crate) use super::memory::Memory;
 
-    pub const SEGMENT: u64 = 256 << 10;
-    pub const SLOTS: u64 = 1 << 16;
+    pub(super) const SEGMENT: u64 = 256 << 10;
+    pub(crate) const SLOTS: u64 = 1 << 16;
 }
 
 use std::sync::atomic::AtomicU64;
@@ -47,7 +47,7 @@ pub use recovery::{Recovered, RecoveryError, recover};
 use ring::{Producer, Ring, Space};
 use sync::{SEGMENT, SLOTS};
 
-use crate::disk::{self, Io};
+use crate::disk::Io;
 
 /// How far the disk may fall behind before the ring goes on without it.
 const DISK_SLACK: u64 = 256 << 20;
@@ -223,14 +223,14 @@ impl Log {
     }
 
     /// The earliest byte that is still there, for whatever reason.
-    pub fn oldest(&self) -> Offset {
+    pub(crate) fn oldest(&self) -> Offset {
         let in_memory = Offset(self.0.ring.start());
         let on_disk = self.0.archive.range().filter(|range| range.end >= in_memory);
         on_disk.map_or(in_memory, |range| range.start.min(in_memory))
     }
 
     /// How much the backlog can hold while the disk is as it is.
-    pub fn capacity(&self) -> u64 {
+    pub(crate) fn capacity(&self) -> u64 {
         let limits = self.limits();
         limits.memory.saturating_add(limits.disk.min(self.0.archive.room.load(Acquire)))
     }
@@ -242,26 +242,27 @@ impl Log {
     }
 
     /// Some of the bytes from `from` on, out of the files.
-    pub async fn fetch(&self, io: Io, from: Offset) -> io::Result<Vec<u8>> {
+    pub(crate) async fn fetch(&self, io: Io, from: Offset) -> io::Result<Vec<u8>> {
         let file = self.0.archive.file_at(from);
         let gone = || io::Error::other("that part of the stream is no longer kept");
         file.ok_or_else(gone)?.read(io, from).await
     }
 
     /// [`Log::fetch`] for a thread that may block.
-    pub fn read_from_disk(&self, from: Offset) -> io::Result<Vec<u8>> {
-        disk::run_here(async |io| self.fetch(io, from).await)
+    #[cfg(test)]
+    pub(crate) fn read_from_disk(&self, from: Offset) -> io::Result<Vec<u8>> {
+        crate::disk::run_here(async |io| self.fetch(io, from).await)
     }
 
     /// Keeps the stream from `offset` on, whatever the limits: on disk if it can be, or else in
     /// memory. The caller bounds this, by dropping replicas.
-    pub fn keep_from(&self, offset: Option<Offset>) {
+    pub(crate) fn keep_from(&self, offset: Option<Offset>) {
         self.0.wanted.store(offset.map_or(u64::MAX, |offset| offset.0), Relaxed);
     }
 
     /// The size of the largest single append after `offset`, if it was a large one. It is forgiven
     /// when a reader's lag is judged, since no reader could have avoided it.
-    pub fn oversize_after(&self, offset: Offset) -> u64 {
+    pub(crate) fn oversize_after(&self, offset: Offset) -> u64 {
         let (len, end) = *lock(&self.0.oversize);
         if end > offset { len } else { 0 }
     }
@@ -271,21 +272,21 @@ impl Log {
         Limits { memory: limits.memory.min(SEGMENT * (SLOTS - 1)), ..limits }
     }
 
-    pub fn set_limits(&self, limits: Limits) {
+    pub(crate) fn set_limits(&self, limits: Limits) {
         *lock(&self.0.limits) = limits;
         self.0.archive.wake();
     }
 
-    pub fn memory_bytes(&self) -> u64 {
+    pub(crate) fn memory_bytes(&self) -> u64 {
         self.end().since(Offset(self.0.ring.start()))
     }
 
     /// Whether [`Writer::trim`] is worth a call although nothing is being appended.
-    pub fn is_swollen(&self) -> bool {
+    pub(crate) fn is_swollen(&self) -> bool {
         self.memory_bytes() > self.limits().memory + 4 * SEGMENT
     }
 
-    pub fn disk_bytes(&self) -> u64 {
+    pub(crate) fn disk_bytes(&self) -> u64 {
         self.0.archive.range().map_or(0, |range| range.end - range.start)
     }
 }

@@ -41,7 +41,7 @@ impl Segment {
     }
 }
 
-pub struct Ring {
+pub(super) struct Ring {
     /// Each pointer stands for one reference of an `Arc`.
     slots: Box<[AtomicPtr<Segment>]>,
     /// Readers that may have loaded a pointer and not yet counted their reference.
@@ -51,7 +51,7 @@ pub struct Ring {
 }
 
 /// Bytes that stay as they are for as long as this exists.
-pub struct Slice {
+pub(crate) struct Slice {
     segment: Arc<Segment>,
     range: Range<usize>,
 }
@@ -64,17 +64,17 @@ impl AsRef<[u8]> for Slice {
 }
 
 impl Ring {
-    pub fn start(&self) -> u64 {
+    pub(super) fn start(&self) -> u64 {
         self.start.load(Acquire)
     }
 
     #[inline]
-    pub fn end(&self) -> u64 {
+    pub(super) fn end(&self) -> u64 {
         self.end.load(Acquire)
     }
 
     /// The bytes from `from` to `until` or to their segment's end. `None` if there are none.
-    pub fn read(&self, from: u64, until: u64) -> Option<Slice> {
+    pub(super) fn read(&self, from: u64, until: u64) -> Option<Slice> {
         let number = from / SEGMENT;
         let until = until.min(self.end()).min((number + 1) * SEGMENT);
         if from < self.start() || from >= until {
@@ -112,7 +112,7 @@ impl Ring {
 }
 
 /// A stretch past the ring's end, which belongs to whoever has this.
-pub struct Space {
+pub(crate) struct Space {
     ring: Arc<Ring>,
     start: u64,
     unfilled: Range<u64>,
@@ -122,7 +122,7 @@ pub struct Space {
 
 impl Space {
     /// Writes the next of its bytes.
-    pub fn fill(&mut self, mut bytes: &[u8]) {
+    pub(super) fn fill(&mut self, mut bytes: &[u8]) {
         assert!(bytes.len() as u64 <= self.unfilled.end - self.unfilled.start);
         while !bytes.is_empty() {
             let at = self.unfilled.start;
@@ -133,13 +133,13 @@ impl Space {
     }
 
     /// Shows it to readers. It must be full, and all before it must have been published.
-    pub fn publish(self) {
+    pub(super) fn publish(self) {
         assert!(self.unfilled.is_empty(), "a space is published whole");
         self.ring.publish(self.start..self.unfilled.end);
     }
 }
 
-pub struct Producer {
+pub(crate) struct Producer {
     ring: Arc<Ring>,
     /// Ahead of the ring's while there are spaces.
     end: u64,
@@ -153,7 +153,7 @@ pub struct Producer {
 }
 
 impl Producer {
-    pub fn new(start: u64) -> Self {
+    pub(super) fn new(start: u64) -> Self {
         let ring = Ring {
             slots: (0..SLOTS).map(|_| AtomicPtr::new(ptr::null_mut())).collect(),
             acquiring: AtomicUsize::new(0),
@@ -171,18 +171,18 @@ impl Producer {
         }
     }
 
-    pub fn ring(&self) -> &Arc<Ring> {
+    pub(super) fn ring(&self) -> &Arc<Ring> {
         &self.ring
     }
 
     #[inline]
-    pub fn end(&self) -> u64 {
+    pub(super) fn end(&self) -> u64 {
         self.end
     }
 
     /// Adds bytes and publishes them. All spaces must have been published.
     #[inline]
-    pub fn append(&mut self, mut bytes: &[u8]) {
+    pub(super) fn append(&mut self, mut bytes: &[u8]) {
         let start = self.end;
         while !bytes.is_empty() {
             let at = self.end;
@@ -193,7 +193,7 @@ impl Producer {
     }
 
     /// Sets the next `len` bytes aside.
-    pub fn reserve(&mut self, len: u64) -> Space {
+    pub(super) fn reserve(&mut self, len: u64) -> Space {
         let unfilled = self.end..self.end + len;
         let mut segments = SmallVec::new();
         while self.end < unfilled.end {
@@ -212,7 +212,7 @@ impl Producer {
     }
 
     /// Gives up the segments that lie wholly before `offset`.
-    pub fn discard_before(&mut self, offset: u64) {
+    pub(crate) fn discard_before(&mut self, offset: u64) {
         while self.linked.start < offset.min(self.end) / SEGMENT {
             let pointer = self.ring.slot(self.linked.start).swap(ptr::null_mut(), Relaxed);
             self.linked.start += 1;

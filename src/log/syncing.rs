@@ -11,7 +11,7 @@ use super::Directory;
 use super::file::LogFile;
 use crate::disk::Io;
 
-pub enum Name {
+pub(crate) enum Name {
     Provisional(PathBuf),
     /// Final, but the directory has not been synced since.
     New,
@@ -20,29 +20,29 @@ pub enum Name {
 
 /// The files that the next sync must cover, oldest first. The last is the one that is appended to.
 #[derive(Default)]
-pub struct Unsynced(Vec<(Arc<LogFile>, Name)>);
+pub(crate) struct Unsynced(Vec<(Arc<LogFile>, Name)>);
 
 impl Unsynced {
-    pub fn push(&mut self, file: Arc<LogFile>, name: Name) {
+    pub(super) fn push(&mut self, file: Arc<LogFile>, name: Name) {
         self.0.push((file, name));
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(super) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    pub fn has_full_file(&self) -> bool {
+    pub(crate) fn has_full_file(&self) -> bool {
         self.0.len() > 1
     }
 
     /// The work for one sync, which must succeed before the next begins.
-    pub fn take(&mut self) -> Self {
+    pub(super) fn take(&mut self) -> Self {
         let open = self.0.last().map(|(file, _)| (file.clone(), Name::Durable));
         Self(std::mem::replace(&mut self.0, Vec::from_iter(open)))
     }
 
     /// A file gets its final name only once all before it are on disk, names included.
-    pub async fn sync(self, io: Io, directory: &Arc<Directory>) -> io::Result<()> {
+    pub(super) async fn sync(self, io: Io, directory: &Arc<Directory>) -> io::Result<()> {
         for (file, name) in self.0 {
             if let (Name::Provisional(from), Some(to)) = (&name, file.path.clone()) {
                 let from = from.clone();

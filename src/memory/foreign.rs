@@ -9,7 +9,7 @@ static IS_IN_USE: AtomicBool = AtomicBool::new(false);
 
 /// Finds out whether allocations are counted, and if not, has the C library asked from now on.
 /// Returns whether they are.
-pub fn adapt_to_allocator() -> bool {
+pub(crate) fn adapt_to_allocator() -> bool {
     let count = || SETTLED.get() + DRIFT.get();
     let before = count();
     let probe = black_box(Box::new(0u64));
@@ -19,7 +19,7 @@ pub fn adapt_to_allocator() -> bool {
     is_counted
 }
 
-pub fn allocator_name() -> &'static str {
+pub(crate) fn allocator_name() -> &'static str {
     if is_in_use() { "libc" } else { "mimalloc" }
 }
 

@@ -11,8 +11,9 @@ use std::cell::Cell;
 use std::sync::atomic::{AtomicIsize, AtomicU64, Ordering::Relaxed};
 
 use crossbeam::utils::CachePadded;
-pub use foreign::{adapt_to_allocator, allocator_name};
-pub use transit::{Charge, TransitVec, in_transit};
+pub(crate) use foreign::{adapt_to_allocator, allocator_name};
+pub(crate) use transit::Charge;
+pub use transit::TransitVec;
 
 /// How far a thread's own count may drift before it joins the total.
 const MAX_DRIFT: usize = 16 * 1024;
@@ -31,7 +32,7 @@ thread_local! {
 
 /// The bytes that `maxmemory` limits, to within `MAX_DRIFT` for each other thread.
 #[inline]
-pub fn counted() -> u64 {
+pub(crate) fn counted() -> u64 {
     if foreign::is_in_use() {
         return foreign::allocated().saturating_sub(not_counted());
     }
@@ -39,17 +40,17 @@ pub fn counted() -> u64 {
 }
 
 /// The bytes in transit.
-pub fn not_counted() -> u64 {
+pub(crate) fn not_counted() -> u64 {
     (TRANSIT.load(Relaxed) + TRANSIT_DRIFT.get()).max(0) as u64
 }
 
 /// All bytes in use.
-pub fn used() -> u64 {
+pub(crate) fn used() -> u64 {
     counted() + not_counted()
 }
 
 /// This thread's own share of [`counted`]. Two readings differ by exactly what it did in between.
-pub fn counted_by_this_thread() -> isize {
+pub(crate) fn counted_by_this_thread() -> isize {
     if foreign::is_in_use() {
         return counted() as isize;
     }
@@ -71,22 +72,22 @@ pub fn settle() {
 }
 
 /// The most that has been in use.
-pub fn peak() -> u64 {
+pub(crate) fn peak() -> u64 {
     used().max(PEAK.load(Relaxed) as u64)
 }
 
 /// Notes that what is in use now is the server's own, and no data.
-pub fn note_startup() {
+pub(crate) fn note_startup() {
     AT_STARTUP.store(used(), Relaxed);
 }
 
-pub fn at_startup() -> u64 {
+pub(crate) fn at_startup() -> u64 {
     AT_STARTUP.load(Relaxed)
 }
 
 /// What a request for `size` bytes really takes: mimalloc has four size classes per doubling.
 #[inline]
-pub fn rounded(size: usize) -> usize {
+pub(crate) fn rounded(size: usize) -> usize {
     match size {
         0..=8 => 8,
         9..=128 => size.next_multiple_of(16),
@@ -96,7 +97,7 @@ pub fn rounded(size: usize) -> usize {
 
 /// For the allocator. Returns whether the thread must now [`settle`].
 #[inline]
-pub fn drift_by(change: isize) -> bool {
+pub(crate) fn drift_by(change: isize) -> bool {
     DRIFT.set(DRIFT.get() + change);
     DRIFT.get().unsigned_abs() > MAX_DRIFT
 }

@@ -9,7 +9,7 @@ use super::{DRIFT, MAX_DRIFT, TRANSIT_DRIFT, rounded, settle};
 /// Runs `reallocate`, which must turn one allocation of `old` bytes into one of `new`, and books
 /// that as memory in transit. Zero stands for no allocation.
 #[inline]
-pub fn in_transit<T>(old: usize, new: usize, reallocate: impl FnOnce() -> T) -> T {
+pub(crate) fn in_transit<T>(old: usize, new: usize, reallocate: impl FnOnce() -> T) -> T {
     let size = |bytes| if bytes == 0 { 0 } else { rounded(bytes) as isize };
     // Booked first, so that the allocator's count cancels out. Another core would evict for it, if
     // it saw the bytes even for a moment.
@@ -34,26 +34,22 @@ fn settle_if_due() {
 
 /// While it lives, so many bytes that are already allocated are in transit. Drop it after them.
 #[derive(Debug, Default)]
-pub struct Charge(usize);
+pub(crate) struct Charge(usize);
 
 impl Charge {
-    pub fn new(bytes: usize) -> Self {
+    pub(crate) fn new(bytes: usize) -> Self {
         let mut charge = Self::default();
         charge.set(bytes);
         charge
     }
 
     #[inline]
-    pub fn set(&mut self, bytes: usize) {
+    pub(crate) fn set(&mut self, bytes: usize) {
         if bytes != self.0 {
             book(bytes as isize - self.0 as isize);
             self.0 = bytes;
             settle_if_due();
         }
-    }
-
-    pub fn bytes(&self) -> usize {
-        self.0
     }
 }
 
@@ -70,7 +66,7 @@ pub struct TransitVec<T = u8>(Vec<T>);
 impl<T> TransitVec<T> {
     const LEAST_CAPACITY: usize = 8;
 
-    pub fn capacity(&self) -> usize {
+    pub(crate) fn capacity(&self) -> usize {
         self.0.capacity()
     }
 
@@ -107,7 +103,7 @@ impl<T> TransitVec<T> {
 
     /// Gives back the room beyond `capacity` items, or beyond those that it has.
     #[inline]
-    pub fn shrink_to(&mut self, capacity: usize) {
+    pub(crate) fn shrink_to(&mut self, capacity: usize) {
         let capacity = capacity.max(self.0.len());
         if capacity < self.0.capacity() {
             in_transit(self.size(), capacity * size_of::<T>(), || self.0.shrink_to(capacity));
@@ -116,7 +112,7 @@ impl<T> TransitVec<T> {
 
     /// Lets `append` add to a plain `Vec`, at most so many items.
     #[inline]
-    pub fn append_with(&mut self, most: usize, append: impl FnOnce(&mut Vec<T>)) {
+    pub(crate) fn append_with(&mut self, most: usize, append: impl FnOnce(&mut Vec<T>)) {
         self.reserve(most);
         let capacity = self.0.capacity();
         append(&mut self.0);
@@ -142,7 +138,7 @@ impl<T: Copy> TransitVec<T> {
         self.0.extend_from_slice(items);
     }
 
-    pub fn insert_slice(&mut self, at: usize, items: &[T]) {
+    pub(crate) fn insert_slice(&mut self, at: usize, items: &[T]) {
         self.extend_from_slice(items);
         self.0[at..].rotate_right(items.len());
     }

@@ -31,7 +31,7 @@ impl Address {
     }
 
     /// Whether this end is on this machine, as protected mode means it.
-    pub fn is_local(&self) -> bool {
+    pub(crate) fn is_local(&self) -> bool {
         self.tcp().is_none_or(|address| address.ip().to_canonical().is_loopback())
     }
 }

@@ -25,13 +25,13 @@ impl Spares {
     const LARGEST: usize = 1 << 20;
     const TOTAL: usize = 4 << 20;
 
-    pub fn take(&mut self) -> TransitVec {
+    pub(super) fn take(&mut self) -> TransitVec {
         let buffer = self.buffers.pop().unwrap_or_default();
         self.capacity -= buffer.capacity();
         buffer
     }
 
-    pub fn give(&mut self, mut buffer: TransitVec) {
+    pub(crate) fn give(&mut self, mut buffer: TransitVec) {
         let capacity = buffer.capacity();
         if (1..=Self::LARGEST).contains(&capacity) && self.capacity + capacity <= Self::TOTAL {
             buffer.clear();
@@ -65,16 +65,16 @@ pub(super) struct Outbox {
 }
 
 impl Outbox {
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.len
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(super) fn is_empty(&self) -> bool {
         self.len == 0
     }
 
     /// Takes the content of `data`, and leaves it empty.
-    pub fn push(&mut self, data: &mut TransitVec, spares: &mut Spares) {
+    pub(super) fn push(&mut self, data: &mut TransitVec, spares: &mut Spares) {
         if data.is_empty() {
             return;
         }
@@ -93,7 +93,7 @@ impl Outbox {
         }
     }
 
-    pub fn push_shared(&mut self, data: Bytes) {
+    pub(crate) fn push_shared(&mut self, data: Bytes) {
         if !data.is_empty() {
             self.len += data.len();
             self.pieces.push_back(Piece::Shared(data));
@@ -101,13 +101,13 @@ impl Outbox {
     }
 
     /// The waiting bytes, in order.
-    pub fn slices(&self) -> impl Iterator<Item = &[u8]> {
+    pub(crate) fn slices(&self) -> impl Iterator<Item = &[u8]> {
         let mut skip = self.consumed;
         self.pieces.iter().map(move |piece| &piece.bytes()[mem::take(&mut skip)..])
     }
 
     /// Drops the first `count` bytes.
-    pub fn consume(&mut self, count: usize, spares: &mut Spares) {
+    pub(crate) fn consume(&mut self, count: usize, spares: &mut Spares) {
         self.len -= count;
         self.consumed += count;
         while let Some(len) = self.pieces.front().map(|piece| piece.bytes().len()) {

@@ -27,7 +27,7 @@ pub(super) struct Layout {
 
 impl Layout {
     /// In order of preference. The total bounds how much one turn can take in.
-    pub const ALL: [Self; 2] = [
+    pub(crate) const ALL: [Self; 2] = [
         Self { count: 16, size: 128 * 1024, flags: INCREMENTAL },
         Self { count: 256, size: 16 * 1024, flags: 0 },
     ];
@@ -54,7 +54,7 @@ impl Pool {
     ///
     /// The pool must be unregistered before it is dropped, and the ring must not be entered while
     /// a slice from [`Pool::bytes`] is alive.
-    pub unsafe fn register(submitter: &Submitter<'_>, layout: Layout) -> io::Result<Self> {
+    pub(crate) unsafe fn register(submitter: &Submitter<'_>, layout: Layout) -> io::Result<Self> {
         let count = usize::from(layout.count);
         let entries = Mapping::new(count * size_of::<BufRingEntry>())?;
         let data = Mapping::new(count * layout.size)?;
@@ -71,7 +71,7 @@ impl Pool {
     }
 
     /// Locates the `len` bytes of a receive that completed with `flags`.
-    pub fn lease(&mut self, len: u32, flags: u32) -> Option<Lease> {
+    pub(crate) fn lease(&mut self, len: u32, flags: u32) -> Option<Lease> {
         let buffer = cqueue::buffer_select(flags)?;
         let filled = &mut self.filled[usize::from(buffer)];
         let start = u32::from(buffer) * self.layout.size as u32 + *filled;
@@ -80,13 +80,13 @@ impl Pool {
         Some(Lease { range: start..start + len, last_of: (!more).then_some(buffer) })
     }
 
-    pub fn release(&mut self, lease: Lease) {
+    pub(super) fn release(&mut self, lease: Lease) {
         if let Some(buffer) = lease.last_of {
             self.provide(buffer);
         }
     }
 
-    pub fn bytes(&self, range: Range<u32>) -> &[u8] {
+    pub(super) fn bytes(&self, range: Range<u32>) -> &[u8] {
         // SAFETY: the mapping is initialised. With deferred task work the kernel writes to it only
         // while this thread is inside the ring, which `register` rules out during this borrow.
         let all = unsafe { slice::from_raw_parts(self.data.start.as_ptr(), self.data.len) };

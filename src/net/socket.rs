@@ -18,7 +18,7 @@ pub struct SocketId {
 
 impl SocketId {
     /// For a client without a connection.
-    pub const NONE: Self = Self { slot: u32::MAX, generation: 0 };
+    pub(crate) const NONE: Self = Self { slot: u32::MAX, generation: 0 };
 
     /// A small number that no other open socket of the ring has. It is reused after a close.
     pub fn index(self) -> usize {
@@ -82,7 +82,7 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub fn new(socket: Socket, tls: Option<Box<Session>>, output: Output) -> Self {
+    pub(super) fn new(socket: Socket, tls: Option<Box<Session>>, output: Output) -> Self {
         Self {
             socket,
             outbox: Outbox::default(),
@@ -99,24 +99,24 @@ impl Connection {
         }
     }
 
-    pub fn fd(&self) -> RawFd {
+    pub(crate) fn fd(&self) -> RawFd {
         self.socket.as_raw_fd()
     }
 
     /// The bytes that are ready for the kernel.
-    pub fn wire(&self) -> &Outbox {
+    pub(super) fn wire(&self) -> &Outbox {
         self.tls.as_ref().map_or(&self.outbox, |tls| &tls.wire)
     }
 
-    pub fn wire_mut(&mut self) -> &mut Outbox {
+    pub(crate) fn wire_mut(&mut self) -> &mut Outbox {
         self.tls.as_mut().map_or(&mut self.outbox, |tls| &mut tls.wire)
     }
 
-    pub fn unsent(&self) -> usize {
+    pub(super) fn unsent(&self) -> usize {
         self.outbox.len() + self.tls.as_ref().map_or(0, |tls| tls.wire.len())
     }
 
-    pub fn is_handshaking(&self) -> bool {
+    pub(crate) fn is_handshaking(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }
 }
@@ -139,7 +139,7 @@ pub(super) struct Sockets {
 }
 
 impl Sockets {
-    pub fn insert(&mut self, entry: Entry) -> SocketId {
+    pub(super) fn insert(&mut self, entry: Entry) -> SocketId {
         let slot = self.free.pop().unwrap_or_else(|| {
             self.slots.push(Slot { generation: 0, entry: None });
             self.slots.len() as u32 - 1
@@ -149,7 +149,7 @@ impl Sockets {
         SocketId { slot, generation: place.generation }
     }
 
-    pub fn remove(&mut self, id: SocketId) -> Option<Entry> {
+    pub(super) fn remove(&mut self, id: SocketId) -> Option<Entry> {
         let slot =
             self.slots.get_mut(id.index()).filter(|slot| slot.generation == id.generation)?;
         let entry = slot.entry.take()?;
@@ -158,30 +158,30 @@ impl Sockets {
         Some(entry)
     }
 
-    pub fn ids(&self) -> Vec<SocketId> {
+    pub(super) fn ids(&self) -> Vec<SocketId> {
         let used = (0..).zip(&self.slots).filter(|(_, place)| place.entry.is_some());
         used.map(|(slot, place)| SocketId { slot, generation: place.generation }).collect()
     }
 
-    pub fn get(&self, id: SocketId) -> Option<&Entry> {
+    pub(super) fn get(&self, id: SocketId) -> Option<&Entry> {
         self.slots.get(id.index()).filter(|slot| slot.generation == id.generation)?.entry.as_ref()
     }
 
-    pub fn listener(&self, id: SocketId) -> Option<&Listener> {
+    pub(super) fn listener(&self, id: SocketId) -> Option<&Listener> {
         match self.get(id)? {
             Entry::Listener(listener) => Some(listener),
             Entry::Connection(_) => None,
         }
     }
 
-    pub fn connection(&self, id: SocketId) -> Option<&Connection> {
+    pub(super) fn connection(&self, id: SocketId) -> Option<&Connection> {
         match self.get(id)? {
             Entry::Connection(connection) => Some(connection),
             Entry::Listener(_) => None,
         }
     }
 
-    pub fn connection_mut(&mut self, id: SocketId) -> Option<&mut Connection> {
+    pub(crate) fn connection_mut(&mut self, id: SocketId) -> Option<&mut Connection> {
         match self.slots.get_mut(id.index())? {
             Slot { generation, entry: Some(Entry::Connection(connection)) }
                 if *generation == id.generation =>
@@ -193,7 +193,7 @@ impl Sockets {
     }
 
     /// The connection, unless its owner has closed it.
-    pub fn open_mut(&mut self, id: SocketId) -> Option<&mut Connection> {
+    pub(crate) fn open_mut(&mut self, id: SocketId) -> Option<&mut Connection> {
         self.connection_mut(id).filter(|connection| !connection.lingering)
     }
 }

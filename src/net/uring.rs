@@ -87,7 +87,7 @@ pub(super) struct Uring {
 }
 
 impl Uring {
-    pub fn new(layouts: &[Layout]) -> Result<Self, SetupError> {
+    pub(super) fn new(layouts: &[Layout]) -> Result<Self, SetupError> {
         let ring: IoUring = IoUring::builder()
             .setup_single_issuer()
             .setup_defer_taskrun()
@@ -107,44 +107,44 @@ impl Uring {
         Ok(Self { ring, pool, wait_flags, iovecs: Vec::new(), headers: Vec::new() })
     }
 
-    pub fn pool(&self) -> &Pool {
+    pub(super) fn pool(&self) -> &Pool {
         &self.pool
     }
 
-    pub fn release(&mut self, lease: Lease) {
+    pub(super) fn release(&mut self, lease: Lease) {
         self.pool.release(lease);
     }
 
-    pub fn accept(&mut self, id: SocketId, fd: RawFd) {
+    pub(super) fn accept(&mut self, id: SocketId, fd: RawFd) {
         let accept = opcode::AcceptMulti::new(Fd(fd)).flags(libc::SOCK_CLOEXEC);
         self.push(accept.build(), Op::Accept.tag(id.to_bits()));
     }
 
-    pub fn receive(&mut self, id: SocketId, fd: RawFd) {
+    pub(super) fn receive(&mut self, id: SocketId, fd: RawFd) {
         self.push(
             opcode::RecvMulti::new(Fd(fd), pool::GROUP).build(),
             Op::Receive.tag(id.to_bits()),
         );
     }
 
-    pub fn poll_writable(&mut self, id: SocketId, fd: RawFd) {
+    pub(crate) fn poll_writable(&mut self, id: SocketId, fd: RawFd) {
         let poll = opcode::PollAdd::new(Fd(fd), libc::POLLOUT as u32);
         self.push(poll.build(), Op::Writable.tag(id.to_bits()));
     }
 
     /// Makes each write to `eventfd`, which must stay open, end a wait.
-    pub fn watch(&mut self, eventfd: RawFd) {
+    pub(super) fn watch(&mut self, eventfd: RawFd) {
         let poll = opcode::PollAdd::new(Fd(eventfd), libc::POLLIN as u32).multi(true);
         self.push(poll.build(), Op::Wake.tag(eventfd as u64));
     }
 
-    pub fn cancel(&mut self, op: Op, id: SocketId) {
+    pub(crate) fn cancel(&mut self, op: Op, id: SocketId) {
         let cancel = opcode::AsyncCancel::new(op.tag(id.to_bits())).build();
         self.push(cancel.flags(squeue::Flags::SKIP_SUCCESS), Op::Tidy.tag(0));
     }
 
     /// Closes in queue order, so that no operation queued earlier meets the number's next owner.
-    pub fn close(&mut self, fd: OwnedFd) {
+    pub(super) fn close(&mut self, fd: OwnedFd) {
         let close = opcode::Close::new(Fd(fd.into_raw_fd())).build();
         self.push(close.flags(squeue::Flags::SKIP_SUCCESS), Op::Tidy.tag(0));
     }
@@ -152,7 +152,7 @@ impl Uring {
     /// Submits what is queued and `sends`, waits up to `wait` for a completion, and gathers all
     /// that there are. Each send is recorded in `attempts`, and is over on return. There is no
     /// wait if a send could not be offered whole.
-    pub fn turn<'a>(
+    pub(super) fn turn<'a>(
         &mut self,
         sends: impl Iterator<Item = (SocketId, RawFd, impl Iterator<Item = &'a [u8]>)>,
         mut wait: Option<Duration>,

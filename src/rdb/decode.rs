@@ -18,21 +18,25 @@ pub(super) const MAX_REDIS_FIELD_EXPIRY: i64 = (1 << 48) - 1;
 type Fault = &'static str;
 
 #[derive(Debug)]
-pub struct Decoder<'a> {
+pub(crate) struct Decoder<'a> {
     settings: &'a Settings,
     key: Vec<u8>,
     scratch: [Vec<u8>; 2],
 }
 
 impl<'a> Decoder<'a> {
-    pub fn new(settings: &'a Settings) -> Self {
+    pub(crate) fn new(settings: &'a Settings) -> Self {
         Self { settings, key: Vec::new(), scratch: Default::default() }
     }
 
     /// Decodes the record whose key `reader` is at. An empty collection, which old versions of
     /// Redis could leave behind, gives no entry.
     #[inline]
-    pub fn entry(&mut self, reader: &mut Reader<'_>, record: &Record) -> Result<Option<Entry>> {
+    pub(crate) fn entry(
+        &mut self,
+        reader: &mut Reader<'_>,
+        record: &Record,
+    ) -> Result<Option<Entry>> {
         let key = reader.string(&mut self.key)?;
         if record.layout == Layout::String {
             return Ok(Some(Entry::from_string(

@@ -2,7 +2,7 @@
 
 use super::{Cause, Reader, Result};
 
-pub use crate::config::Dialect;
+pub(crate) use crate::config::Dialect;
 
 /// A version of the format that can be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -10,7 +10,7 @@ pub struct Version(u16);
 
 impl Version {
     /// Redis 7.0's, which holds everything but field expiry.
-    pub const PLAIN: Self = Self(10);
+    pub(crate) const PLAIN: Self = Self(10);
     const REDIS: Self = Self(12);
     const VALKEY: Self = Self(80);
 
@@ -19,7 +19,7 @@ impl Version {
     }
 
     /// The oldest version that holds field expiry in this dialect.
-    pub fn with_field_expiry(dialect: Dialect) -> Self {
+    pub(crate) fn with_field_expiry(dialect: Dialect) -> Self {
         match dialect {
             Dialect::Redis => Self::REDIS,
             Dialect::Valkey => Self::VALKEY,
@@ -34,7 +34,7 @@ impl Version {
         if self == Self::VALKEY { Dialect::Valkey } else { Dialect::Redis }
     }
 
-    pub fn has_checksum(self) -> bool {
+    pub(crate) fn has_checksum(self) -> bool {
         self.0 >= 5
     }
 
@@ -46,7 +46,7 @@ impl Version {
     }
 
     /// Reads the start of a file.
-    pub fn read_magic(reader: &mut Reader<'_>) -> Result<Self> {
+    pub(crate) fn read_magic(reader: &mut Reader<'_>) -> Result<Self> {
         let start = reader.clone();
         let magic = reader.array::<9>()?;
         let number = (magic.strip_prefix(b"REDIS").or_else(|| magic.strip_prefix(b"VALKEY")))
@@ -69,30 +69,30 @@ pub enum Usage {
 }
 
 pub(super) mod opcode {
-    pub const SLOT_IMPORT: u8 = 243;
-    pub const SLOT_INFO: u8 = 244;
-    pub const FUNCTION: u8 = 245;
-    pub const PRERELEASE_FUNCTION: u8 = 246;
-    pub const MODULE_AUX: u8 = 247;
-    pub const IDLE: u8 = 248;
-    pub const FREQUENCY: u8 = 249;
-    pub const AUX: u8 = 250;
-    pub const RESIZE_DB: u8 = 251;
-    pub const EXPIRY_MILLIS: u8 = 252;
-    pub const EXPIRY_SECONDS: u8 = 253;
-    pub const SELECT_DB: u8 = 254;
-    pub const END: u8 = 255;
+    pub(crate) const SLOT_IMPORT: u8 = 243;
+    pub(crate) const SLOT_INFO: u8 = 244;
+    pub(crate) const FUNCTION: u8 = 245;
+    pub(crate) const PRERELEASE_FUNCTION: u8 = 246;
+    pub(crate) const MODULE_AUX: u8 = 247;
+    pub(crate) const IDLE: u8 = 248;
+    pub(crate) const FREQUENCY: u8 = 249;
+    pub(crate) const AUX: u8 = 250;
+    pub(crate) const RESIZE_DB: u8 = 251;
+    pub(crate) const EXPIRY_MILLIS: u8 = 252;
+    pub(crate) const EXPIRY_SECONDS: u8 = 253;
+    pub(crate) const SELECT_DB: u8 = 254;
+    pub(crate) const END: u8 = 255;
 }
 
 /// The first byte of a length says how it is written, or that a string is not written plainly.
 pub(super) mod marker {
-    pub const LENGTH_14: u8 = 0x40;
-    pub const LENGTH_32: u8 = 0x80;
-    pub const LENGTH_64: u8 = 0x81;
-    pub const INT_8: u8 = 0xC0;
-    pub const INT_16: u8 = 0xC1;
-    pub const INT_32: u8 = 0xC2;
-    pub const LZF: u8 = 0xC3;
+    pub(crate) const LENGTH_14: u8 = 0x40;
+    pub(crate) const LENGTH_32: u8 = 0x80;
+    pub(crate) const LENGTH_64: u8 = 0x81;
+    pub(crate) const INT_8: u8 = 0xC0;
+    pub(crate) const INT_16: u8 = 0xC1;
+    pub(crate) const INT_32: u8 = 0xC2;
+    pub(crate) const LZF: u8 = 0xC3;
 }
 
 /// How a value is laid out. The numbers are those of Redis's type bytes.
@@ -127,12 +127,12 @@ pub(super) enum Layout {
 }
 
 impl Layout {
-    pub fn byte(self) -> u8 {
+    pub(super) fn byte(self) -> u8 {
         (if self == Self::ExpiringHashValkey { Self::ExpiringHashEarly } else { self }) as u8
     }
 
     #[inline]
-    pub fn read(reader: &mut Reader<'_>, version: Version) -> Result<Self> {
+    pub(super) fn read(reader: &mut Reader<'_>, version: Version) -> Result<Self> {
         let start = reader.clone();
         Ok(match (reader.byte()?, version.dialect()) {
             (0, _) => Self::String,

@@ -28,7 +28,7 @@ pub struct Record {
     /// The key's offset in the file. The value follows it.
     pub offset: u64,
     pub expiry: Option<i64>,
-    pub usage: Usage,
+    pub(crate) usage: Usage,
     pub(super) layout: Layout,
 }
 

@@ -12,7 +12,7 @@ const PIECE: usize = 128 << 10;
 
 impl Writer<'_> {
     /// As [`Writer::record`].
-    pub fn frozen_record(
+    pub(crate) fn frozen_record(
         &mut self,
         key: &[u8],
         mut string: FrozenString,

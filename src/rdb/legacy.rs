@@ -8,7 +8,7 @@ use super::listpack::{END, Element, UNCOUNTED, take_int};
 const WIDE: u8 = 254;
 
 /// `width: 4 | count: 4 | integer ...`
-pub fn intset(mut rest: &[u8]) -> Option<Vec<Element<'_>>> {
+pub(crate) fn intset(mut rest: &[u8]) -> Option<Vec<Element<'_>>> {
     let width = take_u32(&mut rest)?;
     let count = take_u32(&mut rest)?;
     if !matches!(width, 2 | 4 | 8) || rest.len() != width * count {
@@ -18,7 +18,7 @@ pub fn intset(mut rest: &[u8]) -> Option<Vec<Element<'_>>> {
 }
 
 /// `total bytes: 4 | last element's offset: 4 | count: 2 | element ... | 0xFF`
-pub fn ziplist(ziplist: &[u8]) -> Option<Vec<Element<'_>>> {
+pub(super) fn ziplist(ziplist: &[u8]) -> Option<Vec<Element<'_>>> {
     let mut rest = ziplist;
     let total = take_u32(&mut rest)?;
     let _last = take_u32(&mut rest)?;
@@ -49,7 +49,7 @@ fn ziplist_element<'a>(rest: &mut &'a [u8]) -> Option<Element<'a>> {
 }
 
 /// `count: 1 | (length | field | length | padding: 1 | value | padding) ... | 0xFF`
-pub fn zipmap(zipmap: &[u8]) -> Option<Vec<Element<'_>>> {
+pub(crate) fn zipmap(zipmap: &[u8]) -> Option<Vec<Element<'_>>> {
     let (&count, mut rest) = zipmap.split_first()?;
     let mut elements = Vec::new();
     while rest != [END] {

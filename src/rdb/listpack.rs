@@ -120,7 +120,7 @@ impl Builder {
         }
     }
 
-    pub fn push_int(&mut self, number: i64) {
+    pub(crate) fn push_int(&mut self, number: i64) {
         let bytes = number.to_le_bytes();
         let fits = |bits: u32| matches!(number >> (bits - 1), 0 | -1);
         match number {

@@ -14,7 +14,7 @@ const TABLE_BITS: u32 = 12;
 
 /// Replaces `output` by the `len` bytes that `input` stands for, if it does. The output grows only
 /// as the input really expands, whatever `len` claims.
-pub fn decompress(mut input: &[u8], len: usize, output: &mut Vec<u8>) -> Option<()> {
+pub(crate) fn decompress(mut input: &[u8], len: usize, output: &mut Vec<u8>) -> Option<()> {
     output.clear();
     while let Some((&control, rest)) = input.split_first() {
         let control = usize::from(control);
@@ -55,7 +55,7 @@ fn repeat(output: &mut Vec<u8>, distance: usize, count: usize) -> Option<()> {
 }
 
 #[derive(Debug, Default)]
-pub struct Compressor {
+pub(crate) struct Compressor {
     /// Where each hash of three bytes was last seen. It is not cleared between strings, because
     /// a candidate is compared before it is used.
     seen: Vec<u32>,
@@ -64,7 +64,7 @@ pub struct Compressor {
 
 impl Compressor {
     /// The compressed form, if it takes at most `limit` bytes.
-    pub fn compress(&mut self, input: &[u8], limit: usize) -> Option<&[u8]> {
+    pub(crate) fn compress(&mut self, input: &[u8], limit: usize) -> Option<&[u8]> {
         self.seen.resize(1 << TABLE_BITS, 0);
         self.output.clear();
         let mut at = 0;

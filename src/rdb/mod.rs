@@ -26,9 +26,10 @@ mod stream;
 mod writer;
 
 pub use checksum::Checksum;
-pub use decode::Decoder;
+pub(crate) use decode::Decoder;
 pub use error::{Cause, Error, Result};
-pub use format::{Dialect, Usage, Version};
+pub(crate) use format::Dialect;
+pub use format::{Usage, Version};
 pub use frame::{Framer, Item, Record};
 pub use reader::Reader;
 pub use writer::Writer;

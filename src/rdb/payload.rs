@@ -6,7 +6,7 @@ use crate::config::Settings;
 use crate::store::{Value, ValueRef};
 
 /// A value in the oldest version that holds it.
-pub fn of_value(value: ValueRef<'_>, settings: &Settings) -> Vec<u8> {
+pub(crate) fn of_value(value: ValueRef<'_>, settings: &Settings) -> Vec<u8> {
     let dialect = settings.rdb_field_expiry_format;
     let compress = settings.rdbcompression;
     let version = match value {
@@ -21,11 +21,11 @@ pub fn of_value(value: ValueRef<'_>, settings: &Settings) -> Vec<u8> {
 }
 
 /// The length of the value within its payload: without its type, the version and the checksum.
-pub fn serialized_len(value: ValueRef<'_>, settings: &Settings) -> usize {
+pub(crate) fn serialized_len(value: ValueRef<'_>, settings: &Settings) -> usize {
     of_value(value, settings).len() - size_of::<u8>() - size_of::<u16>() - size_of::<u64>()
 }
 
-pub fn of_functions<'a>(sources: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
+pub(crate) fn of_functions<'a>(sources: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
     let mut writer = Writer::new(Version::PLAIN, true);
     for source in sources {
         writer.function(source);
@@ -67,7 +67,7 @@ impl<'a> Payload<'a> {
 
     /// Whether it is a value that every server since Redis 7.0 reads as we do. Packed layouts do
     /// not count: others trust redundant parts of them, which we pass over.
-    pub fn is_portable(self) -> bool {
+    pub(crate) fn is_portable(self) -> bool {
         use Layout::{Hash, List, Set, SortedSet, String};
         let layout = Layout::read(&mut Reader::new(self.body, 0), self.version);
         self.version <= Version::PLAIN

@@ -42,7 +42,7 @@ impl<'a> Reader<'a> {
     }
 
     #[inline]
-    pub fn corrupt(&self, what: &'static str) -> Error {
+    pub(crate) fn corrupt(&self, what: &'static str) -> Error {
         self.fail(Cause::Corrupt(what))
     }
 
@@ -111,12 +111,12 @@ impl<'a> Reader<'a> {
         Ok(scratch)
     }
 
-    pub fn owned_string(&mut self) -> Result<Vec<u8>> {
+    pub(crate) fn owned_string(&mut self) -> Result<Vec<u8>> {
         self.string(&mut Vec::new()).map(<[u8]>::to_vec)
     }
 
     #[inline]
-    pub fn skip_string(&mut self) -> Result<()> {
+    pub(crate) fn skip_string(&mut self) -> Result<()> {
         self.stored().map(drop)
     }
 

@@ -47,13 +47,13 @@ impl<'a> Writer<'a> {
     }
 
     /// Whom to suit where Redis and Valkey read the same version differently.
-    pub fn read_by(self, dialect: Dialect) -> Self {
+    pub(crate) fn read_by(self, dialect: Dialect) -> Self {
         Self { dialect, ..self }
     }
 
     /// Passes most of the output on as it is made, so that a huge value needs no huge buffer.
     /// The last of it remains to be taken.
-    pub fn draining_to(self, drain: Drain<'a>) -> Self {
+    pub(crate) fn draining_to(self, drain: Drain<'a>) -> Self {
         Self { drain: Some(drain), ..self }
     }
 
@@ -63,16 +63,16 @@ impl<'a> Writer<'a> {
     }
 
     /// Takes the output, and goes on in `buffer`.
-    pub fn swap_output(&mut self, mut buffer: Vec<u8>) -> Vec<u8> {
+    pub(crate) fn swap_output(&mut self, mut buffer: Vec<u8>) -> Vec<u8> {
         buffer.clear();
         std::mem::replace(&mut self.output, buffer)
     }
 
-    pub fn into_output(self) -> Vec<u8> {
+    pub(crate) fn into_output(self) -> Vec<u8> {
         self.output
     }
 
-    pub fn magic(&mut self) {
+    pub(crate) fn magic(&mut self) {
         self.raw(self.version.magic().as_bytes());
     }
 
@@ -82,18 +82,18 @@ impl<'a> Writer<'a> {
         self.string(value);
     }
 
-    pub fn function(&mut self, source: &[u8]) {
+    pub(crate) fn function(&mut self, source: &[u8]) {
         self.byte(opcode::FUNCTION);
         self.string(source);
     }
 
-    pub fn select(&mut self, db: DbIndex) {
+    pub(crate) fn select(&mut self, db: DbIndex) {
         self.byte(opcode::SELECT_DB);
         self.length(db.0.into());
     }
 
     /// Tells the reader how large the selected database will be.
-    pub fn size_hint(&mut self, keys: u64, expiring: u64) {
+    pub(crate) fn size_hint(&mut self, keys: u64, expiring: u64) {
         self.byte(opcode::RESIZE_DB);
         self.length(keys);
         self.length(expiring);
@@ -110,7 +110,7 @@ impl<'a> Writer<'a> {
     }
 
     #[inline]
-    pub fn raw(&mut self, bytes: &[u8]) {
+    pub(crate) fn raw(&mut self, bytes: &[u8]) {
         match &mut self.drain {
             Some(drain) if self.output.len() + bytes.len() > DRAINED_AT => {
                 drain(&self.output);

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 const MOST_SKIPPED: u32 = 1024;
 
 #[derive(Debug, Default)]
-pub struct AckSpin {
+pub(crate) struct AckSpin {
     state: State,
     /// How many waits the next failure will cost.
     penalty: u32,
@@ -30,7 +30,12 @@ enum State {
 impl AckSpin {
     /// Before each sleep: whether to poll instead, while so many replies wait for replicas.
     #[inline]
-    pub fn polls(&mut self, waiting: usize, limit: Duration, now: impl Fn() -> Instant) -> bool {
+    pub(crate) fn polls(
+        &mut self,
+        waiting: usize,
+        limit: Duration,
+        now: impl Fn() -> Instant,
+    ) -> bool {
         self.state = match (self.state, waiting) {
             (State::Polling { .. }, 0) => {
                 self.penalty /= 2;

@@ -10,8 +10,8 @@ use crate::log::Offset;
 pub struct Need {
     pub replicas: usize,
     /// Whether only what those have synced to disk counts.
-    pub on_their_disks: bool,
-    pub on_own_disk: bool,
+    pub(crate) on_their_disks: bool,
+    pub(crate) on_own_disk: bool,
 }
 
 impl Need {
@@ -27,7 +27,7 @@ pub struct Tally {
     applied: Vec<Offset>,
     synced: Vec<Offset>,
     /// What this node has synced itself.
-    pub own_disk: Option<Offset>,
+    pub(crate) own_disk: Option<Offset>,
 }
 
 impl Tally {
@@ -47,7 +47,7 @@ impl Tally {
         self.applied.partition_point(|applied| *applied >= offset)
     }
 
-    pub fn disks_with(&self, offset: Offset) -> usize {
+    pub(crate) fn disks_with(&self, offset: Offset) -> usize {
         self.synced.partition_point(|synced| *synced >= offset)
     }
 
@@ -77,7 +77,7 @@ impl<T: PartialEq> Waiters<T> {
     }
 
     /// How many wait for no disk.
-    pub fn count_for_memory(&self) -> usize {
+    pub(crate) fn count_for_memory(&self) -> usize {
         let queues = self.0.iter().filter(|(need, _)| !need.on_own_disk && !need.on_their_disks);
         queues.map(|(_, queue)| queue.len()).sum()
     }
@@ -109,7 +109,7 @@ impl<T: PartialEq> Waiters<T> {
         }
     }
 
-    pub fn take_those_for_own_disk(&mut self) -> Vec<T> {
+    pub(crate) fn take_those_for_own_disk(&mut self) -> Vec<T> {
         let queues = self.0.extract_if(.., |(need, _)| need.on_own_disk);
         queues.flat_map(|(_, queue)| queue).map(|(_, waiter)| waiter).collect()
     }

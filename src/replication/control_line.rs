@@ -5,7 +5,7 @@ use std::io::Write;
 use super::{FullSyncReason, History, Position, ReplicationId, parse_offset};
 
 /// What follows a snapshot of unknown length: 40 random characters, announced before it.
-pub type EndMark = [u8; 40];
+pub(crate) type EndMark = [u8; 40];
 
 /// How a replica finds the end of a snapshot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,7 +45,7 @@ pub(super) enum Line {
 
 impl Line {
     /// Reads a line, with or without its ending.
-    pub fn parse(line: &[u8]) -> Self {
+    pub(super) fn parse(line: &[u8]) -> Self {
         let line = line.trim_ascii_end();
         Self::parse_known(line).unwrap_or_else(|| match line.first() {
             Some(b'#') => Self::UnknownNotice,
@@ -87,7 +87,7 @@ impl Line {
         })
     }
 
-    pub fn encode(&self, out: &mut Vec<u8>) {
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
         let written = match self {
             Self::KeepAlive | Self::UnknownNotice => return out.push(b'\n'),
             Self::Continue(None) => write!(out, "+CONTINUE"),
@@ -121,7 +121,7 @@ pub(super) fn number<T: std::str::FromStr>(text: &[u8]) -> Option<T> {
 }
 
 /// A peer's text as one short line, for logs, INFO and errors.
-pub fn printable(text: &[u8]) -> String {
+pub(crate) fn printable(text: &[u8]) -> String {
     let shown = |&byte: &u8| if (b' '..=b'~').contains(&byte) { char::from(byte) } else { '?' };
     text.iter().take(400).map(shown).collect()
 }

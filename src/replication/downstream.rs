@@ -16,7 +16,7 @@ const KEEP_ALIVE_PERIOD: Duration = Duration::from_secs(1);
 const PROMPT_ACKS_LINGER: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Phase {
+pub(crate) enum Phase {
     AwaitingCut,
     /// The snapshot is cut, but none of it can be sent yet.
     AwaitingPayload,
@@ -104,7 +104,7 @@ impl Downstream {
         &self.replica
     }
 
-    pub fn phase(&self) -> Phase {
+    pub(crate) fn phase(&self) -> Phase {
         self.phase
     }
 
@@ -118,7 +118,7 @@ impl Downstream {
         self.ack
     }
 
-    pub fn last_heard(&self) -> Instant {
+    pub(crate) fn last_heard(&self) -> Instant {
         self.last_heard
     }
 
@@ -132,7 +132,7 @@ impl Downstream {
         }
     }
 
-    pub fn is_online(&self) -> bool {
+    pub(crate) fn is_online(&self) -> bool {
         matches!(self.phase, Phase::AwaitingAck | Phase::Streaming) && !self.is_loading_aside()
     }
 
@@ -151,13 +151,13 @@ impl Downstream {
     }
 
     /// Whether there are bytes to send outside the snapshot and the stream.
-    pub fn has_output(&self) -> bool {
+    pub(crate) fn has_output(&self) -> bool {
         !self.output.is_empty()
     }
 
     /// Those bytes. While streaming, they may be sent only where the log's end once was: that is
     /// always between two commands, and outside any transaction.
-    pub fn take_output(&mut self) -> Vec<u8> {
+    pub(crate) fn take_output(&mut self) -> Vec<u8> {
         std::mem::take(&mut self.output)
     }
 
@@ -174,7 +174,7 @@ impl Downstream {
     }
 
     /// The snapshot's bytes follow this call's output.
-    pub fn snapshot_begins(&mut self, framing: Framing, now: Instant) {
+    pub(crate) fn snapshot_begins(&mut self, framing: Framing, now: Instant) {
         debug_assert_eq!(self.phase, Phase::AwaitingPayload);
         Line::Payload(framing).encode(&mut self.output);
         self.mark = if let Framing::Mark(mark) = framing { Some(mark) } else { None };
@@ -183,7 +183,7 @@ impl Downstream {
     }
 
     /// The snapshot's last byte has been handed to the socket.
-    pub fn snapshot_sent(&mut self, now: Instant) {
+    pub(crate) fn snapshot_sent(&mut self, now: Instant) {
         debug_assert_eq!(self.phase, Phase::SendingSnapshot);
         self.output.extend(self.mark.iter().flatten());
         self.phase = match self.mark {
@@ -195,7 +195,7 @@ impl Downstream {
     }
 
     /// The socket has taken bytes, or has none waiting.
-    pub fn made_progress(&mut self, now: Instant) {
+    pub(crate) fn made_progress(&mut self, now: Instant) {
         self.last_progress = now;
     }
 
@@ -222,7 +222,7 @@ impl Downstream {
 
     /// Asks a Headrace replica to acknowledge every batch at once for a while. Returns true if
     /// the replica is of another make, so that only a GETACK in the stream can hurry it.
-    pub fn want_prompt_acks(&mut self, now: Instant) -> bool {
+    pub(crate) fn want_prompt_acks(&mut self, now: Instant) -> bool {
         if !self.replica.is_headrace() {
             return !self.replica.snapshot_only;
         }

@@ -55,19 +55,19 @@ pub(super) struct WipeGuard {
 }
 
 impl WipeGuard {
-    pub fn refusal(&self) -> Option<WipeRefusal> {
+    pub(super) fn refusal(&self) -> Option<WipeRefusal> {
         self.refusal
     }
 
-    pub fn stand_down(&mut self) {
+    pub(crate) fn stand_down(&mut self) {
         *self = Self { commanded: true, refusal: None };
     }
 
-    pub fn rearm(&mut self) {
+    pub(crate) fn rearm(&mut self) {
         *self = Self::default();
     }
 
-    pub fn clear(&mut self, ours: &History, theirs: &History) -> Clearance {
+    pub(super) fn clear(&mut self, ours: &History, theirs: &History) -> Clearance {
         if self.commanded || ours.is_related_to(theirs) {
             return Clearance::Granted;
         }
@@ -82,7 +82,7 @@ impl WipeGuard {
         }
     }
 
-    pub fn weigh(&mut self, id: ReplicationId, overlap: Overlap) -> Result<(), WipeRefusal> {
+    pub(crate) fn weigh(&mut self, id: ReplicationId, overlap: Overlap) -> Result<(), WipeRefusal> {
         self.refusal =
             (!self.commanded && overlap.is_wipe()).then_some(WipeRefusal { id, overlap });
         self.refusal.map_or(Ok(()), Err)

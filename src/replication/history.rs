@@ -40,7 +40,7 @@ impl History {
     }
 
     /// How far the stream of a former ID is the same as ours.
-    pub fn shared_until(&self, id: ReplicationId) -> Option<Offset> {
+    pub(crate) fn shared_until(&self, id: ReplicationId) -> Option<Offset> {
         self.former.iter().find(|former| former.id == id).map(|former| former.offset)
     }
 
@@ -50,7 +50,7 @@ impl History {
     }
 
     /// Whether the two streams have a common ancestor that both remember.
-    pub fn is_related_to(&self, other: &History) -> bool {
+    pub(crate) fn is_related_to(&self, other: &History) -> bool {
         self.ids().any(|ours| other.ids().any(|theirs| ours == theirs))
     }
 
@@ -60,7 +60,7 @@ impl History {
     }
 
     /// Goes on under `id` from `at`, remembering at most `limit` former IDs.
-    pub fn switch(&mut self, id: ReplicationId, at: Offset, limit: usize) {
+    pub(crate) fn switch(&mut self, id: ReplicationId, at: Offset, limit: usize) {
         if id == self.id {
             return;
         }
@@ -76,7 +76,7 @@ impl History {
     }
 
     /// Adds what another node knows about the same stream. A history of another ID is ignored.
-    pub fn learn(&mut self, other: &History, limit: usize) {
+    pub(crate) fn learn(&mut self, other: &History, limit: usize) {
         if other.id != self.id {
             return;
         }

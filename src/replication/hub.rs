@@ -79,7 +79,7 @@ pub struct Due {
 
 /// The bytes of the upstream's stream that wait for a snapshot to load, and the most that have.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Buffered {
+pub(crate) struct Buffered {
     pub bytes: u64,
     pub peak: u64,
 }
@@ -105,7 +105,7 @@ impl<S: Copy> Hub<S> {
         self.has_started = true;
     }
 
-    pub fn has_started(&self) -> bool {
+    pub(crate) fn has_started(&self) -> bool {
         self.has_started
     }
 
@@ -189,7 +189,7 @@ impl<S: Copy> Hub<S> {
         self.node.begin_failover(request, &self.links.candidates(), now)
     }
 
-    pub fn timeline(&self) -> &Timeline {
+    pub(crate) fn timeline(&self) -> &Timeline {
         &self.timeline
     }
 }
@@ -197,7 +197,7 @@ impl<S: Copy> Hub<S> {
 /// The side of the replicas.
 impl<S: Copy> Hub<S> {
     /// Whether `request` is the upstream's handover in a `FAILOVER`, which promotes this node.
-    pub fn is_handover(&self, request: SyncRequest) -> bool {
+    pub(crate) fn is_handover(&self, request: SyncRequest) -> bool {
         let id = self.node.history().id();
         matches!(request, SyncRequest::Psync { failover: true, position: Some(at) } if at.id == id)
     }
@@ -253,7 +253,7 @@ impl<S: Copy> Hub<S> {
     }
 
     /// How many replicas hold the data and have been heard from within `lag`.
-    pub fn in_touch(&self, lag: Duration, now: Instant) -> usize {
+    pub(crate) fn in_touch(&self, lag: Duration, now: Instant) -> usize {
         self.links.in_touch(lag, now)
     }
 }
@@ -270,7 +270,7 @@ impl<S: Copy> Hub<S> {
         self.node.follow(upstream)
     }
 
-    pub fn is_link_under_way(&self) -> bool {
+    pub(crate) fn is_link_under_way(&self) -> bool {
         self.upstream.as_ref().is_some_and(Upstream::is_under_way)
     }
 
@@ -294,11 +294,11 @@ impl<S: Copy> Hub<S> {
         Ack { applied: self.log.end(), fsynced, needs_pings: self.links.needs_pings() }
     }
 
-    pub fn buffered(&self) -> Buffered {
+    pub(crate) fn buffered(&self) -> Buffered {
         self.buffered
     }
 
-    pub fn note_buffered(&mut self, Buffered { bytes, peak }: Buffered) {
+    pub(crate) fn note_buffered(&mut self, Buffered { bytes, peak }: Buffered) {
         self.buffered = Buffered { bytes, peak: peak.max(self.buffered.peak) };
     }
 }

@@ -10,9 +10,9 @@ pub struct ReplicationId([u8; Self::LEN]);
 
 impl ReplicationId {
     /// Characters in an ID.
-    pub const LEN: usize = 40;
+    pub(crate) const LEN: usize = 40;
     /// What INFO shows where there is no former ID.
-    pub const ZERO: Self = Self([b'0'; Self::LEN]);
+    pub(crate) const ZERO: Self = Self([b'0'; Self::LEN]);
 
     pub fn from_entropy(entropy: [u8; Self::LEN / 2]) -> Self {
         Self(std::array::from_fn(|at| {
@@ -59,7 +59,7 @@ impl fmt::Display for Position {
 
 /// Reads an offset as the protocol writes it. Peers keep theirs in a signed 64-bit number; half
 /// of that range is left free, so that no stream can run an accepted offset over the top.
-pub fn parse_offset(text: &[u8]) -> Option<Offset> {
+pub(crate) fn parse_offset(text: &[u8]) -> Option<Offset> {
     let offset: u64 = str::from_utf8(text).ok()?.parse().ok()?;
     (offset < 1 << 62).then_some(Offset(offset))
 }

@@ -46,7 +46,7 @@ struct CompatMarks {
 impl Marks {
     /// The field of the log's snapshot that holds the marks of compatibility. The backlog before that snapshot
     /// outlasts a restart, but is not replayed.
-    pub const COMPAT_FIELD: &str = "headrace-novelties";
+    pub(crate) const COMPAT_FIELD: &str = "headrace-novelties";
 
     /// In the order that [`Self::COMPAT_FIELD`] has.
     fn by_novelty(&self) -> [(Novelty, &Mark); 4] {
@@ -60,7 +60,7 @@ impl Marks {
 
     /// Call it before the stream up to `end` enters the log.
     #[cold]
-    pub fn note_novelty(&self, novelty: Novelty, end: Offset) {
+    pub(crate) fn note_novelty(&self, novelty: Novelty, end: Offset) {
         for (kind, mark) in self.by_novelty() {
             if novelty.contains(kind) {
                 mark.set(end);
@@ -70,7 +70,7 @@ impl Marks {
 
     /// A replica of this flavor must not be sent the stream before the offset that is returned.
     #[inline]
-    pub fn readable_from(&self, flavor: PeerFlavor) -> Offset {
+    pub(crate) fn readable_from(&self, flavor: PeerFlavor) -> Offset {
         match flavor {
             PeerFlavor::Headrace => Offset(0),
             PeerFlavor::Recent(Dialect::Redis) => self.compat.valkey_only.get(),
@@ -81,18 +81,18 @@ impl Marks {
 
     /// Whether the stream after `offset` has a write that only some of this flavor can apply.
     #[inline]
-    pub fn may_fail_after(&self, flavor: PeerFlavor, offset: Offset) -> bool {
+    pub(crate) fn may_fail_after(&self, flavor: PeerFlavor, offset: Offset) -> bool {
         flavor == PeerFlavor::OldRedis && self.compat.format_11.get() > offset
     }
 
     /// The value of [`Self::COMPAT_FIELD`].
-    pub fn encode_compat(&self) -> String {
+    pub(crate) fn encode_compat(&self) -> String {
         self.by_novelty().map(|(_, mark)| mark.get().to_string()).join(",")
     }
 
     /// Takes the marks from the snapshot at `offset`. What its field does not tell may have come
     /// just before it.
-    pub fn recall_compat(&self, field: Option<&str>, offset: Offset) {
+    pub(crate) fn recall_compat(&self, field: Option<&str>, offset: Offset) {
         let mut told = field.unwrap_or_default().split(',');
         for (_, mark) in self.by_novelty() {
             let end = told.next().and_then(|it| it.parse().ok());

@@ -36,30 +36,32 @@ mod tests;
 mod timeline;
 mod upstream;
 
-pub use ack_spin::AckSpin;
+pub(crate) use ack_spin::AckSpin;
 pub use acks::{Need, Tally, Waiters};
-pub use control_line::{EndMark, Framing, printable};
-pub use downstream::{Downstream, LinkTimeout, Phase};
+pub use control_line::Framing;
+pub(crate) use control_line::{EndMark, printable};
+pub(crate) use downstream::Phase;
+pub use downstream::{Downstream, LinkTimeout};
 pub use flavor::PeerFlavor;
 pub use guard::{Overlap, WipeRefusal};
 pub use history::History;
-pub use hub::{Buffered, Due, Hub, HubAction, Standing};
-pub use id::{Position, ReplicationId, parse_offset};
+pub(crate) use hub::Buffered;
+pub use hub::{Due, Hub, HubAction, Standing};
+pub(crate) use id::parse_offset;
+pub use id::{Position, ReplicationId};
 pub use links::{
     AckReceipt, Applicant, Connection, DiskRead, Link, LinkAction, Links, SnapshotPiece,
     SnapshotPlan, SnapshotSource, Sockets,
 };
 pub use marks::{Mark, Marks};
-pub use node::{
-    Action, Admission, Candidate, FailoverError, FailoverRequest, IdSource, Node, SyncRefusal,
-    SyncStats,
-};
-pub use pace::Pace;
-pub use policy::{Credentials, Endpoint, Policy, log_limits};
+pub use node::{Action, Admission, Candidate, FailoverError, FailoverRequest, Node, SyncRefusal};
+pub(crate) use pace::Pace;
+pub use policy::{Endpoint, Policy, log_limits};
 pub use provenance::Provenance;
-pub use replconf::{
-    Ack, Capabilities, Content, Introduction, Replconf, RequestError, SyncRequest, is_host,
-};
-pub use resume::{Backlog, FullSyncCounts, FullSyncReason, Offer};
-pub use timeline::Timeline;
-pub use upstream::{Channel, LinkError, Stage, SyncProgress, Upstream, UpstreamAction};
+pub use replconf::{Ack, Capabilities, Introduction, Replconf, RequestError, SyncRequest};
+pub(crate) use replconf::{Content, is_host};
+pub(crate) use resume::FullSyncCounts;
+pub use resume::{Backlog, FullSyncReason, Offer};
+pub(crate) use timeline::Timeline;
+pub(crate) use upstream::Stage;
+pub use upstream::{Channel, LinkError, SyncProgress, Upstream, UpstreamAction};

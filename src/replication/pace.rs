@@ -15,7 +15,7 @@ const AWAITED_FOR: Duration = Duration::from_secs(2);
 const LULL: Duration = Duration::from_millis(2);
 
 #[derive(Debug, Default)]
-pub struct Pace {
+pub(crate) struct Pace {
     /// When the sends so far would have ended, had each taken one interval.
     spent_until: Option<Instant>,
     awaited_at: Option<Instant>,
@@ -25,13 +25,13 @@ pub struct Pace {
 
 impl Pace {
     /// A client waits for this replica's acknowledgement.
-    pub fn hurry(&mut self, now: Instant) {
+    pub(crate) fn hurry(&mut self, now: Instant) {
         self.awaited_at = Some(now);
         self.loaded_at = None;
     }
 
     /// Whether `bytes` are to be sent now. If so, that counts as a send.
-    pub fn admits(&mut self, bytes: u64, interval: Duration, now: Instant) -> bool {
+    pub(crate) fn admits(&mut self, bytes: u64, interval: Duration, now: Instant) -> bool {
         let spent_until = self.spent_until.map_or(now, |time| time.max(now));
         if spent_until <= now + interval * BURST {
             self.spent_until = Some(spent_until + interval);
@@ -45,7 +45,7 @@ impl Pace {
 
     /// During a sustained load: how many bytes may gather before it is worth waking the link's core.
     /// That core must then look again within a millisecond by itself.
-    pub fn patience(&self, now: Instant) -> Option<u64> {
+    pub(crate) fn patience(&self, now: Instant) -> Option<u64> {
         self.loaded_at.filter(|time| now < *time + LULL).map(|_| ENOUGH_BYTES)
     }
 }

@@ -12,18 +12,18 @@ pub struct Policy {
     /// How many former IDs are remembered.
     pub id_history: usize,
     /// How long a primary without replicas goes on recording its stream.
-    pub backlog_ttl: Option<Duration>,
+    pub(crate) backlog_ttl: Option<Duration>,
     /// Whether the stream is recorded even without replicas, as the append-only file needs.
     pub always_record: bool,
-    pub wipe_guard: bool,
-    pub dual_channel: bool,
+    pub(crate) wipe_guard: bool,
+    pub(crate) dual_channel: bool,
     /// The silence after which either side gives a link up.
     pub timeout: Duration,
-    pub ping_period: Duration,
-    pub credentials: Option<Credentials>,
+    pub(crate) ping_period: Duration,
+    pub(crate) credentials: Option<Credentials>,
     /// The address under which the upstream lists this node.
-    pub announce_ip: Option<String>,
-    pub announce_port: u16,
+    pub(crate) announce_ip: Option<String>,
+    pub(crate) announce_port: u16,
 }
 
 impl Policy {
@@ -79,7 +79,7 @@ impl Default for Policy {
 
 /// `masteruser` and `masterauth`.
 #[derive(Clone)]
-pub struct Credentials {
+pub(crate) struct Credentials {
     pub user: Option<Vec<u8>>,
     pub password: Vec<u8>,
 }

@@ -54,7 +54,7 @@ impl Provenance {
     }
 
     /// The stream's database alone, which is all that a full sync needs from the snapshot.
-    pub fn db_from_aux<'a>(field: impl Fn(&str) -> Option<&'a [u8]>) -> Option<usize> {
+    pub(crate) fn db_from_aux<'a>(field: impl Fn(&str) -> Option<&'a [u8]>) -> Option<usize> {
         str::from_utf8(field(DATABASE)?).ok()?.parse().ok()
     }
 }

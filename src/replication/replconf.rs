@@ -36,17 +36,17 @@ pub struct Introduction {
     pub version: Option<u32>,
     pub aliases: Vec<ReplicationId>,
     /// It wants no stream after the snapshot.
-    pub snapshot_only: bool,
+    pub(crate) snapshot_only: bool,
     /// This is the second connection of a dual-channel sync.
-    pub snapshot_channel: bool,
+    pub(crate) snapshot_channel: bool,
     /// This is the main connection of a dual-channel sync, and that client is the second.
-    pub snapshot_client: Option<u64>,
-    pub content: Content,
+    pub(crate) snapshot_client: Option<u64>,
+    pub(crate) content: Content,
 }
 
 /// What a snapshot is to hold.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Content {
+pub(crate) enum Content {
     #[default]
     Everything,
     Functions,
@@ -126,7 +126,7 @@ pub enum RequestError {
 }
 
 impl Introduction {
-    pub fn is_headrace(&self) -> bool {
+    pub(crate) fn is_headrace(&self) -> bool {
         self.capabilities.contains(Capabilities::HEADRACE)
     }
 
@@ -176,7 +176,7 @@ impl Introduction {
 }
 
 /// Whether `text` could be an IP address or a host name. INFO shows it among `,` and `=`.
-pub fn is_host(text: &[u8]) -> bool {
+pub(crate) fn is_host(text: &[u8]) -> bool {
     let allowed = |byte: &u8| byte.is_ascii_alphanumeric() || b".:-_%[]".contains(byte);
     (1..256).contains(&text.len()) && text.iter().all(allowed)
 }

@@ -52,7 +52,7 @@ impl fmt::Display for FullSyncReason {
 
 /// Full syncs, counted by their reason.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct FullSyncCounts {
+pub(crate) struct FullSyncCounts {
     pub no_history: u64,
     pub unknown_id: u64,
     pub diverged: u64,
@@ -73,7 +73,7 @@ impl FullSyncCounts {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub(super) enum Verdict {
     Resume(Offset),
     /// The replica is on our stream, at a point that we have not reached.
     Ahead,
@@ -81,7 +81,7 @@ pub enum Verdict {
 }
 
 /// Judges an offer against a node's history and backlog.
-pub fn judge(offer: Option<&Offer>, history: &History, backlog: Backlog) -> Verdict {
+pub(super) fn judge(offer: Option<&Offer>, history: &History, backlog: Backlog) -> Verdict {
     let Some(Offer { position, aliases }) = offer else {
         return Verdict::Full(FullSyncReason::NoHistory);
     };

@@ -10,10 +10,10 @@ const POINTS: usize = 4096;
 const RATE_WINDOW: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Default)]
-pub struct Timeline(VecDeque<(Instant, Offset)>);
+pub(crate) struct Timeline(VecDeque<(Instant, Offset)>);
 
 impl Timeline {
-    pub fn note(&mut self, end: Offset, now: Instant) {
+    pub(crate) fn note(&mut self, end: Offset, now: Instant) {
         if self.0.back().is_none_or(|(_, last)| *last != end) {
             self.0.push_back((now, end));
         }
@@ -26,12 +26,12 @@ impl Timeline {
     }
 
     /// The age of the first byte after `offset`.
-    pub fn lag(&self, offset: Offset, now: Instant) -> Duration {
+    pub(crate) fn lag(&self, offset: Offset, now: Instant) -> Duration {
         let first_beyond = self.0.get(self.0.partition_point(|(_, end)| *end <= offset));
         first_beyond.map_or(Duration::ZERO, |(time, _)| now.saturating_duration_since(*time))
     }
 
-    pub fn bytes_per_second(&self, now: Instant) -> u64 {
+    pub(crate) fn bytes_per_second(&self, now: Instant) -> u64 {
         let (Some(&(first, _)), Some(&(_, end))) = (self.0.front(), self.0.back()) else {
             return 0;
         };

@@ -5,21 +5,21 @@ use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 
 /// The bytes that one client's replies may still take. All shards that write them draw on it.
 #[derive(Clone, Debug, Default)]
-pub struct Allowance(Arc<AtomicIsize>);
+pub(crate) struct Allowance(Arc<AtomicIsize>);
 
 impl Allowance {
-    pub fn new(bytes: usize) -> Self {
+    pub(crate) fn new(bytes: usize) -> Self {
         let allowance = Self::default();
         allowance.renew(bytes);
         allowance
     }
 
-    pub fn renew(&self, bytes: usize) {
+    pub(crate) fn renew(&self, bytes: usize) {
         self.0.store(isize::try_from(bytes).unwrap_or(isize::MAX), Relaxed);
     }
 
     /// Whether something was left out of a reply, which is therefore of no use.
-    pub fn is_exceeded(&self) -> bool {
+    pub(crate) fn is_exceeded(&self) -> bool {
         self.0.load(Relaxed) < 0
     }
 
@@ -38,7 +38,7 @@ pub struct ReplyLimit {
 
 impl ReplyLimit {
     /// As in Redis, no limit applies to so little. A mistyped one can then still be put right.
-    pub const FREE_BYTES: usize = 16 << 10;
+    pub(crate) const FREE_BYTES: usize = 16 << 10;
 
     pub(super) fn after(len: usize, allowance: Allowance) -> Self {
         Self { granted: len + Self::FREE_BYTES, allowance: Some(allowance) }

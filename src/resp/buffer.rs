@@ -9,7 +9,7 @@ use super::{Allowance, Protocol, ReplyLimit};
 use crate::memory::TransitVec;
 
 /// Copying fewer bytes than this costs less than referring to them.
-pub const SHARED_FROM: usize = 16 << 10;
+pub(crate) const SHARED_FROM: usize = 16 << 10;
 
 /// A position among a [`Reply`]'s own bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -17,7 +17,7 @@ pub struct Mark(pub(super) usize);
 
 impl Mark {
     /// The same place in the part that was split off at `start`.
-    pub fn relative_to(self, start: Self) -> Self {
+    pub(crate) fn relative_to(self, start: Self) -> Self {
         Self(self.0 - start.0)
     }
 
@@ -64,7 +64,7 @@ impl Reply {
     }
 
     /// The memory that it keeps in use.
-    pub fn capacity(&self) -> usize {
+    pub(crate) fn capacity(&self) -> usize {
         self.bytes.capacity() + self.shared_len
     }
 
@@ -73,14 +73,14 @@ impl Reply {
         self.rewind(Mark(0));
     }
 
-    pub fn shrink_to(&mut self, capacity: usize) {
+    pub(crate) fn shrink_to(&mut self, capacity: usize) {
         self.bytes.shrink_to(capacity);
         self.shared.shrink_to(0);
         self.formalities.shrink_to(capacity / size_of::<usize>());
     }
 
     /// Bounds what is written from now on. Returns the former limit.
-    pub fn limit_to(&mut self, allowance: Allowance) -> ReplyLimit {
+    pub(crate) fn limit_to(&mut self, allowance: Allowance) -> ReplyLimit {
         self.set_limit(ReplyLimit::after(self.len(), allowance))
     }
 
@@ -90,17 +90,17 @@ impl Reply {
 
     /// Whether the limit has kept something out.
     #[inline]
-    pub fn is_truncated(&self) -> bool {
+    pub(crate) fn is_truncated(&self) -> bool {
         self.limit.is_exceeded()
     }
 
     #[inline]
-    pub fn raw(&mut self, encoded: &[u8]) {
+    pub(crate) fn raw(&mut self, encoded: &[u8]) {
         self.bytes.extend_from_slice(encoded);
     }
 
     /// The rest of a reply that has been begun, which ends as all do, with a line end.
-    pub fn raw_shared(&mut self, encoded: &Bytes) {
+    pub(crate) fn raw_shared(&mut self, encoded: &Bytes) {
         if encoded.len() < SHARED_FROM {
             return self.raw(encoded);
         }
@@ -110,7 +110,7 @@ impl Reply {
     }
 
     /// A status that says nothing about the data, so that it stands whatever becomes of a write.
-    pub fn formality(&mut self, status: &str) {
+    pub(crate) fn formality(&mut self, status: &str) {
         self.formalities.push(self.bytes.len());
         self.simple(status);
     }
@@ -126,19 +126,19 @@ impl Reply {
     }
 
     #[inline]
-    pub fn len_since(&self, mark: Mark) -> usize {
+    pub(crate) fn len_since(&self, mark: Mark) -> usize {
         let shared = self.shared.iter().rev().take_while(|(at, _)| *at > mark.0);
         self.bytes.len() - mark.0 + shared.map(|(_, value)| value.len()).sum::<usize>()
     }
 
     /// The bytes between two marks, without any large values. It is for replies of one line.
     #[inline]
-    pub fn own_bytes(&self, range: Range<Mark>) -> &[u8] {
+    pub(crate) fn own_bytes(&self, range: Range<Mark>) -> &[u8] {
         &self.bytes[range.start.0..range.end.0]
     }
 
     /// The text of the reply at `mark`, if that is an error.
-    pub fn error_at(&self, mark: Mark) -> Option<&[u8]> {
+    pub(crate) fn error_at(&self, mark: Mark) -> Option<&[u8]> {
         self.bytes.get(mark.0..)?.strip_prefix(b"-")
     }
 
@@ -156,7 +156,7 @@ impl Reply {
 
     /// Takes back what was written since `mark`.
     #[inline]
-    pub fn rewind(&mut self, mark: Mark) {
+    pub(crate) fn rewind(&mut self, mark: Mark) {
         self.bytes.truncate(mark.0);
         while let Some((_, value)) = self.shared.last().filter(|(at, _)| *at > mark.0) {
             self.shared_len -= value.len();
@@ -185,7 +185,7 @@ impl Reply {
 
     /// Appends what `source` has between two marks.
     #[inline]
-    pub fn copy_from(&mut self, source: &Self, range: Range<Mark>) {
+    pub(crate) fn copy_from(&mut self, source: &Self, range: Range<Mark>) {
         if !source.shared.is_empty() || !source.formalities.is_empty() {
             self.copy_notes_from(source, range.start.0..range.end.0);
         }
@@ -250,7 +250,7 @@ impl Reply {
 
     /// Replaces each reply by `error`, except for formalities. Pushes stay too: a cache that missed
     /// an invalidation would go stale if the write stands.
-    pub fn refuse_each(&mut self, error: &str) {
+    pub(crate) fn refuse_each(&mut self, error: &str) {
         let replies = self.take();
         let mut start = 0;
         while start < replies.bytes.len() {

@@ -6,11 +6,11 @@ mod number;
 mod reply;
 mod request;
 
-pub use allowance::{Allowance, ReplyLimit};
-pub use buffer::{Mark, Reply, SHARED_FROM, Segment};
-pub use number::{format_float, parse_float, parse_int};
+pub(crate) use allowance::Allowance;
+pub use allowance::ReplyLimit;
+pub(crate) use buffer::SHARED_FROM;
+pub use buffer::{Mark, Reply, Segment};
+pub(crate) use number::{format_float, parse_float, parse_int};
 pub use reply::{Protocol, reply_len};
-pub use request::{
-    Args, Limits, Parsed, Parser, ProtocolError, Request, Span, append_request, encode_request,
-    guess_key,
-};
+pub use request::{Args, Limits, Parsed, Parser, ProtocolError, Request, Span, encode_request};
+pub(crate) use request::{append_request, guess_key};

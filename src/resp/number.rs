@@ -1,7 +1,7 @@
 //! Numbers as Redis reads and writes them.
 
 /// Reads a canonical decimal integer: no `+`, no padding, no leading zero, no `-0`.
-pub fn parse_int(text: &[u8]) -> Option<i64> {
+pub(crate) fn parse_int(text: &[u8]) -> Option<i64> {
     let (negative, digits) = match text {
         [b'0'] => return Some(0),
         [b'-', digits @ ..] => (true, digits),
@@ -21,7 +21,7 @@ pub fn parse_int(text: &[u8]) -> Option<i64> {
 }
 
 /// Reads a float. Infinity must be spelt out: overflow, underflow and NaN are refused.
-pub fn parse_float(text: &[u8]) -> Option<f64> {
+pub(crate) fn parse_float(text: &[u8]) -> Option<f64> {
     let decimal = str::from_utf8(text).ok()?;
     let Ok(value) = decimal.parse::<f64>() else { return parse_hex_float(decimal) };
     let mut mantissa = text.iter().take_while(|byte| !matches!(byte, b'e' | b'E'));
@@ -60,7 +60,7 @@ fn parse_hex_float(text: &str) -> Option<f64> {
 }
 
 /// The shortest text that reads back as `value`, in the notation that Redis 7.2 chooses.
-pub fn format_float(value: f64) -> String {
+pub(crate) fn format_float(value: f64) -> String {
     if value.is_nan() {
         return "nan".into();
     }

@@ -15,7 +15,7 @@ pub enum Protocol {
 }
 
 impl Reply {
-    pub fn is_resp3(&self) -> bool {
+    pub(crate) fn is_resp3(&self) -> bool {
         self.protocol == Protocol::Resp3
     }
 
@@ -24,7 +24,7 @@ impl Reply {
         self.raw(b"+OK\r\n");
     }
 
-    pub fn simple(&mut self, text: impl AsRef<[u8]>) {
+    pub(crate) fn simple(&mut self, text: impl AsRef<[u8]>) {
         self.line(b'+', text.as_ref());
     }
 
@@ -48,7 +48,7 @@ impl Reply {
     }
 
     #[inline]
-    pub fn bulk(&mut self, value: impl AsRef<[u8]>) {
+    pub(crate) fn bulk(&mut self, value: impl AsRef<[u8]>) {
         let value = value.as_ref();
         if self.limit.admits(self.len() + value.len()) {
             self.bytes.append_with(value.len() + MAX_FRAMING, |out| bulk(out, value));
@@ -56,7 +56,7 @@ impl Reply {
     }
 
     /// A bulk string that is referred to until it has been sent, and never copied.
-    pub fn bulk_shared(&mut self, value: Bytes) {
+    pub(crate) fn bulk_shared(&mut self, value: Bytes) {
         if self.limit.admits(self.len() + value.len()) {
             self.header(b'$', value.len());
             self.refer_to(value);
@@ -65,19 +65,19 @@ impl Reply {
     }
 
     #[inline]
-    pub fn bulk_or_null(&mut self, value: Option<impl AsRef<[u8]>>) {
+    pub(crate) fn bulk_or_null(&mut self, value: Option<impl AsRef<[u8]>>) {
         match value {
             Some(value) => self.bulk(value),
             None => self.null(),
         }
     }
 
-    pub fn bulk_int(&mut self, value: impl itoa::Integer) {
+    pub(crate) fn bulk_int(&mut self, value: impl itoa::Integer) {
         self.bulk(itoa::Buffer::new().format(value));
     }
 
     /// An array of bulk strings.
-    pub fn bulks(
+    pub(crate) fn bulks(
         &mut self,
         values: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: ExactSizeIterator>,
     ) {
@@ -88,7 +88,7 @@ impl Reply {
         }
     }
 
-    pub fn double(&mut self, value: f64) {
+    pub(crate) fn double(&mut self, value: f64) {
         // Most are whole, and need no allocation.
         let whole = value as i64;
         if (whole as f64).to_bits() == value.to_bits() && whole.unsigned_abs() < 1 << 53 {
@@ -99,11 +99,11 @@ impl Reply {
     }
 
     /// A double that is already spelt out.
-    pub fn double_text(&mut self, text: &str) {
+    pub(crate) fn double_text(&mut self, text: &str) {
         if self.is_resp3() { self.line(b',', text.as_bytes()) } else { self.bulk(text) }
     }
 
-    pub fn boolean(&mut self, value: bool) {
+    pub(crate) fn boolean(&mut self, value: bool) {
         match (self.protocol, value) {
             (Protocol::Resp2, _) => self.count(value.into()),
             (Protocol::Resp3, true) => self.raw(b"#t\r\n"),
@@ -111,7 +111,7 @@ impl Reply {
         }
     }
 
-    pub fn big_number(&mut self, digits: &[u8]) {
+    pub(crate) fn big_number(&mut self, digits: &[u8]) {
         if self.is_resp3() { self.line(b'(', digits) } else { self.bulk(digits) }
     }
 
@@ -120,7 +120,7 @@ impl Reply {
         self.verbatim(*b"txt", text.as_ref());
     }
 
-    pub fn verbatim(&mut self, format: [u8; 3], text: &[u8]) {
+    pub(crate) fn verbatim(&mut self, format: [u8; 3], text: &[u8]) {
         if !self.is_resp3() {
             return self.bulk(text);
         }
@@ -133,11 +133,11 @@ impl Reply {
         }
     }
 
-    pub fn null(&mut self) {
+    pub(crate) fn null(&mut self) {
         if self.is_resp3() { self.raw(b"_\r\n") } else { self.raw(b"$-1\r\n") }
     }
 
-    pub fn null_array(&mut self) {
+    pub(crate) fn null_array(&mut self) {
         if self.is_resp3() { self.raw(b"_\r\n") } else { self.raw(b"*-1\r\n") }
     }
 

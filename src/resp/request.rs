@@ -35,7 +35,7 @@ impl<'a> Request<'a> {
 
     /// Replaces the content of `args` with this request's.
     #[inline]
-    pub fn args_into(&self, args: &mut Args<'a>) {
+    pub(crate) fn args_into(&self, args: &mut Args<'a>) {
         args.clear();
         for span in self.spans {
             args.push(&self.wire[span.start as usize..span.end as usize]);
@@ -58,14 +58,14 @@ pub fn encode_request(out: &mut Vec<u8>, args: &[impl AsRef<[u8]>]) {
 }
 
 /// [`encode_request`] for a buffer that does not count as data.
-pub fn append_request(out: &mut TransitVec, args: &[impl AsRef<[u8]>]) {
+pub(crate) fn append_request(out: &mut TransitVec, args: &[impl AsRef<[u8]>]) {
     let len: usize = args.iter().map(|arg| arg.as_ref().len() + reply::MAX_FRAMING).sum();
     out.append_with(len + reply::MAX_FRAMING, |out| encode_request(out, args));
 }
 
 /// The fifth line of the input, which is the key in most requests. It is only a hint.
 #[inline]
-pub fn guess_key(input: &[u8]) -> Option<&[u8]> {
+pub(crate) fn guess_key(input: &[u8]) -> Option<&[u8]> {
     let start = &input[..input.len().min(128)];
     let mut line_ends = (0..start.len()).filter(|at| start[*at] == b'\n');
     start.get(line_ends.nth(3)? + 1..line_ends.next()? - 1)
@@ -73,18 +73,19 @@ pub fn guess_key(input: &[u8]) -> Option<&[u8]> {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
-    pub max_args: usize,
-    pub max_bulk: usize,
+    pub(crate) max_args: usize,
+    pub(crate) max_bulk: usize,
     /// Whether the limits are the small ones that hold before authentication.
-    pub unauthenticated: bool,
+    pub(crate) unauthenticated: bool,
 }
 
 impl Limits {
-    pub const UNAUTHENTICATED: Self = Self { max_args: 10, max_bulk: 16384, unauthenticated: true };
+    pub(crate) const UNAUTHENTICATED: Self =
+        Self { max_args: 10, max_bulk: 16384, unauthenticated: true };
     /// For a stream that another server has already accepted.
     pub const TRUSTED: Self = Self::with_max_bulk(u32::MAX as usize);
 
-    pub const fn with_max_bulk(max_bulk: usize) -> Self {
+    pub(crate) const fn with_max_bulk(max_bulk: usize) -> Self {
         Self { max_args: i32::MAX as usize, max_bulk, unauthenticated: false }
     }
 }

@@ -7,7 +7,7 @@ use super::memory;
 
 /// Starts a thread that may run on any of the process's CPUs. A plain thread would inherit the
 /// pinning of the core that started it, and compete with that shard alone.
-pub fn spawn<T: Send + 'static>(
+pub(crate) fn spawn<T: Send + 'static>(
     name: &str,
     work: impl FnOnce() -> T + Send + 'static,
 ) -> io::Result<JoinHandle<T>> {
@@ -20,7 +20,7 @@ pub fn spawn<T: Send + 'static>(
 }
 
 /// Gives the calling thread the affinity of the main thread, which is never pinned.
-pub fn unpin() {
+pub(crate) fn unpin() {
     // SAFETY: a zeroed CPU set is valid, and both calls are given its true size.
     unsafe {
         let mut cpus: libc::cpu_set_t = std::mem::zeroed();

@@ -17,7 +17,7 @@ pub(super) struct Deadlines {
 
 impl Deadlines {
     /// Moves `name` from its `old` time, where it must be, to a `new` one.
-    pub fn update(&mut self, name: &[u8], old: Option<i64>, new: Option<i64>) {
+    pub(super) fn update(&mut self, name: &[u8], old: Option<i64>, new: Option<i64>) {
         if old == new {
             return;
         }
@@ -30,22 +30,22 @@ impl Deadlines {
     }
 
     #[inline]
-    pub fn earliest(&self) -> Option<i64> {
+    pub(crate) fn earliest(&self) -> Option<i64> {
         self.chunks.first().map(|chunk| chunk[0].0)
     }
 
     /// The names whose time has passed, earliest first.
-    pub fn due(&self, now: i64) -> impl Iterator<Item = &[u8]> {
+    pub(super) fn due(&self, now: i64) -> impl Iterator<Item = &[u8]> {
         let all = self.chunks.iter().flat_map(|chunk| chunk.iter());
         all.take_while(move |(time, _)| now > *time).map(|(_, name)| name.key())
     }
 
-    pub fn count_due(&self, now: i64) -> usize {
+    pub(crate) fn count_due(&self, now: i64) -> usize {
         let counts = self.chunks.iter().map(|chunk| chunk.partition_point(|(time, _)| now > *time));
         counts.take_while(|&count| count > 0).sum()
     }
 
-    pub fn heap_bytes(&self) -> usize {
+    pub(crate) fn heap_bytes(&self) -> usize {
         let slots: usize = self.chunks.iter().map(|chunk| chunk.capacity()).sum();
         slots * size_of::<Deadline>() + self.name_bytes
     }
@@ -91,24 +91,25 @@ impl Deadlines {
 
 /// Keys of one database, each with a time at which it needs attention.
 #[derive(Debug, Default)]
-pub struct Timetable {
+pub(crate) struct Timetable {
     times: Map<i64>,
     order: Deadlines,
 }
 
 impl Timetable {
-    pub fn len(&self) -> usize {
+    #[cfg(test)]
+    pub(crate) fn len(&self) -> usize {
         self.times.len()
     }
 
     #[inline]
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.times.is_empty()
     }
 
     /// Gives `key` a time, or takes it off.
     #[inline]
-    pub fn update(&mut self, key: &[u8], time: Option<i64>) {
+    pub(crate) fn update(&mut self, key: &[u8], time: Option<i64>) {
         let old = match time {
             Some(time) => self.times.insert(key, time),
             None if self.is_empty() => return,
@@ -118,20 +119,16 @@ impl Timetable {
     }
 
     /// The key whose time passed first.
-    pub fn most_overdue(&self, now: i64) -> Option<&[u8]> {
+    pub(crate) fn most_overdue(&self, now: i64) -> Option<&[u8]> {
         self.order.due(now).next()
     }
 
     /// Takes that key off, and gives its time too.
-    pub fn take_overdue(&mut self, now: i64) -> Option<(Vec<u8>, i64)> {
+    pub(crate) fn take_overdue(&mut self, now: i64) -> Option<(Vec<u8>, i64)> {
         let key = self.most_overdue(now)?.to_vec();
         let time = self.order.earliest()?;
         self.update(&key, None);
         Some((key, time))
-    }
-
-    pub fn heap_bytes(&self) -> usize {
-        self.times.heap_bytes() + self.order.heap_bytes()
     }
 }
 

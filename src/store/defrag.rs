@@ -43,7 +43,7 @@ pub(super) struct Extent {
 }
 
 impl Extent {
-    pub fn of<T>(start: *const T, bytes: usize) -> Option<Self> {
+    pub(super) fn of<T>(start: *const T, bytes: usize) -> Option<Self> {
         let size = memory::rounded(bytes);
         let &(_, page_size) = PAGES.iter().find(|(largest, _)| (1..=*largest).contains(&bytes))?;
         Some(Self { address: start.addr(), size, page_size })
@@ -58,17 +58,17 @@ impl Extent {
 /// How full the page of each slice is. All shards share one, as they can share pages. It is only a
 /// guide: a wrong count costs a needless move, or leaves a page sparse.
 #[derive(Debug)]
-pub struct Census(Box<[AtomicU16]>);
+pub(crate) struct Census(Box<[AtomicU16]>);
 
 impl Census {
     /// For a heap that spans about so many bytes. Slices that lie further apart may share a count.
-    pub fn new(span: u64) -> Self {
+    pub(crate) fn new(span: u64) -> Self {
         let slices = (2 * span as usize / SLICE).next_power_of_two().max(1 << 15);
         Self((0..slices).map(|_| AtomicU16::new(0)).collect())
     }
 
     /// About how many bytes are free in sparse pages.
-    pub fn reclaimable(&self) -> u64 {
+    pub(crate) fn reclaimable(&self) -> u64 {
         let stride = (self.0.len() >> 16) | 1;
         let counts = self.0.iter().step_by(stride).map(|count| usize::from(count.load(Relaxed)));
         let free: usize = counts.filter(|it| SPARSE.contains(it)).map(|count| FULL - count).sum();
@@ -99,14 +99,14 @@ impl Census {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Phase {
+pub(crate) enum Phase {
     Count,
     Move,
 }
 
 /// Does a phase's work on each block that it is shown.
 #[derive(Debug)]
-pub struct Visitor<'a> {
+pub(crate) struct Visitor<'a> {
     census: &'a Census,
     phase: Phase,
     pub moved: u64,
@@ -115,7 +115,7 @@ pub struct Visitor<'a> {
 }
 
 impl<'a> Visitor<'a> {
-    pub fn new(census: &'a Census, phase: Phase) -> Self {
+    pub(crate) fn new(census: &'a Census, phase: Phase) -> Self {
         Self { census, phase, moved: 0, left: 0 }
     }
 
@@ -146,7 +146,7 @@ pub(super) trait Parts {
 
 /// How far one shard has got. Writes between its slices can only make it skip or repeat a block.
 #[derive(Debug, Default)]
-pub struct Walk {
+pub(crate) struct Walk {
     db: u32,
     stage: Stage,
     /// Large values that the last step came across, and the part at which each goes on.
@@ -168,7 +168,7 @@ impl Default for Stage {
 
 impl Walk {
     /// Goes on until about `deadline`. Returns whether it has reached the end.
-    pub fn advance(
+    pub(crate) fn advance(
         &mut self,
         keyspace: &mut Keyspace,
         visitor: &mut Visitor,

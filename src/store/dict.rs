@@ -25,7 +25,7 @@ const POSITIONS: u64 = 1 << 32;
 static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
 
 /// An element that contains its own key.
-pub trait Keyed: Clone {
+pub(crate) trait Keyed: Clone {
     fn key(&self) -> &[u8];
 }
 
@@ -46,7 +46,7 @@ struct Segment<T> {
 }
 
 #[derive(Clone, Debug)]
-pub struct Dict<T> {
+pub(crate) struct Dict<T> {
     segments: Vec<Arc<Segment<T>>>,
     /// Divides the positions evenly, and names the segment of each part.
     directory: Vec<u32>,
@@ -61,29 +61,33 @@ impl<T> Default for Dict<T> {
 }
 
 impl<T: Keyed> Dict<T> {
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.len
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.len == 0
     }
 
     #[inline]
-    pub fn get(&self, key: &[u8]) -> Option<&T> {
+    pub(crate) fn get(&self, key: &[u8]) -> Option<&T> {
         let hash = hash(key);
         self.segments[self.owner(position(hash))].table.find(hash, |it| it.key() == key)
     }
 
     /// The element, whose key must stay as it is.
-    pub fn get_mut(&mut self, key: &[u8]) -> Option<&mut T> {
+    pub(crate) fn get_mut(&mut self, key: &[u8]) -> Option<&mut T> {
         let hash = hash(key);
         let (index, bucket) = self.find(hash, key)?;
         self.table_mut(index).get_bucket_mut(bucket)
     }
 
     /// The element of `key`, which `make` supplies if there is none, and whether it is new.
-    pub fn get_or_insert_with(&mut self, key: &[u8], make: impl FnOnce() -> T) -> (&mut T, bool) {
+    pub(crate) fn get_or_insert_with(
+        &mut self,
+        key: &[u8],
+        make: impl FnOnce() -> T,
+    ) -> (&mut T, bool) {
         let hash = hash(key);
         if let Some((index, bucket)) = self.find(hash, key) {
             return (self.table_mut(index).get_bucket_mut(bucket).expect("it was found"), false);
@@ -102,7 +106,7 @@ impl<T: Keyed> Dict<T> {
         (self.table_mut(index).insert_unique(hash, make(), hash_of).into_mut(), true)
     }
 
-    pub fn remove(&mut self, key: &[u8]) -> Option<T> {
+    pub(crate) fn remove(&mut self, key: &[u8]) -> Option<T> {
         let hash = hash(key);
         let (index, bucket) = self.find(hash, key)?;
         let table = self.table_mut(index);
@@ -115,12 +119,12 @@ impl<T: Keyed> Dict<T> {
         Some(element)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &T> + Clone {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &T> + Clone {
         self.segments.iter().flat_map(|segment| &segment.table)
     }
 
     /// Any element, each with the same chance. Joining and shrinking keep the tries few.
-    pub fn random(&self) -> Option<&T> {
+    pub(crate) fn random(&self) -> Option<&T> {
         if self.is_empty() {
             return None;
         }
@@ -136,7 +140,12 @@ impl<T: Keyed> Dict<T> {
 
     /// Visits about `count` elements and returns the next cursor. A scan starts and ends at 0, and
     /// visits exactly once each element that is there throughout.
-    pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(&'a T)) -> u64 {
+    pub(crate) fn scan<'a>(
+        &'a self,
+        cursor: u64,
+        count: usize,
+        mut visit: impl FnMut(&'a T),
+    ) -> u64 {
         let mut from = cursor;
         let mut wanted = count.max(1);
         while from < POSITIONS && wanted > 0 {
@@ -157,7 +166,7 @@ impl<T: Keyed> Dict<T> {
     }
 
     /// The table's own memory, without what its elements point to.
-    pub fn overhead(&self) -> usize {
+    pub(crate) fn overhead(&self) -> usize {
         let per_segment = 3 * size_of::<usize>() + size_of::<Segment<T>>();
         let tables = self.segments.iter().map(|it| per_segment + it.table.allocation_size());
         tables.sum::<usize>() + size_of_val(&self.directory[..])
@@ -226,7 +235,7 @@ impl<T: Keyed> Dict<T> {
         let absorbed = Arc::unwrap_or_clone(self.segments.swap_remove(freed));
         let joined = Arc::make_mut(&mut self.segments[kept]);
         joined.start = joined.start.min(absorbed.start);
-        joined.span = 2 * joined.span;
+        joined.span *= 2;
         for element in absorbed.table {
             joined.table.insert_unique(hash_of(&element), element, hash_of);
         }

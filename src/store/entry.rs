@@ -69,7 +69,7 @@ impl Entry {
         }
     }
 
-    pub fn holding<T: Payload>(key: &[u8], payload: T, expiry: Option<i64>) -> Self {
+    pub(crate) fn holding<T: Payload>(key: &[u8], payload: T, expiry: Option<i64>) -> Self {
         const { assert!(align_of::<T>() <= WORD) };
         let lengths = u32::try_from(key.len()).expect("a key is shorter than its request");
         let header = Header { state: T::KIND as u32, lengths };
@@ -139,7 +139,7 @@ impl Entry {
 
     /// Whether this is a string that lies in the entry itself.
     #[inline]
-    pub fn is_inline(&self) -> bool {
+    pub(crate) fn is_inline(&self) -> bool {
         self.header().state & INLINE != 0
     }
 
@@ -155,7 +155,7 @@ impl Entry {
 
     /// A string that is not inline, without a copy. The bytes never change: while they are held, a
     /// write to the key copies the string.
-    pub fn share_string(&self) -> Option<Bytes> {
+    pub(crate) fn share_string(&self) -> Option<Bytes> {
         self.get().map(Buffer::share)
     }
 
@@ -172,7 +172,7 @@ impl Entry {
     }
 
     /// The string, moved out of line if need be so that it can grow.
-    pub fn string_mut(&mut self) -> Option<&mut Buffer> {
+    pub(crate) fn string_mut(&mut self) -> Option<&mut Buffer> {
         if self.is_inline() {
             let buffer = Buffer::from(self.string()?.to_vec());
             self.succeed(Self::holding(self.key(), buffer, self.expiry()));
@@ -182,7 +182,7 @@ impl Entry {
 
     /// Replaces an inline string by one of the same length. Returns whether it could.
     #[inline]
-    pub fn overwrite(&mut self, value: &[u8]) -> bool {
+    pub(crate) fn overwrite(&mut self, value: &[u8]) -> bool {
         let (key, len) = self.lengths();
         let fits = self.is_inline() && len == value.len();
         if fits {
@@ -206,19 +206,19 @@ impl Entry {
     }
 
     /// A copy of the value. A big one shares its chunks with the original.
-    pub fn to_value(&self) -> Value {
+    pub(crate) fn to_value(&self) -> Value {
         let payload = with_type!(self.kind(), T => self.get::<T>().cloned().map(Value::from));
         payload.unwrap_or_else(|| self.string().unwrap_or_default().to_vec().into())
     }
 
-    pub fn into_value(mut self) -> Value {
+    pub(crate) fn into_value(mut self) -> Value {
         let payload =
             with_type!(self.kind(), T => self.get_mut::<T>().map(std::mem::take).map(Value::from));
         payload.unwrap_or_else(|| self.to_value())
     }
 
     #[inline]
-    pub fn has_expiry(&self) -> bool {
+    pub(crate) fn has_expiry(&self) -> bool {
         self.0.addr().get() & EXPIRY_BIT != 0
     }
 
@@ -230,7 +230,7 @@ impl Entry {
     }
 
     #[inline]
-    pub fn is_expired(&self, now: i64) -> bool {
+    pub(crate) fn is_expired(&self, now: i64) -> bool {
         self.expiry().is_some_and(|expiry| now > expiry)
     }
 
@@ -251,12 +251,12 @@ impl Entry {
 
     /// 24 bits that the eviction policy keeps.
     #[inline]
-    pub fn access(&self) -> u32 {
+    pub(crate) fn access(&self) -> u32 {
         self.header().state >> ACCESS_SHIFT
     }
 
     #[inline]
-    pub fn set_access(&mut self, access: u32) {
+    pub(crate) fn set_access(&mut self, access: u32) {
         let state = &mut self.header_mut().state;
         *state = *state & ((1 << ACCESS_SHIFT) - 1) | access << ACCESS_SHIFT;
     }

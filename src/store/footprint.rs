@@ -7,7 +7,7 @@ use crate::memory;
 const SAMPLES: usize = 4096;
 
 /// The bytes that are freed with an entry.
-pub fn footprint(entry: &Entry) -> usize {
+pub(crate) fn footprint(entry: &Entry) -> usize {
     let owned = match entry.value() {
         ValueRef::String(_) => entry.get().map_or(0, Buffer::heap_bytes),
         ValueRef::List(list) => list.heap_bytes(),

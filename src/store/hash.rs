@@ -29,7 +29,7 @@ pub struct Field<'a> {
 
 impl<'a> Field<'a> {
     #[inline]
-    pub fn is_expired(&self, now: i64) -> bool {
+    pub(crate) fn is_expired(&self, now: i64) -> bool {
         self.expiry.is_some_and(|expiry| now > expiry)
     }
 
@@ -58,15 +58,15 @@ impl Hash {
         self.len() == 0
     }
 
-    pub fn is_small(&self) -> bool {
+    pub(crate) fn is_small(&self) -> bool {
         matches!(self.0.form(), Form::Small(_))
     }
 
-    pub fn encoding(&self) -> &'static str {
+    pub(crate) fn encoding(&self) -> &'static str {
         if self.is_small() { "listpack" } else { "hashtable" }
     }
 
-    pub fn heap_bytes(&self) -> usize {
+    pub(crate) fn heap_bytes(&self) -> usize {
         match self.0.form() {
             Form::Small(packed) => packed.heap_bytes(),
             Form::Large(large) => {
@@ -110,7 +110,7 @@ impl Hash {
     }
 
     /// Changes the expiry of a field, if there is such a field.
-    pub fn set_expiry(&mut self, name: &[u8], expiry: Option<i64>) {
+    pub(crate) fn set_expiry(&mut self, name: &[u8], expiry: Option<i64>) {
         if self.is_small() && expiry.is_none() {
             return;
         }
@@ -144,7 +144,7 @@ impl Hash {
 
     /// The earliest expiry of any field.
     #[inline]
-    pub fn next_expiry(&self) -> Option<i64> {
+    pub(crate) fn next_expiry(&self) -> Option<i64> {
         self.large()?.deadlines.earliest()
     }
 
@@ -153,7 +153,7 @@ impl Hash {
         self.large().into_iter().flat_map(move |large| large.deadlines.due(now))
     }
 
-    pub fn count_expired(&self, now: i64) -> usize {
+    pub(crate) fn count_expired(&self, now: i64) -> usize {
         self.large().map_or(0, |large| large.deadlines.count_due(now))
     }
 
@@ -184,7 +184,12 @@ impl Hash {
     }
 
     /// See [`Dict::scan`]. A small hash is visited whole.
-    pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(Field<'a>)) -> u64 {
+    pub(crate) fn scan<'a>(
+        &'a self,
+        cursor: u64,
+        count: usize,
+        mut visit: impl FnMut(Field<'a>),
+    ) -> u64 {
         let Some(large) = self.large() else {
             self.iter().for_each(visit);
             return 0;

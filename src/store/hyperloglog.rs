@@ -4,9 +4,9 @@
 //! whose top bit marks it stale. Then come 16384 registers: six bits each, or [`sparse`] runs.
 
 mod estimate;
-pub mod sparse;
+pub(crate) mod sparse;
 
-pub const REGISTERS: usize = 1 << INDEX_BITS;
+pub(crate) const REGISTERS: usize = 1 << INDEX_BITS;
 const INDEX_BITS: u32 = 14;
 const REGISTER_BITS: usize = 6;
 const REGISTER_MASK: u16 = (1 << REGISTER_BITS) - 1;
@@ -22,10 +22,10 @@ const DENSE_LEN: usize = HEADER + REGISTERS * REGISTER_BITS / 8;
 
 /// The runs of a sparse sketch do not add up to its registers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Corrupt;
+pub(crate) struct Corrupt;
 
 /// One byte for each register: the form in which sketches are merged.
-pub struct Registers(pub [u8; REGISTERS]);
+pub(crate) struct Registers(pub [u8; REGISTERS]);
 
 impl Default for Registers {
     fn default() -> Self {
@@ -34,7 +34,7 @@ impl Default for Registers {
 }
 
 impl Registers {
-    pub fn estimate(&self) -> i64 {
+    pub(crate) fn estimate(&self) -> i64 {
         let mut histogram = [0; _];
         for rank in self.0.iter() {
             histogram[usize::from(*rank)] += 1;
@@ -45,7 +45,7 @@ impl Registers {
 
 /// A string whose header has been checked.
 #[derive(Clone, Debug)]
-pub struct Sketch<B>(B);
+pub(crate) struct Sketch<B>(B);
 
 impl Default for Sketch<Vec<u8>> {
     fn default() -> Self {
@@ -56,38 +56,38 @@ impl Default for Sketch<Vec<u8>> {
 }
 
 impl<B: AsRef<[u8]>> Sketch<B> {
-    pub fn new(string: B) -> Option<Self> {
+    pub(crate) fn new(string: B) -> Option<Self> {
         let bytes = string.as_ref();
         let has_header = bytes.len() >= HEADER && bytes.starts_with(MAGIC);
         let fits = |encoding| encoding == SPARSE || encoding == DENSE && bytes.len() == DENSE_LEN;
         (has_header && fits(bytes[ENCODING])).then_some(Self(string))
     }
 
-    pub fn bytes(&self) -> &[u8] {
+    pub(crate) fn bytes(&self) -> &[u8] {
         self.0.as_ref()
     }
 
-    pub fn is_dense(&self) -> bool {
+    pub(crate) fn is_dense(&self) -> bool {
         self.bytes()[ENCODING] == DENSE
     }
 
     /// `None` if it is dense.
-    pub fn runs(&self) -> Option<impl Iterator<Item = sparse::Run>> {
+    pub(crate) fn runs(&self) -> Option<impl Iterator<Item = sparse::Run>> {
         (!self.is_dense()).then(|| sparse::runs(&self.bytes()[HEADER..]))
     }
 
-    pub fn cached_estimate(&self) -> Option<i64> {
+    pub(crate) fn cached_estimate(&self) -> Option<i64> {
         let cache = i64::from_le_bytes(*self.bytes()[CACHE..].first_chunk()?);
         (cache >= 0).then_some(cache)
     }
 
-    pub fn estimate(&self) -> Result<i64, Corrupt> {
+    pub(crate) fn estimate(&self) -> Result<i64, Corrupt> {
         let mut histogram = [0; _];
         self.for_each_run(|_, len, rank| histogram[usize::from(rank)] += len)?;
         Ok(estimate::from_histogram(&histogram))
     }
 
-    pub fn merge_into(&self, union: &mut Registers) -> Result<(), Corrupt> {
+    pub(crate) fn merge_into(&self, union: &mut Registers) -> Result<(), Corrupt> {
         self.for_each_run(|first, len, rank| {
             if rank > 0 {
                 for old in union.0[first..first + len].iter_mut() {
@@ -127,7 +127,7 @@ impl<B: AsRef<[u8]>> Sketch<B> {
 /// An error leaves the sketch as it was. One that outgrows `sparse_limit` bytes becomes dense.
 impl<B: AsRef<[u8]> + AsMut<Vec<u8>>> Sketch<B> {
     /// Returns whether a register rose.
-    pub fn add(&mut self, elements: &[&[u8]], sparse_limit: usize) -> Result<bool, Corrupt> {
+    pub(crate) fn add(&mut self, elements: &[&[u8]], sparse_limit: usize) -> Result<bool, Corrupt> {
         let backup = (elements.len() > 1 && !self.is_dense()).then(|| self.bytes().to_vec());
         let result = elements.iter().try_fold(false, |rose, element| {
             let (index, rank) = place(element);
@@ -142,7 +142,7 @@ impl<B: AsRef<[u8]> + AsMut<Vec<u8>>> Sketch<B> {
     }
 
     /// Takes on `union`, into which this sketch must have been merged.
-    pub fn absorb(&mut self, union: &Registers, sparse_limit: usize) -> Result<(), Corrupt> {
+    pub(crate) fn absorb(&mut self, union: &Registers, sparse_limit: usize) -> Result<(), Corrupt> {
         for (index, &rank) in union.0.iter().enumerate().filter(|(_, rank)| **rank > 0) {
             self.raise(index, rank, sparse_limit)?;
         }
@@ -151,7 +151,7 @@ impl<B: AsRef<[u8]> + AsMut<Vec<u8>>> Sketch<B> {
     }
 
     /// Returns whether it was sparse.
-    pub fn make_dense(&mut self) -> Result<bool, Corrupt> {
+    pub(crate) fn make_dense(&mut self) -> Result<bool, Corrupt> {
         if self.is_dense() {
             return Ok(false);
         }
@@ -169,11 +169,11 @@ impl<B: AsRef<[u8]> + AsMut<Vec<u8>>> Sketch<B> {
         Ok(true)
     }
 
-    pub fn cache(&mut self, estimate: i64) {
+    pub(crate) fn cache(&mut self, estimate: i64) {
         self.0.as_mut()[CACHE..HEADER].copy_from_slice(&estimate.to_le_bytes());
     }
 
-    pub fn mark_stale(&mut self) {
+    pub(crate) fn mark_stale(&mut self) {
         self.0.as_mut()[HEADER - 1] |= STALE;
     }
 

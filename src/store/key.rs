@@ -57,7 +57,7 @@ pub struct ShardId(pub u16);
 
 impl ShardId {
     /// The most shards that a server can have.
-    pub const LIMIT: usize = 256;
+    pub(crate) const LIMIT: usize = 256;
 
     #[inline]
     pub fn index(self) -> usize {
@@ -86,11 +86,11 @@ impl ShardSet {
         self.0[shard.index() / 64] & (1 << (shard.index() % 64)) != 0
     }
 
-    pub fn union(self, other: Self) -> Self {
+    pub(crate) fn union(self, other: Self) -> Self {
         Self(std::array::from_fn(|word| self.0[word] | other.0[word]))
     }
 
-    pub fn covers(self, other: Self) -> bool {
+    pub(crate) fn covers(self, other: Self) -> bool {
         self.union(other) == self
     }
 

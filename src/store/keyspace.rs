@@ -15,7 +15,7 @@ use super::{
 use crate::memory::Charge;
 
 /// Receives each entry as it was at a snapshot's cut.
-pub trait Recorder: Any + Debug + Send {
+pub(crate) trait Recorder: Any + Debug + Send {
     /// Returns a loan if it keeps a clone that shares the entry's memory.
     fn record(&mut self, db: DbIndex, entry: &Entry) -> Option<Loan>;
 }
@@ -60,7 +60,7 @@ impl Keyspace {
         &self.databases[db.index()].table
     }
 
-    pub fn tables(&self) -> impl Iterator<Item = (DbIndex, &Table)> {
+    pub(crate) fn tables(&self) -> impl Iterator<Item = (DbIndex, &Table)> {
         DbIndex::all(self.databases.len()).map(|db| (db, self.table(db)))
     }
 
@@ -76,22 +76,22 @@ impl Keyspace {
 
     /// Follows entries as they come and go.
     #[inline]
-    pub fn volatile_hashes(&self, db: DbIndex) -> &Timetable {
+    pub(crate) fn volatile_hashes(&self, db: DbIndex) -> &Timetable {
         &self.databases[db.index()].volatile_hashes
     }
 
     /// For whoever changes a hash in place.
     #[inline]
-    pub fn volatile_hashes_mut(&mut self, db: DbIndex) -> &mut Timetable {
+    pub(crate) fn volatile_hashes_mut(&mut self, db: DbIndex) -> &mut Timetable {
         &mut self.databases[db.index()].volatile_hashes
     }
 
     #[inline]
-    pub fn local_expiries_mut(&mut self, db: DbIndex) -> &mut Timetable {
+    pub(crate) fn local_expiries_mut(&mut self, db: DbIndex) -> &mut Timetable {
         &mut self.databases[db.index()].local_expiries
     }
 
-    pub fn forget_local_expiries(&mut self) {
+    pub(crate) fn forget_local_expiries(&mut self) {
         for it in self.databases.iter_mut() {
             it.local_expiries = Timetable::default();
         }
@@ -99,13 +99,13 @@ impl Keyspace {
 
     /// The entry, to be changed.
     #[inline]
-    pub fn entry_mut(&mut self, db: DbIndex, place: Place) -> &mut Entry {
+    pub(crate) fn entry_mut(&mut self, db: DbIndex, place: Place) -> &mut Entry {
         &mut self.before_write(db, place)[place]
     }
 
     /// Notes an access, which is no change as far as a snapshot is concerned.
     #[inline]
-    pub fn set_access(&mut self, db: DbIndex, place: Place, access: u32) {
+    pub(crate) fn set_access(&mut self, db: DbIndex, place: Place, access: u32) {
         self.databases[db.index()].table[place].set_access(access);
     }
 
@@ -126,7 +126,7 @@ impl Keyspace {
     }
 
     /// Adds an entry unless its key is taken, as when loading. Returns whether it did.
-    pub fn insert_new(&mut self, db: DbIndex, hash: KeyHash, entry: Entry) -> bool {
+    pub(crate) fn insert_new(&mut self, db: DbIndex, hash: KeyHash, entry: Entry) -> bool {
         let absent = self.table(db).find(Key { bytes: entry.key(), hash }).is_none();
         if absent {
             self.insert(db, hash, entry);
@@ -145,7 +145,7 @@ impl Keyspace {
     }
 
     #[inline]
-    pub fn set_expiry(&mut self, db: DbIndex, place: Place, expiry: Option<i64>) {
+    pub(crate) fn set_expiry(&mut self, db: DbIndex, place: Place, expiry: Option<i64>) {
         self.before_write(db, place).set_expiry(place, expiry);
     }
 
@@ -158,7 +158,7 @@ impl Keyspace {
     }
 
     /// See [`Table::expired_in`].
-    pub fn expired_in(
+    pub(crate) fn expired_in(
         &mut self,
         db: DbIndex,
         segment: usize,
@@ -173,7 +173,7 @@ impl Keyspace {
         self.retire(old);
     }
 
-    pub fn swap(&mut self, a: DbIndex, b: DbIndex) {
+    pub(crate) fn swap(&mut self, a: DbIndex, b: DbIndex) {
         self.databases.swap(a.index(), b.index());
     }
 
@@ -186,7 +186,7 @@ impl Keyspace {
 
     /// Cuts a snapshot. The previous one must have been walked to its end, even if nobody wanted
     /// the rest of it: only that leaves all entries in one generation.
-    pub fn start_snapshot(&mut self, recorder: Box<dyn Recorder>) {
+    pub(crate) fn start_snapshot(&mut self, recorder: Box<dyn Recorder>) {
         assert!(self.recorder.replace(recorder).is_none(), "one snapshot at a time");
         for (db, database) in DbIndex::all(self.databases.len()).zip(&mut self.databases) {
             database.generation = !database.generation;
@@ -194,12 +194,12 @@ impl Keyspace {
         }
     }
 
-    pub fn recorder_mut<R: Recorder>(&mut self) -> Option<&mut R> {
+    pub(crate) fn recorder_mut<R: Recorder>(&mut self) -> Option<&mut R> {
         (self.recorder.as_deref_mut()? as &mut dyn Any).downcast_mut()
     }
 
     /// Records the owed entries of about `slots` slots. At the walk's end, returns the recorder.
-    pub fn walk_snapshot(&mut self, slots: usize) -> Option<Box<dyn Recorder>> {
+    pub(crate) fn walk_snapshot(&mut self, slots: usize) -> Option<Box<dyn Recorder>> {
         let recorder = self.recorder.as_deref_mut()?;
         let mut databases = self.flushed.iter_mut().chain(&mut self.databases);
         let Some((walk, database)) = databases.find_map(|it| Some((it.walk?, it))) else {

@@ -56,14 +56,14 @@ impl List {
         self.len() == 0
     }
 
-    pub fn encoding(&self) -> &'static str {
+    pub(crate) fn encoding(&self) -> &'static str {
         match self.0.form() {
             Form::Large(Large { quicklist: true, .. }) => "quicklist",
             _ => "listpack",
         }
     }
 
-    pub fn heap_bytes(&self) -> usize {
+    pub(crate) fn heap_bytes(&self) -> usize {
         match self.0.form() {
             Form::Small(packed) => packed.heap_bytes(),
             Form::Large(large) => size_of::<Large>() + large.chunks.heap_bytes(),
@@ -79,7 +79,7 @@ impl List {
     }
 
     /// The items from the last to the first.
-    pub fn iter_back(&self) -> impl Iterator<Item = &[u8]> {
+    pub(crate) fn iter_back(&self) -> impl Iterator<Item = &[u8]> {
         self.pieces(0).rev().flat_map(|piece| piece.iter().collect::<Vec<_>>().into_iter().rev())
     }
 

@@ -12,14 +12,14 @@ use crate::memory::Charge;
 
 /// Kept with the clone, and dropped after it.
 #[derive(Clone, Debug, Default)]
-pub struct Loan(Arc<OnceLock<Charge>>);
+pub(crate) struct Loan(Arc<OnceLock<Charge>>);
 
 /// The loans of one table, by key.
 #[derive(Debug, Default)]
 pub(super) struct Loans(HashMap<Box<[u8]>, Weak<OnceLock<Charge>>>);
 
 impl Loans {
-    pub fn add(&mut self, key: &[u8], loan: &Loan) {
+    pub(super) fn add(&mut self, key: &[u8], loan: &Loan) {
         if self.0.len() == self.0.capacity() {
             self.0.retain(|_, loan| loan.strong_count() > 0);
             self.0.reserve(self.0.len());
@@ -29,7 +29,7 @@ impl Loans {
 
     /// For an entry that leaves the table.
     #[inline]
-    pub fn release(&mut self, entry: &Entry) {
+    pub(super) fn release(&mut self, entry: &Entry) {
         if !self.0.is_empty()
             && !entry.is_inline()
             && let Some(loan) = self.0.remove(entry.key())
@@ -39,7 +39,7 @@ impl Loans {
     }
 
     /// For a table that is about to be dropped.
-    pub fn release_all(&mut self, table: &Table) {
+    pub(crate) fn release_all(&mut self, table: &Table) {
         for (key, loan) in self.0.drain() {
             if let Some(entry) = table.get(Key::new(&key)) {
                 charge(&loan, entry);

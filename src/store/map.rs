@@ -85,7 +85,7 @@ impl<V: Clone> Map<V> {
     }
 
     /// See [`Dict::scan`].
-    pub fn scan<'a>(
+    pub(crate) fn scan<'a>(
         &'a self,
         cursor: u64,
         count: usize,
@@ -95,7 +95,7 @@ impl<V: Clone> Map<V> {
     }
 
     /// The table and the keys, without what the values point to.
-    pub fn heap_bytes(&self) -> usize {
+    pub(crate) fn heap_bytes(&self) -> usize {
         self.pairs.overhead() + self.key_bytes
     }
 }

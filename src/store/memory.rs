@@ -9,7 +9,7 @@ use super::prefault;
 pub use crate::memory::*;
 
 /// The process's resident set, or 0 without `/proc`.
-pub fn resident() -> u64 {
+pub(crate) fn resident() -> u64 {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let size = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
     size.and_then(|size| size.trim_end_matches("kB").trim().parse().ok()).unwrap_or(0) * 1024
@@ -25,13 +25,13 @@ pub fn refuse_huge_pages() -> std::io::Result<()> {
 }
 
 /// Gives all free pages that no other thread keeps back to the system.
-pub fn purge() {
+pub(crate) fn purge() {
     // SAFETY: any thread may call it at any time.
     unsafe { libmimalloc_sys::mi_collect(true) }
 }
 
 /// mimalloc's own statistics, as text.
-pub fn allocator_report() -> Vec<u8> {
+pub(crate) fn allocator_report() -> Vec<u8> {
     unsafe extern "C" fn append(text: *const c_char, report: *mut c_void) {
         // SAFETY: mimalloc passes a C string, and the pointer that it was given below.
         unsafe { (*report.cast::<Vec<u8>>()).extend(CStr::from_ptr(text).to_bytes()) }

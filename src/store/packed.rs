@@ -10,21 +10,21 @@ use super::defrag::{Block, Extent};
 use super::thin::ThinBytes;
 
 /// A collection of more bytes than this takes its large form, whatever the settings say.
-pub const MAX_SMALL_BYTES: usize = 64 << 20;
+pub(crate) const MAX_SMALL_BYTES: usize = 64 << 20;
 
 const MORE: u8 = 0x80;
 
 /// One word, which allocates nothing while it is empty. It holds under 4 GB.
 #[derive(Clone, Default)]
 #[repr(transparent)]
-pub struct Packed(ThinBytes);
+pub(crate) struct Packed(ThinBytes);
 
 /// Where an item starts, or the sequence ends. An edit invalidates the offsets after it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Offset(usize);
 
 impl Offset {
-    pub const START: Self = Self(0);
+    pub(crate) const START: Self = Self(0);
 }
 
 impl Block for Packed {
@@ -38,84 +38,84 @@ impl Block for Packed {
 }
 
 impl Packed {
-    pub fn from_items(items: &[&[u8]]) -> Self {
+    pub(crate) fn from_items(items: &[&[u8]]) -> Self {
         let mut packed = Self::default();
         packed.insert(Offset::START, items);
         packed
     }
 
     #[inline]
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.0.count()
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
     /// The size of the items with their lengths.
     #[inline]
-    pub fn byte_len(&self) -> usize {
+    pub(crate) fn byte_len(&self) -> usize {
         self.0.len()
     }
 
-    pub fn heap_bytes(&self) -> usize {
+    pub(crate) fn heap_bytes(&self) -> usize {
         self.0.heap_bytes()
     }
 
     /// A byte of the owner's. It is 0 at first, and again once the sequence has been emptied.
     #[inline]
-    pub fn tag(&self) -> u8 {
+    pub(crate) fn tag(&self) -> u8 {
         self.0.tag()
     }
 
-    pub fn set_tag(&mut self, tag: u8) {
+    pub(crate) fn set_tag(&mut self, tag: u8) {
         self.0.set_tag(tag);
     }
 
     #[inline]
-    pub fn iter(&self) -> Items<'_> {
+    pub(crate) fn iter(&self) -> Items<'_> {
         self.iter_from(Offset::START)
     }
 
     #[inline]
-    pub fn iter_from(&self, at: Offset) -> Items<'_> {
+    pub(crate) fn iter_from(&self, at: Offset) -> Items<'_> {
         Items { bytes: self.0.as_slice(), at: at.0 }
     }
 
     #[inline]
-    pub fn get(&self, index: usize) -> Option<&[u8]> {
+    pub(crate) fn get(&self, index: usize) -> Option<&[u8]> {
         self.iter().nth(index)
     }
 
     /// Where item `index` starts, or the end if there are fewer.
-    pub fn offset_of(&self, index: usize) -> Offset {
+    pub(crate) fn offset_of(&self, index: usize) -> Offset {
         self.skip(Offset::START, index).0
     }
 
-    pub fn end(&self) -> Offset {
+    pub(crate) fn end(&self) -> Offset {
         Offset(self.byte_len())
     }
 
-    pub fn push(&mut self, item: &[u8]) {
+    pub(crate) fn push(&mut self, item: &[u8]) {
         self.insert(self.end(), &[item]);
     }
 
-    pub fn insert(&mut self, at: Offset, items: &[&[u8]]) {
+    pub(crate) fn insert(&mut self, at: Offset, items: &[&[u8]]) {
         self.splice(at, 0, items);
     }
 
-    pub fn replace(&mut self, at: Offset, item: &[u8]) {
+    pub(crate) fn replace(&mut self, at: Offset, item: &[u8]) {
         self.splice(at, 1, &[item]);
     }
 
     /// Removes up to `count` items.
-    pub fn remove(&mut self, at: Offset, count: usize) {
+    pub(crate) fn remove(&mut self, at: Offset, count: usize) {
         self.splice(at, count, &[]);
     }
 
     /// Replaces up to `count` items by `items`.
-    pub fn splice(&mut self, at: Offset, count: usize, items: &[&[u8]]) {
+    pub(crate) fn splice(&mut self, at: Offset, count: usize, items: &[&[u8]]) {
         let (end, removed) = self.skip(at, count);
         let size = items.iter().map(|item| prefix_size(item.len()) + item.len()).sum();
         let mut gap = self.0.splice(at.0..end.0, size, self.len() - removed + items.len());
@@ -127,7 +127,7 @@ impl Packed {
     }
 
     /// Replaces `range` of the item at `at` by `bytes`.
-    pub fn edit(&mut self, at: Offset, range: Range<usize>, bytes: &[u8]) {
+    pub(crate) fn edit(&mut self, at: Offset, range: Range<usize>, bytes: &[u8]) {
         let old = self.iter_from(at).next().expect("an item starts there").len();
         let len = old - range.len() + bytes.len();
         let count = self.len();
@@ -139,7 +139,7 @@ impl Packed {
     }
 
     /// Moves the items from `at` on to a sequence of their own.
-    pub fn split_off(&mut self, at: Offset) -> Self {
+    pub(crate) fn split_off(&mut self, at: Offset) -> Self {
         let mut tail = Self::default();
         let moved = self.iter_from(at).count();
         let bytes = &self.0.as_slice()[at.0..];
@@ -148,7 +148,7 @@ impl Packed {
         tail
     }
 
-    pub fn append(&mut self, other: &Self) {
+    pub(crate) fn append(&mut self, other: &Self) {
         let end = self.byte_len();
         let count = self.len() + other.len();
         self.0.splice(end..end, other.byte_len(), count).copy_from_slice(other.0.as_slice());
@@ -169,7 +169,7 @@ impl fmt::Debug for Packed {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Items<'a> {
+pub(crate) struct Items<'a> {
     bytes: &'a [u8],
     at: usize,
 }
@@ -177,7 +177,7 @@ pub struct Items<'a> {
 impl Items<'_> {
     /// Where the next item starts.
     #[inline]
-    pub fn offset(&self) -> Offset {
+    pub(crate) fn offset(&self) -> Offset {
         Offset(self.at)
     }
 }

@@ -35,7 +35,7 @@ thread_local! {
     static LAST_NEED: Cell<Option<Instant>> = const { Cell::new(None) };
 }
 
-pub fn start() -> io::Result<()> {
+pub(crate) fn start() -> io::Result<()> {
     let worker = background::spawn("prefault", serve)?;
     WORKER.get_or_init(|| worker.thread().clone());
     Ok(())

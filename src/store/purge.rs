@@ -30,7 +30,7 @@ const NOTABLE: u64 = 4 << 20;
 static RETAINED: AtomicU64 = AtomicU64::new(0);
 
 /// Call it before other threads start.
-pub fn start() -> io::Result<()> {
+pub(crate) fn start() -> io::Result<()> {
     // SAFETY: both are options of this version, as a test checks, and no other thread reads them yet.
     unsafe {
         mi_option_set(PURGE_DELAY, NEVER);
@@ -40,13 +40,13 @@ pub fn start() -> io::Result<()> {
 }
 
 /// Hands over those of this thread's own pages that are empty, also where others have emptied them.
-pub fn release_own_pages() {
+pub(crate) fn release_own_pages() {
     // SAFETY: any thread may call it at any time.
     unsafe { mi_collect(false) }
 }
 
 /// How much was resident and not in use after the last purge.
-pub fn retained() -> u64 {
+pub(crate) fn retained() -> u64 {
     RETAINED.load(Relaxed)
 }
 

@@ -28,7 +28,7 @@ static QUEUE: LazyLock<Sender<Box<dyn Send>>> = LazyLock::new(|| {
 });
 
 /// Frees `value` in the background.
-pub fn later(value: impl Send + 'static) {
+pub(crate) fn later(value: impl Send + 'static) {
     QUEUED.fetch_add(1, Relaxed);
     if QUEUE.send(Box::new(value)).is_err() {
         FREED.fetch_add(1, Relaxed);
@@ -37,14 +37,14 @@ pub fn later(value: impl Send + 'static) {
 
 /// Frees an entry: here if that is quick, or else in the background.
 #[inline]
-pub fn entry(entry: Entry) {
+pub(crate) fn entry(entry: Entry) {
     if is_big(&entry) {
         later(entry);
     }
 }
 
 #[inline]
-pub fn is_big(entry: &Entry) -> bool {
+pub(crate) fn is_big(entry: &Entry) -> bool {
     !entry.is_inline()
         && match entry.value() {
             ValueRef::String(bytes) => bytes.len() > MANY_BYTES,
@@ -53,11 +53,11 @@ pub fn is_big(entry: &Entry) -> bool {
 }
 
 /// How many values wait to be freed.
-pub fn pending() -> u64 {
+pub(crate) fn pending() -> u64 {
     QUEUED.load(Relaxed).saturating_sub(freed())
 }
 
 /// How many values were freed in the background.
-pub fn freed() -> u64 {
+pub(crate) fn freed() -> u64 {
     FREED.load(Relaxed)
 }

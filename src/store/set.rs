@@ -30,11 +30,11 @@ impl Set {
         self.len() == 0
     }
 
-    pub fn is_small(&self) -> bool {
+    pub(crate) fn is_small(&self) -> bool {
         matches!(self.0.form(), Form::Small(_))
     }
 
-    pub fn encoding(&self) -> &'static str {
+    pub(crate) fn encoding(&self) -> &'static str {
         match self.0.form() {
             Form::Small(packed) if Integers::of(packed).is_some() => "intset",
             Form::Small(_) => "listpack",
@@ -42,7 +42,7 @@ impl Set {
         }
     }
 
-    pub fn heap_bytes(&self) -> usize {
+    pub(crate) fn heap_bytes(&self) -> usize {
         match self.0.form() {
             Form::Small(packed) => packed.heap_bytes(),
             Form::Large(map) => size_of_val(map) + map.heap_bytes(),
@@ -124,7 +124,12 @@ impl Set {
     }
 
     /// See [`Map::scan`]. A small set is visited whole.
-    pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(Text<'a>)) -> u64 {
+    pub(crate) fn scan<'a>(
+        &'a self,
+        cursor: u64,
+        count: usize,
+        mut visit: impl FnMut(Text<'a>),
+    ) -> u64 {
         let Form::Large(map) = self.0.form() else {
             self.iter().for_each(visit);
             return 0;

@@ -35,13 +35,13 @@ struct Contents {
 }
 
 impl Buffer {
-    pub fn heap_bytes(&self) -> usize {
+    pub(crate) fn heap_bytes(&self) -> usize {
         // With the two counts of its `Arc`.
         rounded(size_of::<(Contents, [usize; 2])>()) + rounded(self.0.bytes.capacity())
     }
 
     /// The bytes as they are now, without a copy.
-    pub fn share(&self) -> Bytes {
+    pub(crate) fn share(&self) -> Bytes {
         struct Reader(Arc<Contents>);
         impl AsRef<[u8]> for Reader {
             fn as_ref(&self) -> &[u8] {
@@ -52,7 +52,7 @@ impl Buffer {
     }
 
     /// Pads it with zeros to at least `len` bytes.
-    pub fn lengthen(&mut self, len: usize) {
+    pub(crate) fn lengthen(&mut self, len: usize) {
         let old_len = self.len();
         if len <= old_len {
             return;
@@ -71,7 +71,7 @@ impl Buffer {
     }
 
     /// A part of it, to be changed.
-    pub fn part_mut(&mut self, range: Range<usize>) -> &mut [u8] {
+    pub(crate) fn part_mut(&mut self, range: Range<usize>) -> &mut [u8] {
         assert!(range.start <= range.end && range.end <= self.len());
         let (bytes, view) = self.unshared();
         if let Some(view) = view {
@@ -83,7 +83,7 @@ impl Buffer {
     }
 
     /// All of it, to be changed in any way. That copies a string that a snapshot is reading.
-    pub fn whole_mut(&mut self) -> &mut Vec<u8> {
+    pub(crate) fn whole_mut(&mut self) -> &mut Vec<u8> {
         if self.unshared().1.is_some() {
             *self = self.to_vec().into();
         }
@@ -163,13 +163,13 @@ impl Block for Buffer {
 
 /// A string as it was at one moment, which any thread can read.
 #[derive(Debug)]
-pub struct FrozenString {
+pub(crate) struct FrozenString {
     view: Arc<Mutex<View>>,
     len: usize,
 }
 
 impl FrozenString {
-    pub fn new(buffer: &Buffer) -> Self {
+    pub(crate) fn new(buffer: &Buffer) -> Self {
         let mut known = lock(&buffer.0.view);
         // Keys can share a string, which tells only one view of its writes. Any other is an owner.
         let is_first = known.strong_count() == 0;
@@ -186,12 +186,12 @@ impl FrozenString {
     }
 
     /// How long the string was.
-    pub fn size(&self) -> usize {
+    pub(crate) fn size(&self) -> usize {
         self.len
     }
 
     /// Replaces `piece` by the bytes in `range`. Writers wait meanwhile, so keep it short.
-    pub fn read(&self, range: Range<usize>, piece: &mut Vec<u8>) {
+    pub(crate) fn read(&self, range: Range<usize>, piece: &mut Vec<u8>) {
         let view = lock(&self.view);
         assert!(view.wanted.start <= range.start && range.end <= view.wanted.end);
         piece.clear();
@@ -205,7 +205,7 @@ impl FrozenString {
     }
 
     /// Promises to read nothing before `offset` again, so that writes there save nothing.
-    pub fn release_before(&mut self, offset: usize) {
+    pub(crate) fn release_before(&mut self, offset: usize) {
         let mut view = lock(&self.view);
         let page = offset.max(view.wanted.start) / PAGE;
         view.wanted.start = page * PAGE;

@@ -23,17 +23,17 @@ pub struct Place {
 
 /// A position in hash space: a walk has seen every entry before it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Cursor(u64);
+pub(crate) struct Cursor(u64);
 
 impl Cursor {
     /// The bits of a cursor that can be set.
-    pub const BITS: u32 = 44;
+    pub(crate) const BITS: u32 = 44;
 
-    pub fn from_bits(bits: u64) -> Self {
+    pub(crate) fn from_bits(bits: u64) -> Self {
         Self(bits << (64 - Self::BITS))
     }
 
-    pub fn to_bits(self) -> u64 {
+    pub(crate) fn to_bits(self) -> u64 {
         self.0 >> (64 - Self::BITS)
     }
 }
@@ -69,11 +69,11 @@ impl Table {
     }
 
     /// How many keys have an expiry.
-    pub fn expiring(&self) -> usize {
+    pub(crate) fn expiring(&self) -> usize {
         self.expiring
     }
 
-    pub fn mean_expiry(&self) -> Option<i64> {
+    pub(crate) fn mean_expiry(&self) -> Option<i64> {
         self.expiry_sum.checked_div(self.expiring as i128).map(|mean| mean as i64)
     }
 
@@ -97,7 +97,7 @@ impl Table {
 
     /// A step before [`Table::prefetch_slot`], for a table so large that even its list of segments misses the cache.
     #[inline]
-    pub fn prefetch_segment(&self, hash: KeyHash) {
+    pub(crate) fn prefetch_segment(&self, hash: KeyHash) {
         if let Some(&number) = self.directory.get(self.directory_index(hash)) {
             prefetch(self.segments.as_ptr().wrapping_add(number as usize));
         }
@@ -131,7 +131,12 @@ impl Table {
 
     /// Visits the entries of about `slots` slots, and returns where to go on, if anywhere. A walk
     /// sees each entry that is present throughout, and twice only if the table shrinks meanwhile.
-    pub fn scan(&self, from: Cursor, slots: usize, mut visit: impl FnMut(Place)) -> Option<Cursor> {
+    pub(crate) fn scan(
+        &self,
+        from: Cursor,
+        slots: usize,
+        mut visit: impl FnMut(Place),
+    ) -> Option<Cursor> {
         let (number, segment) = self.segment_of(KeyHash(from.0))?;
         let size = segment.slots.len();
         let first = segment.home(segment.fingerprint(KeyHash(from.0)));
@@ -179,19 +184,24 @@ impl Table {
         })
     }
 
-    pub fn segment_count(&self) -> usize {
+    pub(crate) fn segment_count(&self) -> usize {
         self.segments.len()
     }
 
     /// The bytes that the table takes, without its entries.
-    pub fn overhead(&self) -> usize {
+    pub(crate) fn overhead(&self) -> usize {
         let slots: usize = self.segments.iter().map(|segment| size_of_val(&*segment.slots)).sum();
         slots + size_of_val(&*self.segments) + size_of_val(&*self.directory)
     }
 
     /// Visits the expired entries of one segment, which the caller must then remove. Returns how
     /// many entries it had to look at: none, if no expiry there can be due.
-    pub fn expired_in(&mut self, segment: usize, now: i64, mut visit: impl FnMut(&Entry)) -> usize {
+    pub(crate) fn expired_in(
+        &mut self,
+        segment: usize,
+        now: i64,
+        mut visit: impl FnMut(&Entry),
+    ) -> usize {
         let Some(segment) = self.segments.get_mut(segment).filter(|it| it.earliest_expiry < now)
         else {
             return 0;

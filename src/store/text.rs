@@ -22,7 +22,7 @@ pub enum Text<'a> {
 }
 
 impl<'a> Text<'a> {
-    pub fn from_int(number: impl itoa::Integer) -> Self {
+    pub(crate) fn from_int(number: impl itoa::Integer) -> Self {
         Self::Built(SmallVec::from_slice(itoa::Buffer::new().format(number).as_bytes()))
     }
 
@@ -94,7 +94,7 @@ pub(super) mod tests {
     use super::*;
 
     /// One of `variety` texts, among which are numbers of every width, near-numbers and binary.
-    pub fn random_text(rng: &mut fastrand::Rng, variety: u64) -> Vec<u8> {
+    pub(crate) fn random_text(rng: &mut fastrand::Rng, variety: u64) -> Vec<u8> {
         let rng = &mut fastrand::Rng::with_seed(rng.u64(..variety));
         let number = rng.i64(..) >> rng.u32(..64);
         match rng.u32(..5) {

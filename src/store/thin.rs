@@ -42,22 +42,22 @@ unsafe impl Sync for ThinBytes {}
 
 impl ThinBytes {
     #[inline]
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.header_field(0)
     }
 
     #[inline]
-    pub fn count(&self) -> usize {
+    pub(super) fn count(&self) -> usize {
         self.header_field(1)
     }
 
     #[inline]
-    pub fn tag(&self) -> u8 {
+    pub(super) fn tag(&self) -> u8 {
         // SAFETY: every header starts with the tag.
         unsafe { self.0.read() }
     }
 
-    pub fn set_tag(&mut self, tag: u8) {
+    pub(crate) fn set_tag(&mut self, tag: u8) {
         assert!(self.len() > 0, "an empty vector has no room for a tag");
         if self.is_shared() {
             *self = self.copy();
@@ -67,18 +67,18 @@ impl ThinBytes {
     }
 
     #[inline]
-    pub fn as_slice(&self) -> &[u8] {
+    pub(super) fn as_slice(&self) -> &[u8] {
         let len = self.len();
         // SAFETY: that many initialised bytes follow the header.
         unsafe { std::slice::from_raw_parts(self.0.add(header_size(len)).as_ptr(), len) }
     }
 
-    pub fn heap_bytes(&self) -> usize {
+    pub(crate) fn heap_bytes(&self) -> usize {
         layout(self.len()).size()
     }
 
     /// Replaces `range` by `gap` zeros, which it returns to be filled, and stores a new count.
-    pub fn splice(&mut self, range: Range<usize>, gap: usize, count: usize) -> &mut [u8] {
+    pub(super) fn splice(&mut self, range: Range<usize>, gap: usize, count: usize) -> &mut [u8] {
         let old_len = self.len();
         assert!(range.start <= range.end && range.end <= old_len);
         let len = (old_len - range.len()).saturating_add(gap);
@@ -213,7 +213,7 @@ fn allocate(layout: Layout) -> NonNull<u8> {
 }
 
 /// A [`Packed`] or a `Box<T>` in one word: the small and the large form of a collection.
-pub struct Compact<T>(NonNull<u8>, PhantomData<Box<T>>);
+pub(crate) struct Compact<T>(NonNull<u8>, PhantomData<Box<T>>);
 
 // SAFETY: it owns a `Packed` or a `Box<T>`.
 unsafe impl<T: Send> Send for Compact<T> {}
@@ -222,35 +222,35 @@ unsafe impl<T: Sync> Sync for Compact<T> {}
 
 /// A borrowed [`Compact`].
 #[derive(Debug)]
-pub enum Form<Small, Large> {
+pub(crate) enum Form<Small, Large> {
     Small(Small),
     Large(Large),
 }
 
 impl<Small, Large> Form<Small, Large> {
-    pub fn small(self) -> Option<Small> {
+    pub(crate) fn small(self) -> Option<Small> {
         if let Self::Small(small) = self { Some(small) } else { None }
     }
 
-    pub fn large(self) -> Option<Large> {
+    pub(crate) fn large(self) -> Option<Large> {
         if let Self::Large(large) = self { Some(large) } else { None }
     }
 }
 
 impl<T> Compact<T> {
-    pub fn small(packed: Packed) -> Self {
+    pub(crate) fn small(packed: Packed) -> Self {
         // SAFETY: a `Packed` is a transparent `ThinBytes`, which is a transparent pointer.
         Self(unsafe { std::mem::transmute::<Packed, NonNull<u8>>(packed) }, PhantomData)
     }
 
-    pub fn large(value: T) -> Self {
+    pub(crate) fn large(value: T) -> Self {
         const { assert!(align_of::<T>() > LARGE_BIT) };
         let address = NonNull::from(Box::leak(Box::new(value))).cast::<u8>();
         Self(address.map_addr(|address| address | LARGE_BIT), PhantomData)
     }
 
     #[inline]
-    pub fn form(&self) -> Form<&Packed, &T> {
+    pub(crate) fn form(&self) -> Form<&Packed, &T> {
         // SAFETY: the word is a box's address if it has the bit, and otherwise a `Packed`.
         unsafe {
             match self.boxed() {
@@ -261,7 +261,7 @@ impl<T> Compact<T> {
     }
 
     #[inline]
-    pub fn form_mut(&mut self) -> Form<&mut Packed, &mut T> {
+    pub(crate) fn form_mut(&mut self) -> Form<&mut Packed, &mut T> {
         // SAFETY: as in `form`. Any `Packed` stored through this has an even address too.
         unsafe {
             match self.boxed() {
@@ -273,7 +273,7 @@ impl<T> Compact<T> {
 
     /// The large form, which `convert` makes from the small one if need be.
     #[inline]
-    pub fn enlarge(&mut self, convert: impl FnOnce(&Packed) -> T) -> &mut T {
+    pub(crate) fn enlarge(&mut self, convert: impl FnOnce(&Packed) -> T) -> &mut T {
         if let Form::Small(packed) = self.form() {
             *self = Self::large(convert(packed));
         }

@@ -103,7 +103,7 @@ impl From<Vec<u8>> for Value {
 }
 
 impl Value {
-    pub fn view(&self) -> ValueRef<'_> {
+    pub(crate) fn view(&self) -> ValueRef<'_> {
         match self {
             Self::String(bytes) => ValueRef::String(bytes),
             Self::List(list) => ValueRef::List(list),

@@ -17,19 +17,19 @@ const PATIENCE: Duration = Duration::from_secs(3);
 const MOST_BYTES: u64 = 4 << 20;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Address {
+pub(super) struct Address {
     pub host: String,
     pub port: u16,
 }
 
 impl Address {
-    pub fn parse(text: &str) -> Option<Self> {
+    pub(super) fn parse(text: &str) -> Option<Self> {
         let (host, port) = text.rsplit_once(':').filter(|(host, _)| !host.is_empty())?;
         Some(Self { host: host.trim_matches(['[', ']']).into(), port: port.parse().ok()? })
     }
 
     /// The address of a peer that this server names. Its loopback is its own machine, not ours.
-    pub fn peer(&self, host: &str, port: u16) -> Self {
+    pub(super) fn peer(&self, host: &str, port: u16) -> Self {
         let host = if is_loopback(host) && !is_loopback(&self.host) { &self.host } else { host };
         Self { host: host.into(), port }
     }
@@ -48,7 +48,7 @@ impl fmt::Display for Address {
     }
 }
 
-pub struct Login {
+pub(crate) struct Login {
     pub user: Option<String>,
     pub password: Option<String>,
     pub tls: Option<TlsConnector>,
@@ -56,19 +56,19 @@ pub struct Login {
 
 /// Named values: all of an `INFO`, or the parts of one of its lines.
 #[derive(Clone, Debug, Default)]
-pub struct Fields(HashMap<String, String>);
+pub(super) struct Fields(HashMap<String, String>);
 
 impl Fields {
-    pub fn parse(text: &str, between: char, assign: char) -> Self {
+    pub(super) fn parse(text: &str, between: char, assign: char) -> Self {
         let pairs = text.split(between).filter_map(|pair| pair.split_once(assign));
         Self(pairs.map(|(name, value)| (name.into(), printable(value))).collect())
     }
 
-    pub fn text(&self, name: &str) -> Option<&str> {
+    pub(super) fn text(&self, name: &str) -> Option<&str> {
         self.0.get(name).map(String::as_str)
     }
 
-    pub fn number<T: FromStr>(&self, name: &str) -> Option<T> {
+    pub(super) fn number<T: FromStr>(&self, name: &str) -> Option<T> {
         self.text(name)?.trim_end_matches('%').parse().ok()
     }
 }
@@ -79,7 +79,7 @@ fn printable(text: &str) -> String {
 }
 
 /// The error is for people.
-pub fn info(address: &Address, login: &Login) -> Result<Fields, String> {
+pub(super) fn info(address: &Address, login: &Login) -> Result<Fields, String> {
     let text = ask(address, login).map_err(|error| match error.kind() {
         WouldBlock | TimedOut if login.tls.is_some() => {
             "no answer in time; is it a TLS port?".into()

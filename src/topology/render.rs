@@ -145,7 +145,7 @@ fn size(bytes: u64) -> String {
 
 type Row = [String; 7];
 
-pub fn text(tree: &Tree) -> String {
+pub(super) fn text(tree: &Tree) -> String {
     let mut rows = vec![["NODE", "SERVER", "ROLE", "LINK", "OFFSET", "LAG", ""].map(String::from)];
     add_rows(tree, 0, "", "", &mut rows);
     let widths: [usize; 7] = std::array::from_fn(|column| {
@@ -185,7 +185,7 @@ fn add_rows(tree: &Tree, index: usize, branch: &str, indent: &str, rows: &mut Ve
     }
 }
 
-pub fn json(tree: &Tree) -> Value {
+pub(super) fn json(tree: &Tree) -> Value {
     subtree(tree, 0)
 }
 

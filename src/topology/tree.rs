@@ -10,7 +10,7 @@ const PARALLEL: usize = 32;
 type Answer = Result<Fields, String>;
 
 #[derive(Debug)]
-pub struct Member {
+pub(crate) struct Member {
     pub address: Address,
     pub info: Answer,
     /// An index into [`Tree::members`].
@@ -20,7 +20,7 @@ pub struct Member {
 }
 
 impl Member {
-    pub fn field(&self, name: &str) -> Option<&str> {
+    pub(super) fn field(&self, name: &str) -> Option<&str> {
         self.info.as_ref().ok()?.text(name)
     }
 
@@ -40,14 +40,14 @@ impl Member {
 }
 
 #[derive(Debug)]
-pub struct Tree {
+pub(super) struct Tree {
     /// The root first, and each member after its upstream.
     pub members: Vec<Member>,
 }
 
 impl Tree {
     /// Fails only if `start` itself does not answer.
-    pub fn discover(
+    pub(crate) fn discover(
         start: &Address,
         ask: &(impl Fn(&Address) -> Answer + Sync),
     ) -> Result<Self, String> {
@@ -62,7 +62,7 @@ impl Tree {
     }
 
     /// The tree as it is now. If `start` has gone, as in a failover, another member leads to it.
-    pub fn refreshed(
+    pub(crate) fn refreshed(
         mut self,
         start: &Address,
         ask: &(impl Fn(&Address) -> Answer + Sync),
@@ -80,7 +80,7 @@ impl Tree {
         })
     }
 
-    pub fn replicas_of(&self, index: usize) -> Vec<usize> {
+    pub(crate) fn replicas_of(&self, index: usize) -> Vec<usize> {
         let mut replicas: Vec<_> = (0..self.members.len())
             .filter(|&it| self.members[it].upstream == Some(index))
             .collect();

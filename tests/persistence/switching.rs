@@ -179,7 +179,7 @@ fn a_pipeline_that_outruns_the_disk_waits_and_may_send_all_before_it_reads() {
         for _ in 1..WRITES {
             _ = client.read();
         }
-        assert_eq!(client.run("PING"), "PONG");
+        assert_eq!(client.run("ECHO last"), "last");
     }
 }
 

@@ -18,11 +18,11 @@ const KEPT_CAPACITY: usize = 16 << 10;
 #[derive(Debug)]
 pub struct Delivery {
     pub to: ClientId,
-    pub parcel: Parcel,
+    pub(crate) parcel: Parcel,
 }
 
 #[derive(Debug)]
-pub enum Parcel {
+pub(crate) enum Parcel {
     /// A Pub/Sub message, without the first byte, which depends on the receiver's protocol.
     Message(Bytes),
     /// The reply that a blocked client has been waiting for.
@@ -41,7 +41,7 @@ pub enum Parcel {
 
 impl Parcel {
     /// About how much it adds to a client's output.
-    pub fn size(&self) -> usize {
+    pub(crate) fn size(&self) -> usize {
         const FRAMING: usize = 32;
         match self {
             Self::Message(bytes) | Self::Shown(bytes) => bytes.len(),
@@ -66,7 +66,7 @@ impl Parcel {
 /// The deliveries of one round or lease, in order. No client can read any before all are made, so
 /// its output limit applies to them already.
 #[derive(Debug, Default)]
-pub struct Deliveries {
+pub(crate) struct Deliveries {
     queue: VecDeque<Delivery>,
     charge: Charge,
     bytes: u64,
@@ -75,7 +75,7 @@ pub struct Deliveries {
 }
 
 impl Deliveries {
-    pub fn push(&mut self, to: ClientId, mut parcel: Parcel, settings: &Settings) {
+    pub(crate) fn push(&mut self, to: ClientId, mut parcel: Parcel, settings: &Settings) {
         let len = parcel.size() as u64;
         let limit = match parcel.limit(settings) {
             0 => u64::MAX,
@@ -106,17 +106,17 @@ impl Deliveries {
     }
 
     /// Takes over the first `count` of `source`.
-    pub fn absorb(&mut self, source: &mut Self, count: usize) {
+    pub(crate) fn absorb(&mut self, source: &mut Self, count: usize) {
         self.queue.extend(source.queue.drain(..count));
         self.recharge();
     }
 
-    pub fn drain(&mut self) -> impl Iterator<Item = Delivery> {
+    pub(crate) fn drain(&mut self) -> impl Iterator<Item = Delivery> {
         self.queue.drain(..)
     }
 
     #[inline]
-    pub fn clear(&mut self) {
+    pub(crate) fn clear(&mut self) {
         if self.queue.capacity() > 0 {
             self.queue.clear();
             self.queue.shrink_to(KEPT_CAPACITY);

@@ -14,13 +14,13 @@ const NEIGHBOURHOOD: [(i32, i32); 9] =
     [(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)];
 
 /// Lengths are in metres.
-pub enum Shape {
+pub(super) enum Shape {
     Circle { radius: f64 },
     Rectangle { half_width: f64, half_height: f64 },
     Polygon(Vec<Point>),
 }
 
-pub struct Area {
+pub(crate) struct Area {
     /// Where distances are measured from.
     pub centre: Point,
     pub shape: Shape,
@@ -35,7 +35,7 @@ struct Extent {
 
 impl Area {
     /// The point's distance from the centre, if it is in the area.
-    pub fn distance_within(&self, point: Point) -> Option<f64> {
+    pub(crate) fn distance_within(&self, point: Point) -> Option<f64> {
         let inside = match &self.shape {
             Shape::Circle { radius } => {
                 return Some(self.centre.distance(point)).filter(|distance| distance <= radius);
@@ -51,7 +51,7 @@ impl Area {
     }
 
     /// Up to nine different cells that cover the area.
-    pub fn cells(&self) -> SmallVec<[Cell; 9]> {
+    pub(crate) fn cells(&self) -> SmallVec<[Cell; 9]> {
         // A polygon's centre can be nearer to a pole than any place. Valkey finds nothing then,
         // and so must its replica.
         if !self.centre.is_on_grid() {
@@ -132,7 +132,7 @@ fn polygon_extent(corners: &[Point], centre: Point) -> Extent {
 }
 
 /// The point above the mean of the corners' places in space.
-pub fn centroid(corners: &[Point]) -> Point {
+pub(crate) fn centroid(corners: &[Point]) -> Point {
     let mean = |coordinate: fn(f64, f64) -> f64| {
         let each = |it: &Point| coordinate(it.longitude.to_radians(), it.latitude.to_radians());
         corners.iter().map(each).sum::<f64>() / corners.len() as f64

@@ -8,9 +8,9 @@ use std::ops::Range;
 use crate::command::{Error, Result, arg};
 
 /// In metres.
-pub const EARTH_RADIUS: f64 = 6_372_797.560_856;
+pub(crate) const EARTH_RADIUS: f64 = 6_372_797.560_856;
 /// The bits of a column or a row in a score.
-pub const FINEST: u32 = 26;
+pub(crate) const FINEST: u32 = 26;
 
 const LONGITUDE: Axis = Axis(180.0);
 /// As far as the Web Mercator projection goes.
@@ -44,13 +44,13 @@ impl Axis {
 
 /// In degrees.
 #[derive(Clone, Copy, Debug)]
-pub struct Point {
+pub(crate) struct Point {
     pub longitude: f64,
     pub latitude: f64,
 }
 
 impl Point {
-    pub fn parse(longitude: &[u8], latitude: &[u8]) -> Result<Self> {
+    pub(super) fn parse(longitude: &[u8], latitude: &[u8]) -> Result<Self> {
         let longitude = arg::float(longitude)?;
         let latitude = arg::float(latitude)?;
         let point = Self { longitude, latitude };
@@ -61,12 +61,12 @@ impl Point {
         Ok(point)
     }
 
-    pub fn is_on_grid(self) -> bool {
+    pub(crate) fn is_on_grid(self) -> bool {
         LONGITUDE.contains(self.longitude) && LATITUDE.contains(self.latitude)
     }
 
     /// The middle of the cell that a score names. Any score names one.
-    pub fn from_score(score: f64) -> Self {
+    pub(crate) fn from_score(score: f64) -> Self {
         let bits = if score < 0.0 { (score as i64).cast_unsigned() } else { score as u64 };
         Self {
             longitude: LONGITUDE.middle(even_bits(bits >> 1)),
@@ -74,12 +74,12 @@ impl Point {
         }
     }
 
-    pub fn score(self) -> f64 {
+    pub(super) fn score(self) -> f64 {
         Cell::containing(self, FINEST).number() as f64
     }
 
     /// The standard geohash. A score has bits for ten characters; the last is always `0`.
-    pub fn geohash(self) -> [u8; 11] {
+    pub(crate) fn geohash(self) -> [u8; 11] {
         const DIGITS: &[u8; 32] = b"0123456789bcdefghjkmnpqrstuvwxyz";
         let row = FULL_LATITUDE.index(self.latitude, FINEST);
         let bits = Cell { row, ..Cell::containing(self, FINEST) }.number();
@@ -90,12 +90,12 @@ impl Point {
     }
 
     /// In metres, along a meridian.
-    pub fn distance_north_south(self, other: Self) -> f64 {
+    pub(crate) fn distance_north_south(self, other: Self) -> f64 {
         EARTH_RADIUS * (other.latitude.to_radians() - self.latitude.to_radians()).abs()
     }
 
     /// In metres, by the haversine formula.
-    pub fn distance(self, other: Self) -> f64 {
+    pub(crate) fn distance(self, other: Self) -> f64 {
         let half_sine = |from: f64, to: f64| ((to.to_radians() - from.to_radians()) / 2.0).sin();
         let across = half_sine(self.longitude, other.longitude);
         if across == 0.0 {
@@ -110,20 +110,20 @@ impl Point {
 
 /// A cell of the grid that has `2^level` columns and rows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Cell {
+pub(crate) struct Cell {
     column: u32,
     row: u32,
     level: u32,
 }
 
 impl Cell {
-    pub fn containing(point: Point, level: u32) -> Self {
+    pub(crate) fn containing(point: Point, level: u32) -> Self {
         let column = LONGITUDE.index(point.longitude, level);
         Self { column, row: LATITUDE.index(point.latitude, level), level }
     }
 
     /// The grid wraps around at its edges.
-    pub fn neighbour(self, east: i32, north: i32) -> Self {
+    pub(crate) fn neighbour(self, east: i32, north: i32) -> Self {
         let step = |index: u32, by: i32| match by {
             0 => index,
             _ => index.wrapping_add_signed(by) % (1 << self.level),
@@ -131,15 +131,15 @@ impl Cell {
         Self { column: step(self.column, east), row: step(self.row, north), ..self }
     }
 
-    pub fn longitudes(self) -> Range<f64> {
+    pub(crate) fn longitudes(self) -> Range<f64> {
         LONGITUDE.span(self.column, self.level)
     }
 
-    pub fn latitudes(self) -> Range<f64> {
+    pub(crate) fn latitudes(self) -> Range<f64> {
         LATITUDE.span(self.row, self.level)
     }
 
-    pub fn scores(self) -> Range<f64> {
+    pub(crate) fn scores(self) -> Range<f64> {
         let score = |number: u64| (number << (2 * (FINEST - self.level))) as f64;
         score(self.number())..score(self.number() + 1)
     }

@@ -38,7 +38,7 @@ macro_rules! syntax {
     };
 }
 
-pub const COMMANDS: &[Spec] = &[
+pub(super) const COMMANDS: &[Spec] = &[
     Spec::new("geoadd", -5, geoadd)
         .flags(&[F::WRITE, F::DENYOOM])
         .keys(WRITES_KEY)

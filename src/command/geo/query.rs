@@ -10,20 +10,20 @@ use crate::store::SortedSet;
 
 /// Which command is being read.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Dialect {
+pub(crate) enum Dialect {
     Radius { by_member: bool, may_store: bool },
     Search,
     SearchAndStore,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Order {
+pub(super) enum Order {
     NearestFirst,
     FarthestFirst,
 }
 
 #[derive(Default)]
-pub struct Options<'a> {
+pub(super) struct Options<'a> {
     /// Metres to the unit of distances.
     pub unit: f64,
     pub order: Option<Order>,
@@ -39,13 +39,13 @@ pub struct Options<'a> {
 
 impl Options<'_> {
     /// How many details come with each member.
-    pub fn details(&self) -> usize {
+    pub(super) fn details(&self) -> usize {
         [self.with_distance, self.with_score, self.with_position].map(usize::from).iter().sum()
     }
 }
 
 /// Metres to the unit.
-pub fn parse_unit(name: &[u8]) -> Result<f64> {
+pub(crate) fn parse_unit(name: &[u8]) -> Result<f64> {
     match arg::keyword(name).as_str() {
         "M" => Ok(1.0),
         "KM" => Ok(1000.0),
@@ -57,7 +57,7 @@ pub fn parse_unit(name: &[u8]) -> Result<f64> {
 }
 
 /// Members are looked up in `set`. Without one the query is only checked, and its area is a stand-in.
-pub fn parse<'a>(
+pub(super) fn parse<'a>(
     args: &[&'a [u8]],
     dialect: Dialect,
     set: Option<&SortedSet>,

@@ -18,7 +18,12 @@ struct Match<'a> {
     distance: f64,
 }
 
-pub fn run(cx: &mut Context, args: &[&[u8]], dialect: Dialect, reply: &mut Reply) -> Result<()> {
+pub(super) fn run(
+    cx: &mut Context,
+    args: &[&[u8]],
+    dialect: Dialect,
+    reply: &mut Reply,
+) -> Result<()> {
     let settings = cx.settings;
     let logs = cx.logs();
     let set = cx.read(args[if dialect == Dialect::SearchAndStore { 2 } else { 1 }])?;
@@ -57,7 +62,7 @@ pub fn run(cx: &mut Context, args: &[&[u8]], dialect: Dialect, reply: &mut Reply
 }
 
 /// Logs `command` followed by scores and members.
-pub fn log_addition(cx: &mut Context, command: &[&[u8]], elements: &[Element]) {
+pub(crate) fn log_addition(cx: &mut Context, command: &[&[u8]], elements: &[Element]) {
     let scores: Vec<_> = elements.iter().map(|it| format_float(it.score)).collect();
     let pairs = scores.iter().zip(elements).flat_map(|(score, it)| [score.as_bytes(), &it.member]);
     cx.log_as(&command.iter().copied().chain(pairs).collect::<Vec<_>>());

@@ -77,7 +77,7 @@ fn take_from_first(
 }
 
 #[inline]
-pub fn pop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply, end: End) -> Result<()> {
+pub(super) fn pop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply, end: End) -> Result<()> {
     let count = match args[2..] {
         [] => None,
         [count] => Some(arg::count(count)?),
@@ -91,7 +91,12 @@ pub fn pop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply, end: End) -> Res
     Ok(())
 }
 
-pub fn blocking_pop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply, end: End) -> Result<()> {
+pub(crate) fn blocking_pop(
+    cx: &mut Context,
+    args: &[&[u8]],
+    reply: &mut Reply,
+    end: End,
+) -> Result<()> {
     let keys = 1..args.len() - 1;
     let deadline = arg::deadline_in_seconds(args[keys.end], cx.now)?;
     if !take_from_first(cx, &args[keys.clone()], end, None, reply)? {
@@ -100,12 +105,12 @@ pub fn blocking_pop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply, end: En
     Ok(())
 }
 
-pub fn lmpop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn lmpop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let MultiPop { keys, end, count } = MultiPop::parse(args, 1, parse_end)?;
     take_from_first(cx, &args[keys], end, Some(count), reply).map(drop)
 }
 
-pub fn blmpop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn blmpop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let MultiPop { keys, end, count } = MultiPop::parse(args, 2, parse_end)?;
     let deadline = arg::deadline_in_seconds(args[1], cx.now)?;
     if !take_from_first(cx, &args[keys.clone()], end, Some(count), reply)? {
@@ -140,15 +145,15 @@ fn transfer(
     Ok(true)
 }
 
-pub fn lmove(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn lmove(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     transfer(cx, args, reply, parse_end(args[3])?, parse_end(args[4])?).map(drop)
 }
 
-pub fn rpoplpush(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn rpoplpush(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     transfer(cx, args, reply, End::Back, End::Front).map(drop)
 }
 
-pub fn blmove(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn blmove(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let from = parse_end(args[3])?;
     let to = parse_end(args[4])?;
     let deadline = arg::deadline_in_seconds(args[5], cx.now)?;
@@ -160,7 +165,7 @@ pub fn blmove(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()>
     Ok(())
 }
 
-pub fn brpoplpush(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn brpoplpush(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let deadline = arg::deadline_in_seconds(args[3], cx.now)?;
     if transfer(cx, args, reply, End::Back, End::Front)? {
         cx.log_as(&[b"RPOPLPUSH", args[1], args[2]]);

@@ -15,12 +15,12 @@ static SOURCE: LazyLock<Source> =
 
 /// A reading of the clock.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Ticks(u64);
+pub(crate) struct Ticks(u64);
 
 impl Ticks {
     /// The first call takes a few milliseconds, to calibrate.
     #[inline]
-    pub fn now() -> Self {
+    pub(crate) fn now() -> Self {
         match &*SOURCE {
             Source::Counter { .. } => Self(counter().unwrap_or_default()),
             Source::System(origin) => Self(origin.elapsed().as_nanos() as u64),
@@ -28,7 +28,7 @@ impl Ticks {
     }
 
     #[inline]
-    pub fn nanos_since(self, earlier: Self) -> u64 {
+    pub(crate) fn nanos_since(self, earlier: Self) -> u64 {
         let ticks = self.0.saturating_sub(earlier.0);
         match &*SOURCE {
             Source::Counter { scale } => ((u128::from(ticks) * u128::from(*scale)) >> 32) as u64,

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 const KEPT_SAMPLES: usize = 160;
 
 #[derive(Debug, Default)]
-pub struct Series {
+pub(crate) struct Series {
     /// Unix seconds, and the worst milliseconds in that second. Oldest first, and never empty.
     pub samples: VecDeque<(i64, u64)>,
     /// The worst ever, even if it is no longer among the samples.
@@ -13,7 +13,7 @@ pub struct Series {
 }
 
 #[derive(Debug, Default)]
-pub struct Events(BTreeMap<&'static str, Series>);
+pub(crate) struct Events(BTreeMap<&'static str, Series>);
 
 impl Events {
     pub(super) fn add(&mut self, event: &'static str, second: i64, millis: u64) {
@@ -28,16 +28,16 @@ impl Events {
         }
     }
 
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = (&'static str, &Series)> {
+    pub(crate) fn iter(&self) -> impl ExactSizeIterator<Item = (&'static str, &Series)> {
         self.0.iter().map(|(event, series)| (*event, series))
     }
 
-    pub fn get(&self, event: &[u8]) -> Option<&Series> {
+    pub(crate) fn get(&self, event: &[u8]) -> Option<&Series> {
         self.0.get(str::from_utf8(event).ok()?)
     }
 
     /// Forgets these kinds, or all if none is given. Returns how many there were.
-    pub fn reset(&mut self, events: &[&[u8]]) -> usize {
+    pub(crate) fn reset(&mut self, events: &[&[u8]]) -> usize {
         let before = self.0.len();
         self.0.retain(|event, _| !events.is_empty() && !events.contains(&event.as_bytes()));
         before - self.0.len()

@@ -2,25 +2,25 @@
 
 mod clock;
 mod events;
-pub mod redact;
+pub(crate) mod redact;
 mod slowlog;
 mod stopwatch;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-pub use clock::Ticks;
-pub use events::{Events, Series};
+pub(crate) use clock::Ticks;
+pub(crate) use events::{Events, Series};
 use hashbrown::HashMap;
 pub use redact::without_secrets;
-pub use slowlog::{Identity, SlowLog};
-pub use stopwatch::Stopwatch;
+pub(crate) use slowlog::{Identity, SlowLog};
+pub(crate) use stopwatch::Stopwatch;
 
 use super::{ClientId, Command, Environment, Flags};
 
 /// Shared by all shards, which come here only with something slow.
 #[derive(Debug, Default)]
-pub struct Records {
+pub(crate) struct Records {
     pub slowlog: SlowLog,
     pub events: Events,
     /// Who each client is: a shard that runs its command knows only its ID.
@@ -28,23 +28,23 @@ pub struct Records {
 }
 
 #[derive(Debug, Default)]
-pub struct SharedRecords(Mutex<Records>);
+pub(crate) struct SharedRecords(Mutex<Records>);
 
 impl Environment {
-    pub fn records(&self) -> MutexGuard<'_, Records> {
+    pub(crate) fn records(&self) -> MutexGuard<'_, Records> {
         self.records.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Whether the slow log's threshold is so low that ordinary commands may reach it. Each is
     /// then timed alone and as a whole.
     #[inline]
-    pub fn times_each_call(&self) -> bool {
+    pub(crate) fn times_each_call(&self) -> bool {
         (0..1000).contains(&self.settings.slowlog_log_slower_than)
     }
 
     /// Reports a stall to `LATENCY`, which keeps it if it reaches the threshold.
     #[inline]
-    pub fn note_latency(&self, event: &'static str, took: Duration, now: i64) {
+    pub(crate) fn note_latency(&self, event: &'static str, took: Duration, now: i64) {
         let threshold = self.settings.latency_monitor_threshold;
         if threshold > 0 && took.as_millis() >= threshold.into() {
             self.records().events.add(event, now / 1000, took.as_millis() as u64);
@@ -53,7 +53,7 @@ impl Environment {
 
     /// Reports a command to the slow log and to `LATENCY`, if it was slow enough for them.
     #[inline]
-    pub fn note_duration(
+    pub(crate) fn note_duration(
         &self,
         command: &Command,
         args: &[&[u8]],

@@ -15,15 +15,15 @@ pub fn without_secrets<'a>(command: &Command, args: &[&'a [u8]]) -> Vec<&'a [u8]
     shown
 }
 
-pub fn all_from<const FIRST: usize>(args: &mut [&[u8]]) {
+pub(crate) fn all_from<const FIRST: usize>(args: &mut [&[u8]]) {
     hide(args, FIRST, usize::MAX);
 }
 
-pub fn hello(args: &mut [&[u8]]) {
+pub(crate) fn hello(args: &mut [&[u8]]) {
     hide_after(args, |word, _| if arg::is(word, "AUTH") { 2 } else { 0 });
 }
 
-pub fn migrate(args: &mut [&[u8]]) {
+pub(crate) fn migrate(args: &mut [&[u8]]) {
     hide_after(args, |word, _| match arg::keyword(word).as_str() {
         "AUTH" => 1,
         "AUTH2" => 2,
@@ -31,7 +31,7 @@ pub fn migrate(args: &mut [&[u8]]) {
     });
 }
 
-pub fn settings(args: &mut [&[u8]]) {
+pub(crate) fn settings(args: &mut [&[u8]]) {
     hide_after(args, |name, index| {
         // A name that is unknown may be a misspelt `requirepass`.
         let is_name = index.is_multiple_of(2);
@@ -42,7 +42,7 @@ pub fn settings(args: &mut [&[u8]]) {
 
 /// For a command that quotes a whole request, from the argument `START` on. That request may be too
 /// malformed to be looked up, so its first word decides.
-pub fn quoted_request<const START: usize>(args: &mut [&[u8]]) {
+pub(crate) fn quoted_request<const START: usize>(args: &mut [&[u8]]) {
     let quoted = arg::keyword(args.get(START).copied().unwrap_or_default());
     if matches!(quoted.as_str(), "AUTH" | "HELLO" | "MIGRATE" | "ACL" | "CONFIG") {
         hide(args, START + 1, usize::MAX);

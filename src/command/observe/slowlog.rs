@@ -8,7 +8,7 @@ const KEPT_ARGS: usize = 32;
 const KEPT_BYTES: usize = 128;
 
 #[derive(Clone, Debug, Default)]
-pub struct Identity {
+pub(crate) struct Identity {
     pub address: Box<str>,
     pub name: Box<str>,
 }
@@ -24,7 +24,7 @@ struct Entry {
 }
 
 #[derive(Debug, Default)]
-pub struct SlowLog {
+pub(crate) struct SlowLog {
     /// The newest first.
     entries: VecDeque<Entry>,
     next_id: i64,
@@ -47,17 +47,17 @@ impl SlowLog {
         self.next_id += 1;
     }
 
-    pub fn count(&self) -> usize {
+    pub(crate) fn count(&self) -> usize {
         self.entries.len()
     }
 
     /// Keeps only the newest `count` entries.
-    pub fn trim(&mut self, count: usize) {
+    pub(crate) fn trim(&mut self, count: usize) {
         self.entries.truncate(count);
     }
 
     /// Writes the newest `count` entries.
-    pub fn write(&self, count: usize, reply: &mut Reply) {
+    pub(crate) fn write(&self, count: usize, reply: &mut Reply) {
         reply.array(count.min(self.entries.len()));
         for entry in self.entries.iter().take(count) {
             reply.array(6);

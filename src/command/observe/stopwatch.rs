@@ -13,7 +13,7 @@ const SHARED: u32 = 8;
 const SMALL_BYTES: usize = 1024;
 
 #[derive(Debug, Default)]
-pub struct Stopwatch {
+pub(crate) struct Stopwatch {
     /// What the current lap is timing; `None` while the watch is stopped.
     command: Option<&'static Command>,
     lap_start: Ticks,
@@ -62,7 +62,7 @@ impl Context<'_> {
     /// Call it after a run of commands, before any other work: their statistics are complete only
     /// then, and the next command would be charged for the time in between.
     #[inline]
-    pub fn stop_timing(&mut self) {
+    pub(crate) fn stop_timing(&mut self) {
         let watch = &mut self.shards.stopwatch;
         if let Some(command) = watch.command.take().filter(|_| watch.runs > 0) {
             self.end_lap(command, &[command.name.as_bytes()]);

@@ -21,7 +21,7 @@ fn refusal(text: &'static str) -> Raise {
 }
 
 /// Fills the table at the top, for a running script.
-pub fn define(lua: &mut Lua<'_>) {
+pub(crate) fn define(lua: &mut Lua<'_>) {
     define_common(lua);
     callback::define(
         lua,
@@ -55,7 +55,7 @@ pub fn define(lua: &mut Lua<'_>) {
 }
 
 /// Fills the table at the top, for a library that is loading.
-pub fn define_for_loading(lua: &mut Lua<'_>) {
+pub(crate) fn define_for_loading(lua: &mut Lua<'_>) {
     define_common(lua);
     callback::define(lua, &[("register_function", register_function)]);
 }

@@ -4,7 +4,7 @@ use super::callback;
 use super::raise::Raise;
 use super::stack::Lua;
 
-pub fn define(lua: &mut Lua<'_>) {
+pub(crate) fn define(lua: &mut Lua<'_>) {
     callback::define(
         lua,
         &[

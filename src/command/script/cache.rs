@@ -14,7 +14,7 @@ use super::source::{Digest, Script};
 const MOST_EVICTABLE: usize = 500;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Retention {
+pub(crate) enum Retention {
     /// While it is among the most recently used.
     Evictable,
     UntilFlushed,
@@ -22,7 +22,7 @@ pub enum Retention {
 
 /// A core keeps this beside its compiled copy, and so runs a script that it knows without a lock.
 #[derive(Debug)]
-pub struct CachedScript {
+pub(crate) struct CachedScript {
     pub script: Script,
     /// By the cache's clock.
     last_used: AtomicU64,
@@ -32,18 +32,18 @@ pub struct CachedScript {
 
 impl CachedScript {
     #[inline]
-    pub fn is_permanent(&self) -> bool {
+    pub(crate) fn is_permanent(&self) -> bool {
         self.is_permanent.load(Relaxed)
     }
 
     #[inline]
-    pub fn is_evicted(&self) -> bool {
+    pub(crate) fn is_evicted(&self) -> bool {
         self.is_evicted.load(Relaxed)
     }
 }
 
 #[derive(Default)]
-pub struct ScriptCache {
+pub(crate) struct ScriptCache {
     contents: Mutex<Contents>,
     /// Moves on when an evictable script is used after another.
     clock: AtomicU64,
@@ -58,12 +58,12 @@ struct Contents {
 }
 
 impl ScriptCache {
-    pub fn get(&self, digest: &Digest) -> Option<Arc<CachedScript>> {
+    pub(crate) fn get(&self, digest: &Digest) -> Option<Arc<CachedScript>> {
         self.contents().by_digest.get(digest).cloned()
     }
 
     /// A script that is here already is then kept for the longer of the two retentions.
-    pub fn insert(&self, script: Script, retention: Retention) -> Arc<CachedScript> {
+    pub(crate) fn insert(&self, script: Script, retention: Retention) -> Arc<CachedScript> {
         let mut contents = self.contents();
         let is_permanent = retention == Retention::UntilFlushed;
         if let Some(known) = contents.by_digest.get(&script.digest).cloned() {
@@ -93,30 +93,30 @@ impl ScriptCache {
 
     /// Writes nothing for a permanent script, or for the same one again, so that cores can share it.
     #[inline]
-    pub fn note_use(&self, cached: &CachedScript) {
+    pub(crate) fn note_use(&self, cached: &CachedScript) {
         if !cached.is_permanent() && cached.last_used.load(Relaxed) != self.clock.load(Relaxed) {
             cached.last_used.store(self.tick(), Relaxed);
         }
     }
 
     /// The interpreters that have compiled any of the scripts must be dropped too.
-    pub fn clear(&self) {
+    pub(crate) fn clear(&self) {
         *self.contents() = Contents::default();
     }
 
-    pub fn count(&self) -> usize {
+    pub(crate) fn count(&self) -> usize {
         self.contents().by_digest.len()
     }
 
-    pub fn source_bytes(&self) -> usize {
+    pub(crate) fn source_bytes(&self) -> usize {
         self.contents().source_bytes
     }
 
-    pub fn evictions(&self) -> u64 {
+    pub(crate) fn evictions(&self) -> u64 {
         self.evictions.load(Relaxed)
     }
 
-    pub fn reset_evictions(&self) {
+    pub(crate) fn reset_evictions(&self) {
         self.evictions.store(0, Relaxed);
     }
 

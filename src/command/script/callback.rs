@@ -15,21 +15,21 @@ use super::stack::{Kind, Lua};
 use super::{convert, limits};
 
 /// A Lua function written in Rust. It returns how many values from the top are its results.
-pub type Native = fn(&mut Lua<'_>) -> Result<i32, Raise>;
+pub(crate) type Native = fn(&mut Lua<'_>) -> Result<i32, Raise>;
 
 /// Checks or rewrites the arguments of one of Lua's own functions.
-pub type Guard = fn(&mut Lua<'_>) -> Result<(), Raise>;
+pub(crate) type Guard = fn(&mut Lua<'_>) -> Result<(), Raise>;
 
 const INSTRUCTIONS_PER_TICK: c_int = 1000;
 
-pub struct Interpreter {
+pub(crate) struct Interpreter {
     raw: *mut ffi::lua_State,
     session: Rc<Session>,
 }
 
 impl Interpreter {
     /// With Lua's base, table, string, math and os libraries as they come.
-    pub fn new() -> Self {
+    pub(super) fn new() -> Self {
         let session = Rc::<Session>::default();
         // SAFETY: the session outlives the state, which `drop` closes first. Opening a library
         // fails only if the process is out of memory.
@@ -55,12 +55,12 @@ impl Interpreter {
     }
 
     #[inline]
-    pub fn lua(&mut self) -> Lua<'_> {
+    pub(crate) fn lua(&mut self) -> Lua<'_> {
         // SAFETY: the exclusive borrow shows that no Lua code is running.
         unsafe { Lua::new(self.raw, &self.session) }
     }
 
-    pub fn used_bytes(&self) -> usize {
+    pub(crate) fn used_bytes(&self) -> usize {
         self.session.used()
     }
 }
@@ -73,18 +73,18 @@ impl Drop for Interpreter {
 }
 
 impl Lua<'_> {
-    pub fn push_native(&mut self, native: Native) {
+    pub(crate) fn push_native(&mut self, native: Native) {
         self.push_nil();
         self.capture_in(native);
     }
 
     /// Replaces the top value by a native that finds it with [`Lua::push_captured`].
-    pub fn capture_in(&mut self, native: Native) {
+    pub(crate) fn capture_in(&mut self, native: Native) {
         self.close_over(native as *mut c_void, run_native);
     }
 
     /// Replaces the top value, a function of Lua's own without upvalues, by a guarded one.
-    pub fn guard_with(&mut self, guard: Guard) {
+    pub(crate) fn guard_with(&mut self, guard: Guard) {
         assert_eq!(self.kind(-1), Kind::Function);
         self.close_over(guard as *mut c_void, run_guard);
     }
@@ -101,13 +101,13 @@ impl Lua<'_> {
     }
 
     /// Only for a native.
-    pub fn push_captured(&self) {
+    pub(crate) fn push_captured(&self) {
         self.room();
         // SAFETY: there is room, and each native has this upvalue.
         unsafe { ffi::lua_pushvalue(self.raw, ffi::lua_upvalueindex(1)) }
     }
 
-    pub fn reset_hook(&self) {
+    pub(crate) fn reset_hook(&self) {
         // SAFETY: the thread is live.
         unsafe {
             ffi::lua_sethook(self.raw, Some(hook), ffi::LUA_MASKCOUNT, INSTRUCTIONS_PER_TICK)
@@ -116,7 +116,7 @@ impl Lua<'_> {
 }
 
 /// Adds functions to the table at the top.
-pub fn define(lua: &mut Lua<'_>, natives: &[(&str, Native)]) {
+pub(crate) fn define(lua: &mut Lua<'_>, natives: &[(&str, Native)]) {
     for &(name, native) in natives {
         lua.push_native(native);
         lua.set_field(-2, name);

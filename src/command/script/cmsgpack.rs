@@ -8,7 +8,7 @@ use super::{callback, convert, limits};
 const MAX_PACK_DEPTH: usize = 16;
 const MAX_UNPACK_DEPTH: usize = 1000;
 
-pub fn define(lua: &mut Lua<'_>) {
+pub(crate) fn define(lua: &mut Lua<'_>) {
     callback::define(
         lua,
         &[

@@ -14,25 +14,25 @@ const COUNTED: &str = "ignore_error_stats_update";
 
 /// Replaces the top value by a table that has it as its only field.
 #[inline]
-pub fn wrap(lua: &mut Lua<'_>, field: &str) {
+pub(crate) fn wrap(lua: &mut Lua<'_>, field: &str) {
     lua.push_table(0, 1);
     lua.sink(-2);
     lua.set_field(-2, field);
 }
 
-pub fn push_error(lua: &mut Lua<'_>, text: &[u8]) {
+pub(crate) fn push_error(lua: &mut Lua<'_>, text: &[u8]) {
     lua.push_bytes(text);
     wrap(lua, "err");
 }
 
-pub fn push_counted_error(lua: &mut Lua<'_>, text: &[u8]) {
+pub(crate) fn push_counted_error(lua: &mut Lua<'_>, text: &[u8]) {
     push_error(lua, text);
     lua.push_bool(true);
     lua.set_field(-2, COUNTED);
 }
 
 /// Whether the value at `at` came from [`push_counted_error`].
-pub fn is_counted_error(lua: &mut Lua<'_>, at: i32) -> bool {
+pub(crate) fn is_counted_error(lua: &mut Lua<'_>, at: i32) -> bool {
     if lua.kind(at) != Kind::Table {
         return false;
     }
@@ -43,7 +43,7 @@ pub fn is_counted_error(lua: &mut Lua<'_>, at: i32) -> bool {
 }
 
 #[inline]
-pub fn push_strings(lua: &mut Lua<'_>, strings: &[&[u8]]) {
+pub(crate) fn push_strings(lua: &mut Lua<'_>, strings: &[&[u8]]) {
     lua.push_table(strings.len(), 0);
     for (index, string) in (1..).zip(strings) {
         lua.push_bytes(string);
@@ -52,7 +52,7 @@ pub fn push_strings(lua: &mut Lua<'_>, strings: &[&[u8]]) {
 }
 
 /// Pushes the value of a command's reply.
-pub fn push_reply(lua: &mut Lua<'_>, mut encoded: &[u8]) -> Result<()> {
+pub(crate) fn push_reply(lua: &mut Lua<'_>, mut encoded: &[u8]) -> Result<()> {
     push_next(lua, &mut encoded)
 }
 
@@ -127,7 +127,7 @@ fn push_collection(lua: &mut Lua<'_>, kind: u8, len: usize, input: &mut &[u8]) -
 }
 
 /// Pops a script's result into the host's reply.
-pub fn write_reply(lua: &mut Lua<'_>, host: &mut dyn Host) -> Result<()> {
+pub(crate) fn write_reply(lua: &mut Lua<'_>, host: &mut dyn Host) -> Result<()> {
     let reply = host.reply();
     let mut writer = Writer { start: reply.len(), reply, errors: Vec::new() };
     writer.value(lua, 0)?;
@@ -220,12 +220,12 @@ impl Writer<'_> {
 }
 
 /// What does not fit becomes the least integer, as it does in Redis on x86-64.
-pub fn truncate(number: f64) -> i64 {
+pub(super) fn truncate(number: f64) -> i64 {
     if number < i64::MAX as f64 { number as i64 } else { i64::MIN }
 }
 
 /// During [`Lua::for_each`]: the key, if an array could have it.
-pub fn array_index(lua: &Lua<'_>) -> Option<usize> {
+pub(crate) fn array_index(lua: &Lua<'_>) -> Option<usize> {
     let key = if lua.kind(-2) == Kind::Number { lua.number(-2)? } else { return None };
     (key >= 1.0 && key.fract() == 0.0).then_some(key as usize)
 }

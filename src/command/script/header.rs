@@ -7,7 +7,7 @@ use crate::command::{Error, Result};
 bitflags! {
     /// What a script or a function declares about itself.
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-    pub struct ScriptFlags: u8 {
+    pub(crate) struct ScriptFlags: u8 {
         const NO_WRITES = 1;
         const ALLOW_OOM = 1 << 1;
         const ALLOW_STALE = 1 << 2;
@@ -25,17 +25,17 @@ const NAMES: [(ScriptFlags, &str); 5] = [
 ];
 
 impl ScriptFlags {
-    pub fn named(name: &[u8]) -> Option<Self> {
+    pub(crate) fn named(name: &[u8]) -> Option<Self> {
         NAMES.iter().find(|(_, known)| known.as_bytes() == name).map(|(flag, _)| *flag)
     }
 
-    pub fn names(self) -> impl Iterator<Item = &'static str> {
+    pub(crate) fn names(self) -> impl Iterator<Item = &'static str> {
         NAMES.into_iter().filter(move |(flag, _)| self.contains(*flag)).map(|(_, name)| name)
     }
 }
 
 /// The source after any `#!` line. The line break stays, so that lines keep their numbers.
-pub fn body(source: &[u8]) -> &[u8] {
+pub(super) fn body(source: &[u8]) -> &[u8] {
     if !source.starts_with(b"#!") {
         return source;
     }
@@ -48,7 +48,7 @@ fn words(source: &[u8]) -> Option<Vec<Vec<u8>>> {
 }
 
 /// `None` for a script without a `#!` line, which declares nothing.
-pub fn script_flags(source: &[u8]) -> Result<Option<ScriptFlags>> {
+pub(crate) fn script_flags(source: &[u8]) -> Result<Option<ScriptFlags>> {
     if !source.starts_with(b"#!") {
         return Ok(None);
     }
@@ -68,7 +68,7 @@ pub fn script_flags(source: &[u8]) -> Result<Option<ScriptFlags>> {
     Ok(Some(flags))
 }
 
-pub fn library_name(source: &[u8]) -> Result<Box<[u8]>> {
+pub(crate) fn library_name(source: &[u8]) -> Result<Box<[u8]>> {
     if !source.starts_with(b"#!") {
         return Err(Error::new("ERR Missing library metadata"));
     }
@@ -95,7 +95,7 @@ pub fn library_name(source: &[u8]) -> Result<Box<[u8]>> {
 }
 
 /// For the name of a library or a function.
-pub fn check_name(name: &[u8]) -> Result<()> {
+pub(crate) fn check_name(name: &[u8]) -> Result<()> {
     if name.is_empty() || !name.iter().all(|&byte| byte.is_ascii_alphanumeric() || byte == b'_') {
         return Err(Error::new(
             "ERR Library names can only contain letters, numbers, or underscores(_) and must be at least one character long",

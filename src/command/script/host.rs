@@ -4,7 +4,7 @@ use crate::command::Result;
 use crate::resp::{Protocol, Reply};
 
 /// The server, as a running script sees it.
-pub trait Host {
+pub(crate) trait Host {
     /// Runs a command, or refuses it, and returns the encoded reply. If that is an error reply, it
     /// has been counted. An `Err` means that the script must end.
     fn call(&mut self, args: &[&[u8]], protocol: Protocol) -> Result<&[u8]>;

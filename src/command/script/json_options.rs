@@ -2,11 +2,11 @@
 
 /// Whatever the options say: each level takes room on the thread's stack, of which a script's
 /// nested callbacks may have used much.
-pub const MAX_DEPTH: usize = 2000;
+pub(crate) const MAX_DEPTH: usize = 2000;
 
 /// They last until the end of the script that sets them.
 #[derive(Clone, Copy, Debug)]
-pub struct Options {
+pub(super) struct Options {
     /// Whether an array with too many gaps becomes an object, rather than an error.
     pub sparse_convert: bool,
     /// An array has too many gaps if it is longer than `sparse_safe`, and than this many times
@@ -23,7 +23,7 @@ pub struct Options {
 
 /// What becomes of NaN and infinity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum InvalidNumbers {
+pub(crate) enum InvalidNumbers {
     Refused,
     Written,
     Null,

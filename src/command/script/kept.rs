@@ -4,4 +4,4 @@ use std::ffi::c_int;
 
 /// A value that is kept in the interpreter's registry.
 #[derive(Clone, Copy, Debug)]
-pub struct Kept(pub(super) c_int);
+pub(crate) struct Kept(pub(super) c_int);

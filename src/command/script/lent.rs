@@ -6,11 +6,11 @@ use std::ptr::NonNull;
 use super::host::Host;
 
 #[derive(Default)]
-pub struct Lent(Cell<Option<NonNull<dyn Host>>>);
+pub(crate) struct Lent(Cell<Option<NonNull<dyn Host>>>);
 
 impl Lent {
     /// Makes `host` available to [`Lent::with`] while `work` runs.
-    pub fn during<T>(&self, host: &mut dyn Host, work: impl FnOnce() -> T) -> T {
+    pub(crate) fn during<T>(&self, host: &mut dyn Host, work: impl FnOnce() -> T) -> T {
         struct Reclaim<'a>(&'a Lent);
         impl Drop for Reclaim<'_> {
             fn drop(&mut self) {
@@ -27,7 +27,7 @@ impl Lent {
     }
 
     /// `None` if no host is lent, or it is in use.
-    pub fn with<T>(&self, work: impl FnOnce(&mut dyn Host) -> T) -> Option<T> {
+    pub(super) fn with<T>(&self, work: impl FnOnce(&mut dyn Host) -> T) -> Option<T> {
         let mut host = self.0.take()?;
         // SAFETY: `during` still borrows the host, and the cell is empty while this reference lives.
         let result = work(unsafe { host.as_mut() });

@@ -7,7 +7,7 @@ use super::stack::Lua;
 use crate::command::Error;
 
 /// Lets the host have its say, and keeps garbage from counting against the limit.
-pub fn tick(lua: &mut Lua<'_>) -> Result<(), Raise> {
+pub(super) fn tick(lua: &mut Lua<'_>) -> Result<(), Raise> {
     let session = lua.session;
     if session.stop.borrow().is_none() {
         let late = session.deadline.get().is_some_and(|deadline| Instant::now() > deadline);
@@ -23,7 +23,7 @@ pub fn tick(lua: &mut Lua<'_>) -> Result<(), Raise> {
 
 /// Collects garbage if the limit is drawing near.
 #[inline]
-pub fn make_room(lua: &Lua<'_>) {
+pub(crate) fn make_room(lua: &Lua<'_>) {
     if lua.session.is_due_for_collection() {
         lua.collect_garbage();
         lua.session.plan_collection();

@@ -38,10 +38,11 @@ mod stack;
 mod structs;
 mod vm;
 
-pub use cache::{Retention, ScriptCache};
-pub use header::{ScriptFlags, script_flags};
-pub use host::Host;
-pub use library::{Function, Libraries, Library};
-pub use session::OUT_OF_MEMORY;
-pub use source::{Digest, Script};
-pub use vm::{Entry, FunctionVm, Invocation, ScriptVm};
+pub(crate) use cache::{Retention, ScriptCache};
+pub(crate) use header::{ScriptFlags, script_flags};
+pub(crate) use host::Host;
+pub(crate) use library::{Libraries, Library};
+pub(crate) use session::OUT_OF_MEMORY;
+pub(crate) use source::Digest;
+pub(crate) use vm::{Entry, Invocation};
+pub(crate) use vm::{FunctionVm, ScriptVm};

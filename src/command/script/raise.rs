@@ -4,7 +4,7 @@ use crate::command::Error;
 
 /// An error on its way into Lua.
 #[derive(Debug)]
-pub enum Raise {
+pub(crate) enum Raise {
     /// A string, after the position of the caller.
     Message(Vec<u8>),
     /// A string that blames an argument.
@@ -16,11 +16,11 @@ pub enum Raise {
 }
 
 impl Raise {
-    pub fn message(text: impl Into<Vec<u8>>) -> Self {
+    pub(super) fn message(text: impl Into<Vec<u8>>) -> Self {
         Self::Message(text.into())
     }
 
-    pub fn argument(at: i32, text: impl Into<String>) -> Self {
+    pub(super) fn argument(at: i32, text: impl Into<String>) -> Self {
         Self::Argument(at, text.into())
     }
 }

@@ -42,7 +42,7 @@ type Natives<'a> = &'a [(&'a str, Native)];
 type Filler = fn(&mut Lua<'_>);
 
 #[derive(Clone, Copy)]
-pub struct Sandbox {
+pub(crate) struct Sandbox {
     /// The table behind the globals.
     pub globals: Kept,
     /// The same while a library is loading.
@@ -50,7 +50,7 @@ pub struct Sandbox {
 }
 
 impl Sandbox {
-    pub fn install(lua: &mut Lua<'_>) -> Self {
+    pub(crate) fn install(lua: &mut Lua<'_>) -> Self {
         const STOCK: i32 = 1;
         const GLOBALS: i32 = 2;
         lua.session.begin(0);
@@ -141,7 +141,7 @@ impl Sandbox {
     }
 
     /// Puts another table behind the globals, for code that is already compiled too.
-    pub fn expose(lua: &mut Lua<'_>, contents: Kept) {
+    pub(crate) fn expose(lua: &mut Lua<'_>, contents: Kept) {
         lua.push_globals();
         lua.push_metatable(-1);
         lua.push_kept(contents);

@@ -10,14 +10,14 @@ use super::library::Function;
 use crate::command::Error;
 use crate::resp::Protocol;
 
-pub const OUT_OF_MEMORY: Error =
+pub(crate) const OUT_OF_MEMORY: Error =
     Error::new("ERR Script used more memory than script-max-memory allows");
 
 /// Garbage up to this size is left for Lua's collector to find in its own time.
 const TOLERATED_GARBAGE: usize = 4 << 20;
 
 #[derive(Default)]
-pub struct Session {
+pub(super) struct Session {
     pub host: Lent,
     /// Whether Lua's own code is running, where an allocation may fail.
     pub strict: Cell<bool>,
@@ -45,7 +45,7 @@ pub struct Session {
 impl Session {
     /// Starts a run that may use `max_memory` more bytes, or any number if that is zero.
     #[inline]
-    pub fn begin(&self, max_memory: usize) {
+    pub(crate) fn begin(&self, max_memory: usize) {
         self.baseline.set(self.used());
         self.allowance.set(if max_memory == 0 {
             usize::MAX / 2
@@ -57,12 +57,12 @@ impl Session {
         self.json.take();
     }
 
-    pub fn used(&self) -> usize {
+    pub(crate) fn used(&self) -> usize {
         self.used.get()
     }
 
     #[inline]
-    pub fn count(&self, old: usize, new: usize) {
+    pub(super) fn count(&self, old: usize, new: usize) {
         self.used.set(self.used() - old + new);
     }
 
@@ -72,18 +72,18 @@ impl Session {
     }
 
     #[inline]
-    pub fn may_grow(&self, bytes: usize) -> bool {
+    pub(crate) fn may_grow(&self, bytes: usize) -> bool {
         !self.strict.get() || self.afford(bytes).is_ok()
     }
 
     /// Whether the run is within its limit, with `bytes` that Rust holds for it.
     #[inline]
-    pub fn afford(&self, bytes: usize) -> Result<(), Error> {
+    pub(crate) fn afford(&self, bytes: usize) -> Result<(), Error> {
         if self.headroom().is_some_and(|room| room >= bytes) { Ok(()) } else { Err(OUT_OF_MEMORY) }
     }
 
     #[inline]
-    pub fn leniently<T>(&self, work: impl FnOnce() -> T) -> T {
+    pub(crate) fn leniently<T>(&self, work: impl FnOnce() -> T) -> T {
         let was_strict = self.strict.replace(false);
         let result = work();
         self.strict.set(was_strict);
@@ -91,18 +91,18 @@ impl Session {
     }
 
     #[inline]
-    pub fn is_due_for_collection(&self) -> bool {
+    pub(crate) fn is_due_for_collection(&self) -> bool {
         self.used() > self.collect_at.get()
     }
 
     /// Whether the run has left more behind than should wait for Lua's collector.
     #[inline]
-    pub fn has_left_much_garbage(&self) -> bool {
+    pub(crate) fn has_left_much_garbage(&self) -> bool {
         let baseline = self.baseline.get();
         self.used() > baseline + baseline.max(TOLERATED_GARBAGE)
     }
 
-    pub fn plan_collection(&self) {
+    pub(crate) fn plan_collection(&self) {
         let step = (self.headroom().unwrap_or(0) / 2).max(self.allowance.get() / 16);
         self.collect_at.set(self.used() + step);
     }

@@ -7,10 +7,10 @@ use crate::command::Result;
 
 /// A SHA-1 in lower-case hexadecimal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Digest([u8; 40]);
+pub(crate) struct Digest([u8; 40]);
 
 impl Digest {
-    pub fn of(bytes: &[u8]) -> Self {
+    pub(crate) fn of(bytes: &[u8]) -> Self {
         let raw = sha1_smol::Sha1::from(bytes).digest().bytes();
         let nibble = |at: usize| raw[at / 2] >> (4 - at % 2 * 4) & 15;
         Self(std::array::from_fn(|at| b"0123456789abcdef"[usize::from(nibble(at))]))
@@ -18,7 +18,7 @@ impl Digest {
 
     /// In any letter case.
     #[inline]
-    pub fn parse(text: &[u8]) -> Option<Self> {
+    pub(crate) fn parse(text: &[u8]) -> Option<Self> {
         let mut digest = Self(text.try_into().ok()?);
         digest.0.make_ascii_lowercase();
         Some(digest)
@@ -32,7 +32,7 @@ impl AsRef<[u8]> for Digest {
 }
 
 #[derive(Clone, Debug)]
-pub struct Script {
+pub(crate) struct Script {
     pub digest: Digest,
     pub source: Arc<[u8]>,
     /// `None` without a `#!` line.
@@ -40,7 +40,7 @@ pub struct Script {
 }
 
 impl Script {
-    pub fn new(source: &[u8]) -> Result<Self> {
+    pub(crate) fn new(source: &[u8]) -> Result<Self> {
         let flags = header::script_flags(source)?;
         Ok(Self { digest: Digest::of(source), source: source.into(), flags })
     }

@@ -14,7 +14,7 @@ use super::raise::Raise;
 use super::session::Session;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub(super) enum Kind {
     /// Beyond the top of the stack.
     Absent,
     Nil,
@@ -29,7 +29,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub fn name(self) -> &'static str {
+    pub(super) fn name(self) -> &'static str {
         match self {
             Self::Absent => "no value",
             Self::Nil => "nil",
@@ -43,21 +43,21 @@ impl Kind {
         }
     }
 
-    pub fn is_nil(self) -> bool {
+    pub(crate) fn is_nil(self) -> bool {
         matches!(self, Self::Absent | Self::Nil)
     }
 }
 
 /// Why [`Lua::call`] failed. The error is on the stack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Failure {
+pub(super) enum Failure {
     Raised,
     OutOfMemory,
 }
 
 /// Positions count from 1 at the bottom, or from -1 at the top. What removes a value takes
 /// `&mut self`, so a borrowed string cannot be collected.
-pub struct Lua<'a> {
+pub(crate) struct Lua<'a> {
     /// A live thread, by the contract of `new`. Every `unsafe` block below relies on that.
     pub(super) raw: *mut ffi::lua_State,
     pub session: &'a Session,
@@ -78,7 +78,7 @@ impl<'a> Lua<'a> {
     }
 
     #[inline]
-    pub fn top(&self) -> i32 {
+    pub(crate) fn top(&self) -> i32 {
         // SAFETY: `raw` is live, and this only reads the height of its stack.
         unsafe { ffi::lua_gettop(self.raw) }
     }
@@ -111,13 +111,13 @@ impl<'a> Lua<'a> {
 
     /// Whatever pushes more than a fixed handful of values asks this first.
     #[inline]
-    pub fn has_room(&self, count: i32) -> bool {
+    pub(crate) fn has_room(&self, count: i32) -> bool {
         // SAFETY: it reports a failure to grow, and raises no error.
         unsafe { ffi::lua_checkstack(self.raw, count) != 0 }
     }
 
     /// Makes room on the stack of the coroutine at `at`, if that is one.
-    pub fn reserve_in_coroutine(&self, at: i32, count: i32) {
+    pub(crate) fn reserve_in_coroutine(&self, at: i32, count: i32) {
         if self.kind(at) == Kind::Thread {
             // SAFETY: the value at `at` is a thread, which the stack keeps alive.
             unsafe { ffi::lua_checkstack(ffi::lua_tothread(self.raw, at), count) };
@@ -125,7 +125,7 @@ impl<'a> Lua<'a> {
     }
 
     #[inline]
-    pub fn kind(&self, at: i32) -> Kind {
+    pub(super) fn kind(&self, at: i32) -> Kind {
         if at > self.top() {
             return Kind::Absent;
         }
@@ -142,14 +142,14 @@ impl<'a> Lua<'a> {
         }
     }
 
-    pub fn is_true(&self, at: i32) -> bool {
+    pub(super) fn is_true(&self, at: i32) -> bool {
         // SAFETY: `slot` checks the position, and any value has a truth.
         at <= self.top() && unsafe { ffi::lua_toboolean(self.raw, self.slot(at)) != 0 }
     }
 
     /// A number, or a string that reads as one.
     #[inline]
-    pub fn number(&self, at: i32) -> Option<f64> {
+    pub(super) fn number(&self, at: i32) -> Option<f64> {
         // SAFETY: `slot` checks the position, and any value may be asked.
         let is_number =
             at <= self.top() && unsafe { ffi::lua_isnumber(self.raw, self.slot(at)) != 0 };
@@ -159,7 +159,7 @@ impl<'a> Lua<'a> {
 
     /// A string; or a number, which becomes a string in its place.
     #[inline]
-    pub fn bytes(&self, at: i32) -> Option<&[u8]> {
+    pub(super) fn bytes(&self, at: i32) -> Option<&[u8]> {
         if at > self.top() {
             return None;
         }
@@ -172,59 +172,59 @@ impl<'a> Lua<'a> {
     }
 
     #[inline]
-    pub fn string(&self, at: i32) -> Option<&[u8]> {
+    pub(super) fn string(&self, at: i32) -> Option<&[u8]> {
         if self.kind(at) == Kind::String { self.bytes(at) } else { None }
     }
 
     /// A string argument, and the stack above it to go on working with.
-    pub fn pin_argument(&mut self, at: i32) -> Result<(&[u8], Lua<'_>), Raise> {
+    pub(crate) fn pin_argument(&mut self, at: i32) -> Result<(&[u8], Lua<'_>), Raise> {
         let above = Lua { floor: self.floor.max(self.top()), ..*self };
         Ok((self.bytes_argument(at)?, above))
     }
 
-    pub fn bytes_argument(&self, at: i32) -> Result<&[u8], Raise> {
+    pub(crate) fn bytes_argument(&self, at: i32) -> Result<&[u8], Raise> {
         self.bytes(at).ok_or_else(|| self.expected(at, Kind::String))
     }
 
-    pub fn number_argument(&self, at: i32) -> Result<f64, Raise> {
+    pub(crate) fn number_argument(&self, at: i32) -> Result<f64, Raise> {
         self.number(at).ok_or_else(|| self.expected(at, Kind::Number))
     }
 
-    pub fn integer_argument_or(&self, at: i32, default: i64) -> Result<i64, Raise> {
+    pub(crate) fn integer_argument_or(&self, at: i32, default: i64) -> Result<i64, Raise> {
         if self.kind(at).is_nil() { Ok(default) } else { Ok(self.number_argument(at)? as i64) }
     }
 
-    pub fn expected(&self, at: i32, kind: Kind) -> Raise {
+    pub(super) fn expected(&self, at: i32, kind: Kind) -> Raise {
         Raise::argument(at, format!("{} expected, got {}", kind.name(), self.kind(at).name()))
     }
 
-    pub fn push_nil(&self) {
+    pub(crate) fn push_nil(&self) {
         self.room();
         // SAFETY: `room` has made room for the push.
         unsafe { ffi::lua_pushnil(self.raw) }
     }
 
-    pub fn push_null(&self) {
+    pub(crate) fn push_null(&self) {
         self.room();
         // SAFETY: `room` has made room, and Lua never follows a light pointer.
         unsafe { ffi::lua_pushlightuserdata(self.raw, ptr::null_mut()) }
     }
 
-    pub fn push_bool(&self, value: bool) {
+    pub(crate) fn push_bool(&self, value: bool) {
         self.room();
         // SAFETY: `room` has made room for the push.
         unsafe { ffi::lua_pushboolean(self.raw, value.into()) }
     }
 
     #[inline]
-    pub fn push_number(&self, value: f64) {
+    pub(crate) fn push_number(&self, value: f64) {
         self.room();
         // SAFETY: `room` has made room for the push.
         unsafe { ffi::lua_pushnumber(self.raw, value) }
     }
 
     #[inline]
-    pub fn push_bytes(&self, value: impl AsRef<[u8]>) {
+    pub(crate) fn push_bytes(&self, value: impl AsRef<[u8]>) {
         let value = value.as_ref();
         self.room();
         // SAFETY: `room` has made room, and Lua copies the bytes before it returns.
@@ -233,34 +233,34 @@ impl<'a> Lua<'a> {
 
     /// Pushes a table with room for so many elements and other fields.
     #[inline]
-    pub fn push_table(&self, elements: usize, fields: usize) {
+    pub(crate) fn push_table(&self, elements: usize, fields: usize) {
         let hint = |count: usize| count.min(1 << 20) as c_int;
         self.room();
         // SAFETY: `room` has made room, and the sizes are small enough for Lua.
         unsafe { ffi::lua_createtable(self.raw, hint(elements), hint(fields)) }
     }
 
-    pub fn push_copy(&self, at: i32) {
+    pub(crate) fn push_copy(&self, at: i32) {
         self.room();
         // SAFETY: `room` has made room, and `slot` checks the position.
         unsafe { ffi::lua_pushvalue(self.raw, self.slot(at)) }
     }
 
     #[inline]
-    pub fn push_kept(&self, kept: Kept) {
+    pub(crate) fn push_kept(&self, kept: Kept) {
         self.room();
         // SAFETY: `room` has made room, and the registry is a table.
         unsafe { ffi::lua_rawgeti_(self.raw, ffi::LUA_REGISTRYINDEX, kept.0) }
     }
 
-    pub fn push_globals(&self) {
+    pub(crate) fn push_globals(&self) {
         self.room();
         // SAFETY: `room` has made room, and the globals always exist.
         unsafe { ffi::lua_pushvalue(self.raw, ffi::LUA_GLOBALSINDEX) }
     }
 
     /// Pops a table, which becomes the globals of all code that is compiled from now on.
-    pub fn set_globals(&mut self) {
+    pub(crate) fn set_globals(&mut self) {
         self.table(-1);
         self.release(1);
         // SAFETY: the top is a table, and nothing borrows it.
@@ -268,21 +268,21 @@ impl<'a> Lua<'a> {
     }
 
     /// Pops a value into the registry.
-    pub fn keep(&mut self) -> Kept {
+    pub(crate) fn keep(&mut self) -> Kept {
         self.room();
         self.release(1);
         // SAFETY: nothing borrows the top value, and there is room for the one that this pushes.
         Kept(unsafe { ffi::luaL_ref(self.raw, ffi::LUA_REGISTRYINDEX) })
     }
 
-    pub fn forget(&self, kept: Kept) {
+    pub(crate) fn forget(&self, kept: Kept) {
         self.room();
         // SAFETY: `kept` came from `keep`, and there is room for the value that this pushes.
         unsafe { ffi::luaL_unref(self.raw, ffi::LUA_REGISTRYINDEX, kept.0) }
     }
 
     #[inline]
-    pub fn pop(&mut self, count: i32) {
+    pub(super) fn pop(&mut self, count: i32) {
         self.release(count);
         // SAFETY: `release` has checked that so many values are there, and not borrowed.
         unsafe { ffi::lua_settop(self.raw, -count - 1) }
@@ -290,12 +290,12 @@ impl<'a> Lua<'a> {
 
     /// Leaves `count` values at most.
     #[inline]
-    pub fn truncate(&mut self, count: i32) {
+    pub(super) fn truncate(&mut self, count: i32) {
         self.pop((self.top() - count).max(0));
     }
 
     /// Pops a value into the place of another.
-    pub fn replace(&mut self, at: i32) {
+    pub(super) fn replace(&mut self, at: i32) {
         let at = self.slot(at);
         self.release(self.top() - at + 1);
         // SAFETY: `at` is on the stack, and nothing from there up is borrowed.
@@ -303,20 +303,20 @@ impl<'a> Lua<'a> {
     }
 
     /// Moves the top value down to `at`.
-    pub fn sink(&mut self, at: i32) {
+    pub(super) fn sink(&mut self, at: i32) {
         let at = self.slot(at);
         self.release(self.top() - at + 1);
         // SAFETY: `at` is on the stack, and no borrowed value moves.
         unsafe { ffi::lua_insert(self.raw, at) }
     }
 
-    pub fn len(&self, table: i32) -> usize {
+    pub(super) fn len(&self, table: i32) -> usize {
         // SAFETY: `table` checks that it is one, so no number is turned into a string.
         unsafe { ffi::lua_objlen(self.raw, self.table(table)) }
     }
 
     #[inline]
-    pub fn push_element(&self, table: i32, index: i32) -> Kind {
+    pub(crate) fn push_element(&self, table: i32, index: i32) -> Kind {
         self.room();
         // SAFETY: `room` has made room, and `table` checks that it is one.
         unsafe { ffi::lua_rawgeti_(self.raw, self.table(table), index) };
@@ -324,7 +324,7 @@ impl<'a> Lua<'a> {
     }
 
     #[inline]
-    pub fn push_field(&self, table: i32, name: &str) -> Kind {
+    pub(crate) fn push_field(&self, table: i32, name: &str) -> Kind {
         let table = self.table(table);
         self.push_bytes(name);
         // SAFETY: `table` is a table, and its key has just been pushed.
@@ -334,7 +334,7 @@ impl<'a> Lua<'a> {
 
     /// Pops a value into a table.
     #[inline]
-    pub fn set_element(&mut self, table: i32, index: i32) {
+    pub(crate) fn set_element(&mut self, table: i32, index: i32) {
         self.release(1);
         // SAFETY: `table` checks that it is one, and nothing borrows the value.
         unsafe { ffi::lua_rawseti_(self.raw, self.table(table), index) }
@@ -342,7 +342,7 @@ impl<'a> Lua<'a> {
 
     /// Pops a value into a table.
     #[inline]
-    pub fn set_field(&mut self, table: i32, name: &str) {
+    pub(crate) fn set_field(&mut self, table: i32, name: &str) {
         let table = self.table(table);
         self.push_bytes(name);
         self.release(2);
@@ -354,7 +354,7 @@ impl<'a> Lua<'a> {
     }
 
     /// Pops a value and, below it, its key into a table.
-    pub fn set_pair(&mut self, table: i32) -> Result<(), Raise> {
+    pub(crate) fn set_pair(&mut self, table: i32) -> Result<(), Raise> {
         match self.kind(-2) {
             Kind::Nil => return Err(Raise::message("table index is nil")),
             Kind::Number if self.number(-2).is_some_and(f64::is_nan) => {
@@ -369,7 +369,7 @@ impl<'a> Lua<'a> {
 
     /// Visits a table's pairs, each with copies of its key at -2 and its value at -1. The visitor
     /// must add no key to the table.
-    pub fn for_each<E>(
+    pub(super) fn for_each<E>(
         &mut self,
         table: i32,
         mut visit: impl FnMut(&mut Lua<'_>) -> Result<(), E>,
@@ -391,14 +391,14 @@ impl<'a> Lua<'a> {
     }
 
     /// Pushes nothing if the value has no metatable.
-    pub fn push_metatable(&self, at: i32) -> bool {
+    pub(crate) fn push_metatable(&self, at: i32) -> bool {
         self.room();
         // SAFETY: `room` has made room, and `slot` checks the position.
         unsafe { ffi::lua_getmetatable(self.raw, self.slot(at)) != 0 }
     }
 
     /// Pops a table, which becomes the metatable of a value.
-    pub fn set_metatable(&mut self, at: i32) {
+    pub(crate) fn set_metatable(&mut self, at: i32) {
         self.table(-1);
         self.release(1);
         // SAFETY: the top is a table that nothing borrows, and `slot` checks the position.
@@ -407,7 +407,7 @@ impl<'a> Lua<'a> {
 
     /// Pushes the function that `source` compiles to, or else the error. Bytecode is refused,
     /// because Lua does not verify it.
-    pub fn compile(&self, source: &[u8], name: &CStr) -> Result<(), Failure> {
+    pub(crate) fn compile(&self, source: &[u8], name: &CStr) -> Result<(), Failure> {
         // The lexer counts some lengths in an `int`.
         if source.starts_with(b"\x1b") || source.len() >= 1 << 29 {
             self.push_bytes("only source text under 512 MB can be loaded");
@@ -423,7 +423,7 @@ impl<'a> Lua<'a> {
     /// Calls the value below the top `args`, and leaves in their place all its results, or the
     /// error as the function at `handler` has rewritten it.
     #[inline]
-    pub fn call(&mut self, args: i32, handler: Option<i32>) -> Result<(), Failure> {
+    pub(super) fn call(&mut self, args: i32, handler: Option<i32>) -> Result<(), Failure> {
         let handler = handler.map_or(0, |at| self.slot(at));
         self.release(args + 1);
         // SAFETY: the function and its arguments are there and not borrowed, and the call catches
@@ -444,7 +444,7 @@ impl<'a> Lua<'a> {
     }
 
     /// The chunk and line of the function `level` calls up, unless that is not written in Lua.
-    pub fn position(&self, level: i32) -> Option<(Vec<u8>, i32)> {
+    pub(super) fn position(&self, level: i32) -> Option<(Vec<u8>, i32)> {
         // SAFETY: all zeroes is a valid `lua_Debug`, and "S" fills in `source` with a C string.
         unsafe {
             let mut frame: ffi::lua_Debug = std::mem::zeroed();
@@ -455,13 +455,13 @@ impl<'a> Lua<'a> {
         }
     }
 
-    pub fn collect_garbage(&self) {
+    pub(crate) fn collect_garbage(&self) {
         // SAFETY: no script can make a value with a finalizer, so this runs no Lua code.
         self.session.leniently(|| unsafe { ffi::lua_gc(self.raw, ffi::LUA_GCCOLLECT, 0) });
     }
 
     /// Undoes what a script may have told `collectgarbage`.
-    pub fn reset_collector(&self) {
+    pub(crate) fn reset_collector(&self) {
         for (option, value) in
             [(ffi::LUA_GCSETPAUSE, 200), (ffi::LUA_GCSETSTEPMUL, 200), (ffi::LUA_GCRESTART, 0)]
         {

@@ -6,7 +6,7 @@ use super::stack::Lua;
 
 const MAX_INTEGER_BYTES: usize = 32;
 
-pub fn define(lua: &mut Lua<'_>) {
+pub(crate) fn define(lua: &mut Lua<'_>) {
     callback::define(lua, &[("pack", pack), ("unpack", unpack), ("size", size)]);
 }
 

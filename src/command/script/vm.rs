@@ -22,14 +22,14 @@ use crate::command::{Error, Result};
 
 /// A compiled script or function. It means something only to the VM that it came from.
 #[derive(Clone, Copy, Debug)]
-pub struct Entry {
+pub(crate) struct Entry {
     code: Kept,
     /// `None` for a script without a `#!` line.
     pub flags: Option<ScriptFlags>,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Invocation<'a> {
+pub(crate) struct Invocation<'a> {
     pub entry: Entry,
     /// What errors call it: a digest, or a function's name.
     pub name: &'a [u8],
@@ -193,7 +193,7 @@ fn locate(lua: &Lua<'_>, error: Error, name: &[u8]) -> Error {
 }
 
 #[derive(Default)]
-pub struct ScriptVm {
+pub(crate) struct ScriptVm {
     vm: Vm,
     by_digest: HashMap<Digest, Compiled>,
     /// Spares `EVAL` a SHA-1.
@@ -211,13 +211,17 @@ struct Compiled {
 impl ScriptVm {
     /// A script that has been compiled here. This does not count as a use of it.
     #[inline]
-    pub fn peek(&self, digest: &Digest) -> Option<Entry> {
+    pub(crate) fn peek(&self, digest: &Digest) -> Option<Entry> {
         self.by_digest.get(digest).filter(|it| !it.cached.is_evicted()).map(|it| it.entry)
     }
 
     /// `None` if the cache lacks the script.
     #[inline]
-    pub fn by_digest(&mut self, cache: &ScriptCache, digest: &Digest) -> Result<Option<Entry>> {
+    pub(crate) fn by_digest(
+        &mut self,
+        cache: &ScriptCache,
+        digest: &Digest,
+    ) -> Result<Option<Entry>> {
         if let Some(known) = self.by_digest.get(digest).filter(|it| !it.cached.is_evicted()) {
             cache.note_use(&known.cached);
             return Ok(Some(known.entry));
@@ -232,7 +236,7 @@ impl ScriptVm {
 
     /// Compiles `source` unless it is known here, and sees to it that the cache has it.
     #[inline]
-    pub fn by_source(
+    pub(crate) fn by_source(
         &mut self,
         cache: &ScriptCache,
         source: &[u8],
@@ -272,7 +276,7 @@ impl ScriptVm {
     }
 
     /// Drops this interpreter's copies of the scripts that the cache has evicted.
-    pub fn forget_evicted(&mut self) {
+    pub(crate) fn forget_evicted(&mut self) {
         let lua = self.vm.interpreter.lua();
         self.evictable.retain(|Compiled { cached, entry }| {
             if !cached.is_evicted() {
@@ -286,7 +290,7 @@ impl ScriptVm {
     }
 
     /// Runs a script, and writes its reply unless it fails.
-    pub fn run(&mut self, invocation: &Invocation<'_>, host: &mut dyn Host) -> Result<()> {
+    pub(crate) fn run(&mut self, invocation: &Invocation<'_>, host: &mut dyn Host) -> Result<()> {
         let globals = self.vm.sandbox.globals;
         self.vm.run(invocation, host, |lua| {
             lua.push_kept(globals);
@@ -298,13 +302,13 @@ impl ScriptVm {
         })
     }
 
-    pub fn used_bytes(&self) -> usize {
+    pub(crate) fn used_bytes(&self) -> usize {
         self.vm.interpreter.used_bytes()
     }
 }
 
 #[derive(Default)]
-pub struct FunctionVm {
+pub(crate) struct FunctionVm {
     vm: Vm,
     /// The libraries that `loaded` has been checked against.
     current: Arc<Libraries>,
@@ -320,7 +324,7 @@ struct Loaded {
 
 impl FunctionVm {
     /// Finds a function, and loads its library if this is its first use here.
-    pub fn find(&mut self, libraries: &Arc<Libraries>, name: &[u8]) -> Result<Entry> {
+    pub(crate) fn find(&mut self, libraries: &Arc<Libraries>, name: &[u8]) -> Result<Entry> {
         self.follow(libraries);
         let (library, index) = libraries.find(name).ok_or(Error::new("ERR Function not found"))?;
         let flags = Some(library.functions[index].flags);
@@ -341,7 +345,7 @@ impl FunctionVm {
 
     /// Drops what has been deleted or replaced.
     #[inline]
-    pub fn follow(&mut self, libraries: &Arc<Libraries>) {
+    pub(crate) fn follow(&mut self, libraries: &Arc<Libraries>) {
         if Arc::ptr_eq(&self.current, libraries) {
             return;
         }
@@ -357,18 +361,22 @@ impl FunctionVm {
     }
 
     /// Runs a function, and writes its reply unless it fails.
-    pub fn run(&mut self, invocation: &Invocation<'_>, host: &mut dyn Host) -> Result<()> {
+    pub(crate) fn run(&mut self, invocation: &Invocation<'_>, host: &mut dyn Host) -> Result<()> {
         self.vm.run(invocation, host, |_| 2)
     }
 
-    pub fn used_bytes(&self) -> usize {
+    pub(crate) fn used_bytes(&self) -> usize {
         self.vm.interpreter.used_bytes()
     }
 }
 
 impl Library {
     /// Runs `source` in an interpreter of its own, to learn what it registers.
-    pub fn load(source: &[u8], max_memory: usize, patience: Option<Duration>) -> Result<Self> {
+    pub(crate) fn load(
+        source: &[u8],
+        max_memory: usize,
+        patience: Option<Duration>,
+    ) -> Result<Self> {
         let name = header::library_name(source)?;
         let registered = Vm::default().register(source, max_memory, patience)?;
         if registered.is_empty() {

@@ -257,31 +257,31 @@ fn keep(cx: &mut Context, args: &[&[u8]], operation: Operation, reply: &mut Repl
     Ok(())
 }
 
-pub fn zunion(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zunion(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     list(cx, args, Operation::Union, reply)
 }
 
-pub fn zinter(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zinter(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     list(cx, args, Operation::Intersection, reply)
 }
 
-pub fn zdiff(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zdiff(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     list(cx, args, Operation::Difference, reply)
 }
 
-pub fn zunionstore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zunionstore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     keep(cx, args, Operation::Union, reply)
 }
 
-pub fn zinterstore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zinterstore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     keep(cx, args, Operation::Intersection, reply)
 }
 
-pub fn zdiffstore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zdiffstore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     keep(cx, args, Operation::Difference, reply)
 }
 
-pub fn zintercard(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zintercard(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let request = Request::parse(cx, args, Operation::Intersection, Output::Counted)?;
     let limit = if request.limit == 0 { usize::MAX } else { request.limit };
     reply.count(intersection(&request.sources(cx), request.aggregate).take(limit).count());

@@ -8,7 +8,7 @@ use crate::store::SortedSet;
 
 /// What the ends are.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum By {
+pub(crate) enum By {
     Rank,
     Score,
     Member,
@@ -16,7 +16,7 @@ pub enum By {
 
 /// A place between elements.
 #[derive(Clone, Copy)]
-pub enum Cut<T> {
+pub(crate) enum Cut<T> {
     Start,
     Before(T),
     After(T),
@@ -41,14 +41,14 @@ impl<T: PartialOrd + Copy> Cut<T> {
 }
 
 #[derive(Clone, Copy)]
-pub enum Bounds<'a> {
+pub(crate) enum Bounds<'a> {
     Ranks(i64, i64),
     Scores(Cut<f64>, Cut<f64>),
     Members(Cut<&'a [u8]>, Cut<&'a [u8]>),
 }
 
 impl<'a> Bounds<'a> {
-    pub fn parse(by: By, min: &'a [u8], max: &'a [u8]) -> Result<Self> {
+    pub(super) fn parse(by: By, min: &'a [u8], max: &'a [u8]) -> Result<Self> {
         Ok(match by {
             By::Rank => Self::Ranks(arg::int(min)?, arg::int(max)?),
             By::Score => Self::Scores(score_cut(min, false)?, score_cut(max, true)?),
@@ -57,7 +57,7 @@ impl<'a> Bounds<'a> {
     }
 
     /// The ranks within the bounds.
-    pub fn ranks_in(self, set: &SortedSet) -> Range<usize> {
+    pub(crate) fn ranks_in(self, set: &SortedSet) -> Range<usize> {
         let [start, end] = match self {
             Self::Ranks(start, stop) => return arg::index_range(start, stop, set.len()),
             Self::Scores(min, max) => {
@@ -72,7 +72,7 @@ impl<'a> Bounds<'a> {
 
     /// Whether every copy of the set gives the same ranks. Members are in no order to search by
     /// when their scores differ.
-    pub fn is_well_defined_in(self, set: &SortedSet) -> bool {
+    pub(crate) fn is_well_defined_in(self, set: &SortedSet) -> bool {
         !matches!(self, Self::Members(..)) || set.has_one_score()
     }
 }

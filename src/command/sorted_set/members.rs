@@ -13,7 +13,7 @@ use crate::store::sorted_set::Element;
 
 /// The options of `ZADD`.
 #[derive(Clone, Copy, Default)]
-pub struct AddOptions {
+pub(crate) struct AddOptions {
     pub only_new: bool,
     pub only_existing: bool,
     pub only_greater: bool,
@@ -78,21 +78,21 @@ impl AddOptions {
 }
 
 /// Whether a `ZADD` has anything but pairs that begin with a score.
-pub fn has_options(zadd: &[&[u8]]) -> bool {
+pub(crate) fn has_options(zadd: &[&[u8]]) -> bool {
     arg::float(zadd[2]).is_err() || !zadd.len().is_multiple_of(2)
 }
 
-pub fn scores(zadd: &[&[u8]]) -> Option<Floats> {
+pub(crate) fn scores(zadd: &[&[u8]]) -> Option<Floats> {
     let mut options = AddOptions::default();
     let first = 2 + zadd[2..].iter().take_while(|word| options.take(word)).count();
     Some(Floats::Repeated { first, len: 1, period: 2 })
 }
 
-pub fn zadd(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zadd(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     add_parsed(cx, args, AddOptions::default(), reply)
 }
 
-pub fn zincrby(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zincrby(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     add_parsed(cx, args, AddOptions { increments: true, ..AddOptions::default() }, reply)
 }
 
@@ -116,7 +116,7 @@ fn add_parsed(
 
 /// Does what `ZADD` does, given at least one member, and only one to increment. Returns
 /// whether anything changed.
-pub fn add(
+pub(crate) fn add(
     cx: &mut Context,
     key: &[u8],
     scored: &[(&[u8], f64)],
@@ -158,7 +158,7 @@ pub fn add(
     Ok(added + updated > 0)
 }
 
-pub fn zrem(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zrem(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let mut removed = 0;
     if let Some(set) = cx.write::<SortedSet>(args[1])? {
         removed = args[2..].iter().filter(|member| set.remove(member)).count();
@@ -171,17 +171,17 @@ pub fn zrem(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     Ok(())
 }
 
-pub fn zcard(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zcard(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     reply.count(cx.read(args[1])?.map_or(0, SortedSet::len));
     Ok(())
 }
 
-pub fn zscore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zscore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     reply_score(cx.read::<SortedSet>(args[1])?.and_then(|set| set.score(args[2])), reply);
     Ok(())
 }
 
-pub fn zmscore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zmscore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let set = cx.read::<SortedSet>(args[1])?;
     reply.array(args.len() - 2);
     for member in &args[2..] {
@@ -197,11 +197,11 @@ fn reply_score(score: Option<f64>, reply: &mut Reply) {
     }
 }
 
-pub fn zrank(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zrank(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     rank(cx, args, false, reply)
 }
 
-pub fn zrevrank(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zrevrank(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     rank(cx, args, true, reply)
 }
 
@@ -253,7 +253,7 @@ impl<'a> Population for &'a SortedSet {
     }
 }
 
-pub fn zrandmember(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zrandmember(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let Some(count) = args.get(2) else {
         reply.bulk_or_null(cx.read(args[1])?.and_then(SortedSet::random).map(|it| it.member));
         return Ok(());
@@ -265,7 +265,7 @@ pub fn zrandmember(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Resul
     sample::reply_with(&set, count, layout.width(), reply, |reply, it| layout.write(it, reply))
 }
 
-pub fn zscan(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zscan(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let cursor = arg::cursor(args[2])?;
     let mut next = 0;
     let mut elements = Vec::new();

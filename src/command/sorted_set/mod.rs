@@ -12,7 +12,7 @@ mod tests;
 use std::ops::Range;
 
 pub(super) use members::{AddOptions, add};
-pub use specs::COMMANDS;
+pub(super) use specs::COMMANDS;
 
 use super::Context;
 use crate::config::EventClasses;

@@ -63,11 +63,11 @@ fn take(
     Ok(Some(ranks.len()))
 }
 
-pub fn zpopmin(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zpopmin(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     pop(cx, args, End::Min, reply)
 }
 
-pub fn zpopmax(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zpopmax(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     pop(cx, args, End::Max, reply)
 }
 
@@ -86,11 +86,11 @@ fn pop(cx: &mut Context, args: &[&[u8]], end: End, reply: &mut Reply) -> Result<
     Ok(())
 }
 
-pub fn bzpopmin(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn bzpopmin(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     pop_or_wait(cx, args, End::Min, reply)
 }
 
-pub fn bzpopmax(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn bzpopmax(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     pop_or_wait(cx, args, End::Max, reply)
 }
 
@@ -134,11 +134,11 @@ impl MultiPop<End> {
     }
 }
 
-pub fn zmpop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zmpop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     MultiPop::parse(args, 1, End::parse)?.run(cx, args, reply).map(drop)
 }
 
-pub fn bzmpop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn bzmpop(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let pop = MultiPop::parse(args, 2, End::parse)?;
     let deadline = arg::deadline_in_seconds(args[1], cx.now)?;
     if !pop.run(cx, args, reply)? {

@@ -85,27 +85,27 @@ impl<'a> Query<'a> {
     }
 }
 
-pub fn zrange(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zrange(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     list(cx, args, Shape::Open, reply)
 }
 
-pub fn zrevrange(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zrevrange(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     list(cx, args, Shape::Descending(By::Rank), reply)
 }
 
-pub fn zrangebyscore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zrangebyscore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     list(cx, args, Shape::Ascending(By::Score), reply)
 }
 
-pub fn zrevrangebyscore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zrevrangebyscore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     list(cx, args, Shape::Descending(By::Score), reply)
 }
 
-pub fn zrangebylex(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zrangebylex(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     list(cx, args, Shape::Ascending(By::Member), reply)
 }
 
-pub fn zrevrangebylex(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zrevrangebylex(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     list(cx, args, Shape::Descending(By::Member), reply)
 }
 
@@ -119,7 +119,7 @@ fn list(cx: &mut Context, args: &[&[u8]], shape: Shape, reply: &mut Reply) -> Re
     Ok(())
 }
 
-pub fn zrangestore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zrangestore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let query = Query::parse(&args[3..], Shape::Stored)?;
     let settings = cx.settings;
     let empty = SortedSet::default();
@@ -139,11 +139,11 @@ fn rank_arguments(ranks: Range<usize>) -> [Text<'static>; 2] {
     if ranks.is_empty() { [1, 0] } else { [ranks.start, ranks.end - 1] }.map(Text::from_int)
 }
 
-pub fn zcount(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zcount(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     count(cx, args, By::Score, reply)
 }
 
-pub fn zlexcount(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zlexcount(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     count(cx, args, By::Member, reply)
 }
 
@@ -153,15 +153,15 @@ fn count(cx: &mut Context, args: &[&[u8]], by: By, reply: &mut Reply) -> Result<
     Ok(())
 }
 
-pub fn zremrangebyrank(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zremrangebyrank(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     remove(cx, args, By::Rank, "zremrangebyrank").map(|removed| reply.count(removed))
 }
 
-pub fn zremrangebyscore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zremrangebyscore(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     remove(cx, args, By::Score, "zremrangebyscore").map(|removed| reply.count(removed))
 }
 
-pub fn zremrangebylex(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn zremrangebylex(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     remove(cx, args, By::Member, "zremrangebylex").map(|removed| reply.count(removed))
 }
 

@@ -11,7 +11,7 @@ const SOURCES: &[Keys] = &[Keys::counted(1, Access::READ)];
 const DESTINATION_AND_SOURCES: &[Keys] = &[DESTINATION, Keys::counted(2, Access::READ)];
 const AWAITED: &[Keys] = &[Keys::range(1, -2, 1, Access::READ_WRITE)];
 
-pub const COMMANDS: &[Spec] = &[
+pub(crate) const COMMANDS: &[Spec] = &[
     Spec::new("zadd", -4, members::zadd).flags(&[F::WRITE, F::DENYOOM, F::FAST]).keys(WRITES_KEY).rehearsed_if(members::has_options).floats(members::scores).doc("1.2.0", "key [NX|XX] [GT|LT] [CH] [INCR] score member [score member ...]", "Adds members, or changes their scores."),
     Spec::new("zincrby", 4, members::zincrby).flags(&[F::WRITE, F::DENYOOM, F::FAST]).keys(UPDATES_KEY).floats(|_| Some(Floats::Run { first: 2, len: 1 })).doc("1.2.0", "key increment member", "Adds to a member's score."),
     Spec::new("zrem", -3, members::zrem).flags(&[F::WRITE, F::FAST]).keys(WRITES_KEY).doc("1.2.0", "key member [member ...]", "Removes members."),

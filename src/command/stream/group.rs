@@ -46,7 +46,7 @@ fn named_group<'a>(cx: &'a mut Context, args: &[&[u8]]) -> Result<(&'a mut Group
     stream.group_mut(args[3]).ok_or_else(|| no_group(args[2], args[3]))
 }
 
-pub fn create(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(super) fn create(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let key = args[2];
     let options = Options::parse(args, true)?;
     let end = cx.find_as::<Stream>(key)?.map(|stream| stream.entries().last_id);
@@ -71,7 +71,7 @@ pub fn create(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()>
     Ok(())
 }
 
-pub fn set_id(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn set_id(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let options = Options::parse(args, false)?;
     let (group, entries) = named_group(cx, args)?;
     if args.len() > 7 {
@@ -85,7 +85,7 @@ pub fn set_id(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()>
     Ok(())
 }
 
-pub fn destroy(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn destroy(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let removed = cx.write::<Stream>(args[2])?.ok_or(NO_KEY)?.remove_group(args[3]);
     reply.count(removed.is_some().into());
     if let Some(group) = removed {
@@ -98,7 +98,7 @@ pub fn destroy(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()
     Ok(())
 }
 
-pub fn create_consumer(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn create_consumer(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let now = cx.now;
     let (group, _) = named_group(cx, args)?;
     let is_new = group.consumer(args[4]).is_none();
@@ -110,7 +110,7 @@ pub fn create_consumer(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> R
     Ok(())
 }
 
-pub fn delete_consumer(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn delete_consumer(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let pending = named_group(cx, args)?.0.remove_consumer(args[4]);
     if pending.is_some() {
         bookkept(cx, args[2], Some("xgroup-delconsumer"));
@@ -119,7 +119,7 @@ pub fn delete_consumer(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> R
     Ok(())
 }
 
-pub fn help(_: &mut Context, _: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(super) fn help(_: &mut Context, _: &[&[u8]], reply: &mut Reply) -> Result<()> {
     help::write("xgroup", super::COMMANDS, reply);
     Ok(())
 }

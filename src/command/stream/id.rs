@@ -13,16 +13,16 @@ const INVALID: Error = Error::new("ERR Invalid stream ID specified as stream com
 const MAX_LEN: usize = 127;
 
 /// `millis-sequence`, or `millis` for its first entry.
-pub fn exact(arg: &[u8]) -> Result<Id> {
+pub(crate) fn exact(arg: &[u8]) -> Result<Id> {
     with_default_sequence(arg, 0)
 }
 
-pub fn all_exact(args: &[&[u8]]) -> Result<SmallVec<[Id; 8]>> {
+pub(crate) fn all_exact(args: &[&[u8]]) -> Result<SmallVec<[Id; 8]>> {
     args.iter().map(|arg| exact(arg)).collect()
 }
 
 /// The same, or `-` or `+` for the least and the greatest.
-pub fn or_extreme(arg: &[u8], default_sequence: u64) -> Result<Id> {
+pub(crate) fn or_extreme(arg: &[u8], default_sequence: u64) -> Result<Id> {
     match arg {
         b"-" => Ok(Id::ZERO),
         b"+" => Ok(Id::MAX),
@@ -31,14 +31,14 @@ pub fn or_extreme(arg: &[u8], default_sequence: u64) -> Result<Id> {
 }
 
 /// The start of a range. `(` excludes it.
-pub fn start(arg: &[u8]) -> Result<Id> {
+pub(super) fn start(arg: &[u8]) -> Result<Id> {
     match arg.strip_prefix(b"(") {
         Some(id) => exact(id)?.next().ok_or(Error::new("ERR invalid start ID for the interval")),
         None => or_extreme(arg, 0),
     }
 }
 
-pub fn range(first: &[u8], last: &[u8]) -> Result<RangeInclusive<Id>> {
+pub(super) fn range(first: &[u8], last: &[u8]) -> Result<RangeInclusive<Id>> {
     let first = start(first)?;
     let last = match last.strip_prefix(b"(") {
         Some(id) => with_default_sequence(id, u64::MAX)?
@@ -51,7 +51,7 @@ pub fn range(first: &[u8], last: &[u8]) -> Result<RangeInclusive<Id>> {
 
 /// The ID that `XADD` is asked to give.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Wanted {
+pub(crate) enum Wanted {
     /// `*`.
     Any,
     /// `millis-*`.
@@ -60,7 +60,7 @@ pub enum Wanted {
 }
 
 impl Wanted {
-    pub fn parse(arg: &[u8]) -> Result<Self> {
+    pub(super) fn parse(arg: &[u8]) -> Result<Self> {
         if arg == b"*" {
             return Ok(Self::Any);
         }
@@ -71,7 +71,7 @@ impl Wanted {
     }
 
     /// The ID of the entry after `last`.
-    pub fn after(self, last: Id, now: i64) -> Result<Id> {
+    pub(super) fn after(self, last: Id, now: i64) -> Result<Id> {
         let next = last.next().ok_or(Error::new(
             "ERR The stream has exhausted the last possible ID, unable to add more items",
         ))?;

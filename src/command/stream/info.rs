@@ -15,7 +15,7 @@ fn named<'a>(reply: &'a mut Reply, name: &str) -> &'a mut Reply {
     reply
 }
 
-pub fn stream(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(super) fn stream(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let stream = cx.read::<Stream>(args[2])?.ok_or(Error::NO_SUCH_KEY)?;
     let full = match args[3..] {
         [] => None,
@@ -105,7 +105,7 @@ fn progress(reply: &mut Reply, group: &Group, entries: &Entries) {
     }
 }
 
-pub fn groups(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn groups(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let stream = cx.read::<Stream>(args[2])?.ok_or(Error::NO_SUCH_KEY)?;
     reply.array(stream.groups().len());
     for (name, group) in stream.groups() {
@@ -118,7 +118,7 @@ pub fn groups(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()>
     Ok(())
 }
 
-pub fn consumers(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn consumers(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let now = cx.now;
     let since = |time: i64| now.saturating_sub(time).max(0);
     let stream = cx.read::<Stream>(args[2])?.ok_or(Error::NO_SUCH_KEY)?;
@@ -134,7 +134,7 @@ pub fn consumers(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<
     Ok(())
 }
 
-pub fn help(_: &mut Context, _: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(super) fn help(_: &mut Context, _: &[&[u8]], reply: &mut Reply) -> Result<()> {
     help::write("xinfo", super::COMMANDS, reply);
     Ok(())
 }

@@ -20,7 +20,7 @@ const READS_STREAMS: &[Keys] = &[Keys::found(read::keys, Access::READ)];
 const READS_SECOND: &[Keys] = &[Keys::at(2, Access::READ)];
 const WRITES_SECOND: &[Keys] = &[Keys::at(2, Access::WRITE)];
 
-pub const COMMANDS: &[Spec] = &[
+pub(super) const COMMANDS: &[Spec] = &[
     Spec::new("xadd", -5, write::xadd).flags(&[F::WRITE, F::DENYOOM, F::FAST]).keys(WRITES_KEY).rehearsed_if(|args| id::exact(args[2]).is_err()).doc("5.0.0", "key [NOMKSTREAM] [<MAXLEN|MINID> [=|~] threshold [LIMIT count]] <*|id> field value [field value ...]", "Appends an entry to a stream, and may trim it."),
     Spec::new("xtrim", -4, write::xtrim).flags(&[F::WRITE]).keys(WRITES_KEY).rehearsed().doc("5.0.0", "key <MAXLEN|MINID> [=|~] threshold [LIMIT count]", "Removes a stream's oldest entries."),
     Spec::new("xdel", -3, write::xdel).flags(&[F::WRITE, F::FAST]).keys(WRITES_KEY).doc("5.0.0", "key id [id ...]", "Removes entries by their IDs."),

@@ -15,7 +15,7 @@ use crate::store::stream::{EntryRef, Group, Id, Pending};
 const ATTEMPTS_PER_CLAIM: i64 = 10;
 const MAX_AUTOCLAIM_COUNT: i64 = i64::MAX / 16;
 
-pub fn xack(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn xack(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let mut count = 0;
     if let Some((group, _)) =
         cx.write::<Stream>(args[1])?.and_then(|stream| stream.group_mut(args[2]))
@@ -74,7 +74,7 @@ impl<'a> Query<'a> {
     }
 }
 
-pub fn xpending(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn xpending(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let query = (args.len() > 3).then(|| Query::parse(&args[3..])).transpose()?;
     let now = cx.now;
     let group = cx.read::<Stream>(args[1])?.and_then(|stream| stream.group(args[2]));
@@ -149,7 +149,7 @@ fn int_for(value: &[u8], what: &str, command: &str) -> Result<i64> {
         .ok_or_else(|| Error::owned(format!("ERR Invalid {what} argument for {command}")))
 }
 
-pub fn xclaim(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn xclaim(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let key = args[1];
     let name = args[2];
     let now = cx.now;
@@ -203,7 +203,7 @@ pub fn xclaim(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()>
     Ok(())
 }
 
-pub fn xautoclaim(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn xautoclaim(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let key = args[1];
     let name = args[2];
     let now = cx.now;

@@ -5,12 +5,12 @@ use crate::command::{Context, Error, Result, arg};
 use crate::resp::Reply;
 use crate::store::Stream;
 
-pub fn xlen(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn xlen(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     reply.count(cx.read::<Stream>(args[1])?.map_or(0, Stream::len));
     Ok(())
 }
 
-pub fn xrange<const REVERSED: bool>(
+pub(crate) fn xrange<const REVERSED: bool>(
     cx: &mut Context,
     args: &[&[u8]],
     reply: &mut Reply,

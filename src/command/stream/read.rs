@@ -12,7 +12,7 @@ use crate::store::stream::{Entries, Id};
 use crate::store::{Kind, Stream};
 
 /// Where the keys are. A group or a consumer may be named `STREAMS`, so it goes option by option.
-pub fn keys(args: &[&[u8]]) -> Range<usize> {
+pub(super) fn keys(args: &[&[u8]]) -> Range<usize> {
     let mut at = 1;
     while let Some(option) = args.get(at) {
         at += match arg::keyword(option).as_str() {
@@ -96,7 +96,7 @@ impl<'a> Request<'a> {
     }
 }
 
-pub fn xread(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn xread(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let request = Request::parse(args, false, cx.now)?;
     let mark = reply.mark();
     let mut served = 0;
@@ -136,7 +136,7 @@ fn last_seen(id: &[u8], entries: Option<&Entries>) -> Result<Id> {
     }
 }
 
-pub fn xreadgroup(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn xreadgroup(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let request = Request::parse(args, true, cx.now)?;
     let (group, consumer) =
         request.reader.ok_or(Error::new("ERR Missing GROUP option for XREADGROUP"))?;

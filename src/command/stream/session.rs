@@ -11,7 +11,7 @@ use crate::command::Context;
 use crate::config::EventClasses;
 use crate::store::stream::{Entries, Group, Id, Pending};
 
-pub struct Session<'a> {
+pub(super) struct Session<'a> {
     pub group: &'a mut Group,
     pub entries: &'a Entries,
     pub now: i64,
@@ -25,7 +25,7 @@ pub struct Session<'a> {
 }
 
 impl<'a> Session<'a> {
-    pub fn open(
+    pub(super) fn open(
         (group, entries): (&'a mut Group, &'a Entries),
         consumer: &[u8],
         now: i64,
@@ -47,19 +47,19 @@ impl<'a> Session<'a> {
     }
 
     /// The first entry from `start` on that is pending for the consumer, and its deliveries.
-    pub fn next_owned(&self, start: Id) -> Option<(Id, u64)> {
+    pub(crate) fn next_owned(&self, start: Id) -> Option<(Id, u64)> {
         let consumer = self.group.consumer(&self.consumer)?;
         self.group.pending_of(consumer, start).next().map(|(id, pending)| (id, pending.deliveries))
     }
 
     /// Makes an entry pending for the consumer.
-    pub fn assign(&mut self, id: Id, delivered_at: i64, deliveries: u64) {
+    pub(crate) fn assign(&mut self, id: Id, delivered_at: i64, deliveries: u64) {
         self.assigned = true;
         self.note_delivery(id, delivered_at, deliveries);
     }
 
     /// The same for an entry that it owns already, which does not count as activity.
-    pub fn note_delivery(&mut self, id: Id, delivered_at: i64, deliveries: u64) {
+    pub(crate) fn note_delivery(&mut self, id: Id, delivered_at: i64, deliveries: u64) {
         let pending = Pending { owner: self.consumer.clone(), delivered_at, deliveries };
         if self.logs {
             self.touched.push((id, pending.clone()));
@@ -68,14 +68,14 @@ impl<'a> Session<'a> {
     }
 
     /// Forgets an entry that has left the stream. Claiming it does the same on a replica.
-    pub fn drop_deleted(&mut self, id: Id) {
+    pub(crate) fn drop_deleted(&mut self, id: Id) {
         if let Some(pending) = self.group.acknowledge(id) {
             self.dropped = true;
             self.touched.push((id, pending));
         }
     }
 
-    pub fn close(self) -> Outcome {
+    pub(super) fn close(self) -> Outcome {
         if self.assigned
             && let Some(consumer) = self.group.consumer_mut(&self.consumer)
         {
@@ -95,7 +95,7 @@ impl<'a> Session<'a> {
 
 /// What a session did. It borrows nothing, so that the context is free again.
 #[must_use]
-pub struct Outcome {
+pub(super) struct Outcome {
     changed: bool,
     new_consumer: Option<Arc<[u8]>>,
     touched: SmallVec<[(Id, Pending); 2]>,
@@ -104,7 +104,7 @@ pub struct Outcome {
 }
 
 impl Outcome {
-    pub fn report(self, cx: &mut Context, key: &[u8], group: &[u8]) {
+    pub(super) fn report(self, cx: &mut Context, key: &[u8], group: &[u8]) {
         if self.changed {
             super::bookkept(cx, key, None);
         }

@@ -106,7 +106,7 @@ fn not_negative(value: &[u8], option: &str) -> Result<usize> {
         .map_err(|_| Error::owned(format!("ERR The {option} argument must be >= 0.")))
 }
 
-pub fn xadd(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn xadd(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let key = args[1];
     let mut rest = &args[2..];
     let mut options = TrimOptions::default();
@@ -166,7 +166,7 @@ pub fn xadd(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     Ok(())
 }
 
-pub fn xtrim(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn xtrim(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let key = args[1];
     let mut rest = &args[2..];
     let mut options = TrimOptions::default();
@@ -198,7 +198,7 @@ pub fn xtrim(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> 
     Ok(())
 }
 
-pub fn xdel(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn xdel(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let mut removed = 0;
     if let Some(stream) = cx.write::<Stream>(args[1])? {
         let ids = id::all_exact(&args[2..])?;
@@ -211,7 +211,7 @@ pub fn xdel(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     Ok(())
 }
 
-pub fn xsetid(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
+pub(crate) fn xsetid(cx: &mut Context, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
     let too_small =
         |than| Error::owned(format!("ERR The ID specified in XSETID is smaller than {than}"));
     let key = args[1];

@@ -24,7 +24,7 @@ struct State {
 
 /// The input of a load that runs in the background. Dropping it cancels the load.
 #[derive(Debug)]
-pub struct Feed {
+pub(crate) struct Feed {
     pieces: Option<Sender<TransitVec>>,
     gathered: TransitVec,
     state: Arc<State>,
@@ -33,7 +33,7 @@ pub struct Feed {
 impl Feed {
     /// A new thread runs `work`. It calls `wake` when a full feed has room again, and `done` at the end,
     /// unless the load is cancelled. An error may come before all the input has been given.
-    pub fn start<T>(
+    pub(crate) fn start<T>(
         wake: impl Fn() + Send + 'static,
         work: impl FnOnce(&mut dyn Read, &Progress) -> T + Send + 'static,
         done: impl FnOnce(T) + Send + 'static,
@@ -52,7 +52,7 @@ impl Feed {
     }
 
     /// Takes the bytes even if the feed is full.
-    pub fn push(&mut self, mut bytes: &[u8]) {
+    pub(crate) fn push(&mut self, mut bytes: &[u8]) {
         while !bytes.is_empty() {
             let room = PIECE - self.gathered.len();
             let (fitting, rest) = bytes.split_at(room.min(bytes.len()));
@@ -66,7 +66,7 @@ impl Feed {
     }
 
     /// Whether the feeder should pause until `wake` is called.
-    pub fn is_full(&self) -> bool {
+    pub(crate) fn is_full(&self) -> bool {
         let full = || self.pieces.as_ref().is_some_and(|pieces| pieces.len() >= MAX_PIECES);
         if full() {
             self.state.paused.store(true, SeqCst);
@@ -77,12 +77,12 @@ impl Feed {
     }
 
     /// Says that the input has ended. The load cannot end before this.
-    pub fn finish(&mut self) {
+    pub(crate) fn finish(&mut self) {
         self.send();
         self.pieces = None;
     }
 
-    pub fn progress(&self) -> &Arc<Progress> {
+    pub(crate) fn progress(&self) -> &Arc<Progress> {
         &self.state.progress
     }
 

@@ -62,7 +62,7 @@ impl Loaded {
     }
 
     /// How many of these keys it has.
-    pub fn count_of(&self, keys: &Sample) -> usize {
+    pub(crate) fn count_of(&self, keys: &Sample) -> usize {
         let has = |(db, key): &&(DbIndex, Vec<u8>)| {
             let key = Key::new(key);
             self.keyspaces[key.shard(self.keyspaces.len()).index()].table(*db).find(key).is_some()
@@ -77,7 +77,7 @@ impl Loaded {
     }
 
     /// Replaces every shard's keys by the loaded ones. The old are freed in the background.
-    pub fn move_into(&mut self, shards: &mut Shards) {
+    pub(crate) fn move_into(&mut self, shards: &mut Shards) {
         assert!(shards.holds_all() && shards.count() == self.keyspaces.len());
         for (shard, new) in shards.iter_mut().zip(self.keyspaces.drain(..)) {
             shard.keyspace.adopt(new);
@@ -118,10 +118,10 @@ pub fn load(
 }
 
 /// Some keys, each with its database.
-pub type Sample = hashbrown::HashSet<(DbIndex, Vec<u8>)>;
+pub(crate) type Sample = hashbrown::HashSet<(DbIndex, Vec<u8>)>;
 
 /// Checks all of a snapshot. Returns it without its keys, and how many of `keys` it has.
-pub fn survey(
+pub(crate) fn survey(
     source: impl Read,
     settings: &Settings,
     keys: &Sample,

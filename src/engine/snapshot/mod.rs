@@ -16,10 +16,13 @@ mod sink;
 #[cfg(test)]
 mod tests;
 
-pub use feed::Feed;
-pub use load::{LoadError, Loaded, Sample, load, survey};
+pub(crate) use feed::Feed;
+pub use load::{LoadError, Loaded, load};
+pub(crate) use load::{Sample, survey};
 pub use output::{Plan, Refusal, Saved};
 pub use progress::Progress;
-pub use record::{Pace, walk};
-pub use save::{Saving, cut, save_at_once};
-pub use sink::{FileSink, Sink};
+pub(crate) use record::{Pace, walk};
+pub use save::save_at_once;
+pub(crate) use save::{Saving, cut};
+pub(crate) use sink::FileSink;
+pub use sink::Sink;

@@ -47,7 +47,7 @@ pub(super) struct Style {
 }
 
 impl Style {
-    pub fn choose(
+    pub(crate) fn choose(
         shards: &Shards,
         settings: &Arc<Settings>,
         now: i64,
@@ -69,28 +69,28 @@ impl Style {
         Ok(Self { version, dialect, settings: settings.clone(), now, sizes })
     }
 
-    pub fn keys(&self) -> u64 {
+    pub(super) fn keys(&self) -> u64 {
         self.sizes.iter().map(|(keys, _)| keys).sum()
     }
 
-    pub fn writer<'a>(&self) -> Writer<'a> {
+    pub(super) fn writer<'a>(&self) -> Writer<'a> {
         Writer::new(self.version, self.settings.rdbcompression).read_by(self.dialect)
     }
 
     /// Selects a database and gives its size. Valkey applies a size to the next key's database,
     /// so the sizes cannot all go at the start.
-    pub fn introduce(&self, writer: &mut Writer<'_>, db: DbIndex) {
+    pub(crate) fn introduce(&self, writer: &mut Writer<'_>, db: DbIndex) {
         let (keys, expiring) = self.sizes[db.index()];
         writer.select(db);
         writer.size_hint(keys, expiring);
     }
 
     #[inline]
-    pub fn usage(&self, entry: &Entry) -> Usage {
+    pub(crate) fn usage(&self, entry: &Entry) -> Usage {
         eviction::usage(entry.access(), &self.settings, self.now)
     }
 
-    pub fn header(&self, plan: &Plan) -> Vec<u8> {
+    pub(crate) fn header(&self, plan: &Plan) -> Vec<u8> {
         let mut writer = self.writer();
         writer.magic();
         let own = [
@@ -119,7 +119,7 @@ pub(super) struct Output<'a> {
 }
 
 impl<'a> Output<'a> {
-    pub fn new(sink: Box<dyn Sink>, style: &'a Style, progress: &'a Progress) -> Self {
+    pub(super) fn new(sink: Box<dyn Sink>, style: &'a Style, progress: &'a Progress) -> Self {
         Self {
             sink: Ok(sink),
             checksum: style.settings.rdbchecksum.then(Checksum::default),
@@ -128,17 +128,17 @@ impl<'a> Output<'a> {
         }
     }
 
-    pub fn has_failed(&self) -> bool {
+    pub(super) fn has_failed(&self) -> bool {
         self.sink.is_err()
     }
 
-    pub fn fail(&mut self, error: io::Error) {
+    pub(super) fn fail(&mut self, error: io::Error) {
         if !self.has_failed() {
             self.sink = Err(error);
         }
     }
 
-    pub fn write(&mut self, bytes: &[u8]) {
+    pub(super) fn write(&mut self, bytes: &[u8]) {
         let Ok(sink) = &mut self.sink else { return };
         if let Some(checksum) = &mut self.checksum {
             checksum.update(bytes);
@@ -150,7 +150,7 @@ impl<'a> Output<'a> {
     }
 
     /// Writes whatever `encode` makes, piece by piece.
-    pub fn stream(&mut self, encode: impl FnOnce(&mut Writer<'_>)) {
+    pub(super) fn stream(&mut self, encode: impl FnOnce(&mut Writer<'_>)) {
         let writer = self.style.writer();
         let drain = &mut |bytes: &[u8]| self.write(bytes);
         let mut writer = writer.draining_to(drain);
@@ -159,7 +159,7 @@ impl<'a> Output<'a> {
         self.write(&rest);
     }
 
-    pub fn finish(mut self) -> io::Result<Saved> {
+    pub(super) fn finish(mut self) -> io::Result<Saved> {
         self.stream(|writer| writer.end());
         self.write(&self.checksum.as_ref().map_or(0, Checksum::value).to_le_bytes());
         self.sink?.finish()?;

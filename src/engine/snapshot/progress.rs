@@ -19,7 +19,7 @@ impl Progress {
     }
 
     /// Exact when writing. When loading, it is what the snapshot has claimed so far.
-    pub fn total_keys(&self) -> u64 {
+    pub(crate) fn total_keys(&self) -> u64 {
         self.total_keys.load(Relaxed)
     }
 

@@ -18,7 +18,7 @@ const HUGE_BYTES: usize = 64 << 10;
 
 /// What a shard should do about the snapshot next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Pace {
+pub(crate) enum Pace {
     /// It has no part in one, or has finished it.
     Done,
     /// Walk on soon.
@@ -28,7 +28,7 @@ pub enum Pace {
 }
 
 /// Goes on with this shard's part of the running snapshot, until about `deadline`.
-pub fn walk(keyspace: &mut Keyspace, deadline: Instant) -> Pace {
+pub(crate) fn walk(keyspace: &mut Keyspace, deadline: Instant) -> Pace {
     loop {
         let Some(encoder) = keyspace.recorder_mut::<Encoder>() else { return Pace::Done };
         if encoder.pipe.is_full() {
@@ -59,7 +59,7 @@ pub(super) struct Encoder {
 }
 
 impl Encoder {
-    pub fn new(pipe: Arc<Pipe>, pieces: Sender<Piece>, databases: usize) -> Self {
+    pub(super) fn new(pipe: Arc<Pipe>, pieces: Sender<Piece>, databases: usize) -> Self {
         let writer = pipe.style.writer();
         Self { pipe, pieces, writer, keys: 0, selected: None, introduced: vec![false; databases] }
     }

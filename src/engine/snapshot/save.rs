@@ -75,41 +75,41 @@ pub(super) struct Pipe {
 }
 
 impl Pipe {
-    pub fn is_full(&self) -> bool {
+    pub(crate) fn is_full(&self) -> bool {
         self.backlog.load(Relaxed) >= MAX_BACKLOG
     }
 
     /// Nobody wants the rest. The walks still go to their end, but encode nothing.
     #[inline]
-    pub fn is_abandoned(&self) -> bool {
+    pub(crate) fn is_abandoned(&self) -> bool {
         self.abandoned.load(Relaxed)
     }
 
-    pub fn weigh_in(&self, piece: &Piece) {
+    pub(crate) fn weigh_in(&self, piece: &Piece) {
         self.backlog.fetch_add(piece.weight(), Relaxed);
     }
 
-    pub fn empty_chunk(&self) -> Vec<u8> {
+    pub(crate) fn empty_chunk(&self) -> Vec<u8> {
         self.spare_chunks.pop().map_or_else(|| Vec::with_capacity(CHUNK + CHUNK / 4), |it| it.bytes)
     }
 }
 
 /// A snapshot that is being written.
 #[derive(Clone, Debug)]
-pub struct Saving(Arc<Pipe>);
+pub(crate) struct Saving(Arc<Pipe>);
 
 impl Saving {
-    pub fn progress(&self) -> &Progress {
+    pub(crate) fn progress(&self) -> &Progress {
         &self.0.progress
     }
 
     /// The bytes that wait for the sink.
-    pub fn backlog(&self) -> usize {
+    pub(crate) fn backlog(&self) -> usize {
         self.0.backlog.load(Relaxed)
     }
 
     /// It ends soon, with [`io::ErrorKind::Interrupted`] unless it was all but complete.
-    pub fn cancel(&self) {
+    pub(crate) fn cancel(&self) {
         self.0.abandoned.store(true, Relaxed);
     }
 }
@@ -118,7 +118,7 @@ impl Saving {
 ///
 /// The background thread calls `wake` when blocked walks can go on, and `done` at the end. By then
 /// every walk has ended, so the next snapshot can be cut.
-pub fn cut(
+pub(crate) fn cut(
     shards: &mut Shards,
     settings: &Arc<Settings>,
     now: i64,

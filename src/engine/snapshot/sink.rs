@@ -19,7 +19,7 @@ const SYNC_EVERY: usize = 32 << 20;
 
 /// Replaces a file atomically: until the new one is whole and on disk, the old one stays.
 #[derive(Debug)]
-pub struct FileSink {
+pub(crate) struct FileSink {
     path: PathBuf,
     temporary: PathBuf,
     file: Option<File>,
@@ -28,7 +28,7 @@ pub struct FileSink {
 
 impl FileSink {
     /// Touches no file yet, so that a core can call it.
-    pub fn new(path: impl Into<PathBuf>) -> Self {
+    pub(crate) fn new(path: impl Into<PathBuf>) -> Self {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
         let path = path.into();
         let name = format!("temp-{}-{}.rdb", std::process::id(), SERIAL.fetch_add(1, Relaxed));
@@ -36,7 +36,7 @@ impl FileSink {
     }
 
     /// Where the file grows. Removing it makes sure that it never takes the old one's place.
-    pub fn temporary_path(&self) -> &Path {
+    pub(crate) fn temporary_path(&self) -> &Path {
         &self.temporary
     }
 

@@ -84,7 +84,7 @@ impl Ring {
     }
 
     /// A connection's file descriptor, for display.
-    pub fn descriptor(&self, id: SocketId) -> Option<i32> {
+    pub(crate) fn descriptor(&self, id: SocketId) -> Option<i32> {
         self.sockets.connection(id).map(|connection| connection.fd())
     }
 

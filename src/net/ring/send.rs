@@ -17,7 +17,7 @@ const HALF_CLOSED_RETRY: Duration = Duration::from_millis(5);
 
 impl Ring {
     /// Queues the content of `data`, and leaves in its place an empty buffer, often a used one.
-    pub fn send_buffer(&mut self, id: SocketId, data: &mut TransitVec) {
+    pub(crate) fn send_buffer(&mut self, id: SocketId, data: &mut TransitVec) {
         match self.sockets.open_mut(id) {
             Some(connection) if connection.output != Output::Ended && !data.is_empty() => {
                 connection.outbox.push(data, &mut self.spares);
@@ -38,7 +38,7 @@ impl Ring {
 
     /// Queues replies, and leaves `reply` empty.
     #[inline]
-    pub fn send_reply(&mut self, id: SocketId, reply: &mut Reply) {
+    pub(crate) fn send_reply(&mut self, id: SocketId, reply: &mut Reply) {
         reply.drain(|segment| match segment {
             Segment::Owned(buffer) => self.send_buffer(id, buffer),
             Segment::Shared(bytes) => self.send_bytes(id, bytes),

@@ -103,7 +103,11 @@ impl TlsConnector {
     }
 
     /// For a tool that has no ring: TLS on a blocking socket to the server `name`.
-    pub fn wrap(&self, socket: TcpStream, name: &str) -> io::Result<impl Read + Write + use<>> {
+    pub(crate) fn wrap(
+        &self,
+        socket: TcpStream,
+        name: &str,
+    ) -> io::Result<impl Read + Write + use<>> {
         Ok(StreamOwned::new(self.connection(name, socket.peer_addr()?.ip())?, socket))
     }
 

@@ -28,27 +28,27 @@ impl Session {
         Box::new(Self { connection, wire: Outbox::default(), said_goodbye: false })
     }
 
-    pub fn is_handshaking(&self) -> bool {
+    pub(crate) fn is_handshaking(&self) -> bool {
         self.connection.is_handshaking()
     }
 
     /// Whether this is the client's side of an unfinished handshake.
-    pub fn is_connecting(&self) -> bool {
+    pub(crate) fn is_connecting(&self) -> bool {
         matches!(self.connection, Connection::Client(_)) && self.is_handshaking()
     }
 
-    pub fn wants_write(&self) -> bool {
+    pub(crate) fn wants_write(&self) -> bool {
         self.connection.wants_write()
     }
 
     /// Whether [`Session::encrypt`] would leave anything on the wire.
-    pub fn has_output(&self, plain: &Outbox, closing: bool) -> bool {
+    pub(crate) fn has_output(&self, plain: &Outbox, closing: bool) -> bool {
         let to_say = !plain.is_empty() || (closing && !self.said_goodbye);
         !self.wire.is_empty() || self.wants_write() || (to_say && !self.is_handshaking())
     }
 
     /// Appends the plain text of `records` to `plain`. Returns whether the peer has said goodbye.
-    pub fn decrypt(&mut self, mut records: &[u8], plain: &mut Vec<u8>) -> io::Result<bool> {
+    pub(crate) fn decrypt(&mut self, mut records: &[u8], plain: &mut Vec<u8>) -> io::Result<bool> {
         while !records.is_empty() {
             self.connection.read_tls(&mut records)?;
             let state = self.connection.process_new_packets();
@@ -67,7 +67,7 @@ impl Session {
 
     /// Moves the handshake's messages and some of `plain` to the wire. If `closing`, the last of
     /// `plain` is followed by a goodbye.
-    pub fn encrypt(
+    pub(crate) fn encrypt(
         &mut self,
         plain: &mut Outbox,
         closing: bool,
@@ -97,7 +97,7 @@ impl Session {
     }
 
     /// Tells the peer why the session failed, if that takes no waiting and splits no record.
-    pub fn send_alert(&mut self, socket: &Socket) {
+    pub(crate) fn send_alert(&mut self, socket: &Socket) {
         let mut records = Vec::new();
         if self.wire.is_empty() && self.connection.write_tls(&mut records).is_ok() {
             let _ = socket.send_with_flags(&records, libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);

@@ -69,7 +69,7 @@ pub enum DiskRead {
 }
 
 impl DiskRead {
-    pub fn queue(&self) -> Queue {
+    pub(crate) fn queue(&self) -> Queue {
         match self {
             Self::Stream { .. } => Queue::Stream,
             Self::Snapshot { .. } => Queue::Spool,

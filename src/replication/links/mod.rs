@@ -136,7 +136,7 @@ impl<S: Copy> Links<S> {
     }
 
     /// How far the log may grow without waking `core`, if that pumps within a millisecond anyway.
-    pub fn can_wait_until(&self, core: ShardId, now: Instant) -> Option<Offset> {
+    pub(crate) fn can_wait_until(&self, core: ShardId, now: Instant) -> Option<Offset> {
         let own = self.links.iter().filter(|link| link.connection.core == core);
         own.map(|link| link.can_wait_until(now)).min().flatten()
     }
@@ -209,7 +209,7 @@ impl<S: Copy> Links<S> {
         self.links.iter().position(|link| link.connection.client == client)
     }
 
-    pub fn has_any_on(&self, core: ShardId) -> bool {
+    pub(crate) fn has_any_on(&self, core: ShardId) -> bool {
         self.links.iter().any(|link| link.connection.core == core)
     }
 
@@ -232,7 +232,7 @@ impl<S: Copy> Links<S> {
     }
 
     /// How much of its snapshot a replica has been sent, on either channel, while that goes on.
-    pub fn snapshot_sent_bytes(&self, replica: &Link<S>) -> Option<u64> {
+    pub(crate) fn snapshot_sent_bytes(&self, replica: &Link<S>) -> Option<u64> {
         let second = self.links.iter().find(|second| replica.is_paired_with(second));
         second.unwrap_or(replica).snapshot_sent_bytes()
     }

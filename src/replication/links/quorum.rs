@@ -94,7 +94,7 @@ impl<S: Copy> Links<S> {
     }
 
     /// How many replicas hold the data and have been heard from within `lag`.
-    pub fn in_touch(&self, lag: Duration, now: Instant) -> usize {
+    pub(crate) fn in_touch(&self, lag: Duration, now: Instant) -> usize {
         self.links.iter().filter(|link| is_in_touch(link, lag, now)).count()
     }
 
@@ -110,7 +110,7 @@ impl<S: Copy> Links<S> {
 
     /// Whether every replica that is online has acknowledged the whole stream. Those that can be
     /// asked to hurry without a `GETACK`, which would move the stream's end, are.
-    pub fn have_all(&mut self, now: Instant) -> bool {
+    pub(crate) fn have_all(&mut self, now: Instant) -> bool {
         self.want_prompt_acks(now);
         let mut online = self.links.iter().filter(|link| link.machine.is_online());
         online

@@ -14,9 +14,9 @@ const NO_FIELD_EXPIRY: &str = "hash fields have an expiry, which only Redis 7.4,
 
 /// The snapshot that is to be cut next.
 pub struct SnapshotPlan {
-    pub content: Content,
+    pub(crate) content: Content,
     /// Whether replicas are sent it while it is written, with a mark to end it.
-    pub is_streamed: bool,
+    pub(crate) is_streamed: bool,
     pub dialect: Option<Dialect>,
     /// The cores to wake whenever there is more of it.
     pub cores: Vec<ShardId>,

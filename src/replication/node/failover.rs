@@ -21,7 +21,7 @@ pub struct FailoverRequest {
 #[derive(Clone, Debug)]
 pub struct Candidate {
     pub endpoint: Endpoint,
-    pub online: bool,
+    pub(crate) online: bool,
     pub acknowledged: Option<Offset>,
 }
 
@@ -101,7 +101,7 @@ impl Node {
     }
 
     /// Hands over to a replica that has acknowledged all up to `end`, or acts on the time-out.
-    pub fn advance_failover(&mut self, replicas: &[Candidate], end: Offset, now: Instant) {
+    pub(crate) fn advance_failover(&mut self, replicas: &[Candidate], end: Offset, now: Instant) {
         let Some(Failover::Waiting { request, since }) = &self.failover else { return };
         // A tool that taps the stream announces no port, and cannot take over.
         let wanted = |endpoint: &Endpoint| match &request.target {

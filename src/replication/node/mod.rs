@@ -20,7 +20,7 @@ use super::{
 use crate::log::Offset;
 
 /// Draws IDs that no node has ever used.
-pub type IdSource = Box<dyn FnMut() -> ReplicationId + Send>;
+pub(crate) type IdSource = Box<dyn FnMut() -> ReplicationId + Send>;
 
 /// What the node needs done.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,7 +39,7 @@ pub enum Action {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct SyncStats {
+pub(crate) struct SyncStats {
     pub full: u64,
     pub partial_ok: u64,
     pub partial_err: u64,
@@ -63,7 +63,7 @@ enum Naming {
 
 pub struct Node {
     pub policy: Policy,
-    pub stats: SyncStats,
+    pub(crate) stats: SyncStats,
     history: History,
     naming: Naming,
     upstream: Option<Endpoint>,
@@ -158,7 +158,7 @@ impl Node {
     }
 
     /// `REPLICAOF` with the upstream that a sync is under way with, which may now drop any keys.
-    pub fn confirm_upstream(&mut self) {
+    pub(crate) fn confirm_upstream(&mut self) {
         if !self.linked {
             self.guard.stand_down();
         }
@@ -205,7 +205,7 @@ impl Node {
     }
 
     /// Makes a primary record its writes from here on, if it does not yet.
-    pub fn start_recording(&mut self, end: Offset, now: Instant) {
+    pub(crate) fn start_recording(&mut self, end: Offset, now: Instant) {
         if self.is_recording() || self.upstream.is_some() {
             return;
         }
@@ -249,7 +249,7 @@ impl Node {
     }
 
     /// Stops recording if there has been no replica for `repl-backlog-ttl`.
-    pub fn expire_backlog(&mut self, end: Offset, now: Instant) {
+    pub(crate) fn expire_backlog(&mut self, end: Offset, now: Instant) {
         if self.backlog_has_expired(now) {
             let unused = now.saturating_duration_since(self.last_followed).as_secs();
             info!("Replication backlog freed after {unused} seconds without connected replicas.");
@@ -262,7 +262,7 @@ impl Node {
     /// Whether to put a PING into the stream now. `needed` says that a node of another make
     /// listens somewhere below. Otherwise the stream is left alone: a PING that only some nodes
     /// got before a failover would make them diverge from the rest.
-    pub fn take_ping(&mut self, needed: bool, now: Instant) -> bool {
+    pub(crate) fn take_ping(&mut self, needed: bool, now: Instant) -> bool {
         let due = needed
             && self.upstream.is_none()
             && self.failover.is_none()

@@ -19,7 +19,7 @@ pub(super) struct Backoff {
 }
 
 impl Backoff {
-    pub fn delay(&mut self, setback: Setback) -> Duration {
+    pub(crate) fn delay(&mut self, setback: Setback) -> Duration {
         let (failures, first_ms, longest_ms) = match setback {
             Setback::Interruption => return Duration::ZERO,
             Setback::Handshake => (&mut self.handshakes, 50, 1000),

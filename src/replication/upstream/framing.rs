@@ -17,7 +17,7 @@ pub(super) enum Unframer {
 }
 
 impl Unframer {
-    pub fn new(framing: Framing) -> Self {
+    pub(super) fn new(framing: Framing) -> Self {
         match framing {
             Framing::Length(left) => Self::Length { left },
             Framing::Mark(mark) => Self::Mark { mark, held: Vec::new() },
@@ -25,7 +25,7 @@ impl Unframer {
     }
 
     /// Takes the snapshot's bytes from the front of `input`, and says whether they are its last.
-    pub fn take(&mut self, input: &mut &[u8]) -> (Bytes, bool) {
+    pub(super) fn take(&mut self, input: &mut &[u8]) -> (Bytes, bool) {
         match self {
             Self::Length { left } => {
                 let (payload, rest) = input.split_at((*left).min(input.len() as u64) as usize);

@@ -13,7 +13,7 @@ use crate::replication::{Ack, Framing, History, Node, Overlap, Position, printab
 const REPORT_PERIOD: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stage {
+pub(crate) enum Stage {
     Receiving,
     Comparing,
     Loading,
@@ -22,14 +22,14 @@ pub enum Stage {
 /// How far a full sync has got.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SyncProgress {
-    pub stage: Stage,
-    pub dual_channel: bool,
+    pub(crate) stage: Stage,
+    pub(crate) dual_channel: bool,
     pub received: u64,
     /// Unknown while a snapshot that ends with a mark is on its way.
     pub size: Option<u64>,
     /// The size, or else a guess at it from the share of the declared keys that have arrived.
     pub expected: Option<u64>,
-    pub bytes_per_second: u64,
+    pub(crate) bytes_per_second: u64,
     /// The stream's database, if the second channel named it. The snapshot's own word wins.
     pub db: Option<usize>,
 }
@@ -77,7 +77,7 @@ impl Upstream {
     }
 
     /// The snapshot's first `bytes` held so many `keys`, of those that it has `declared`.
-    pub fn counted(&mut self, bytes: u64, keys: u64, declared: u64) {
+    pub(crate) fn counted(&mut self, bytes: u64, keys: u64, declared: u64) {
         if let Some(sync) = self.sync.as_mut().filter(|_| (1..=declared).contains(&keys)) {
             let size = u128::from(bytes) * u128::from(declared) / u128::from(keys);
             sync.guessed_size = Some(size.min(i64::MAX as u128) as u64);

@@ -35,7 +35,7 @@ pub(super) struct Greeting {
 }
 
 impl Greeting {
-    pub fn main_channel(policy: &Policy, offer: Option<&Offer>, dual_channel: bool) -> Self {
+    pub(crate) fn main_channel(policy: &Policy, offer: Option<&Offer>, dual_channel: bool) -> Self {
         let mut greeting = Self::default();
         greeting.introduce(policy);
         if dual_channel {
@@ -51,7 +51,7 @@ impl Greeting {
         greeting
     }
 
-    pub fn snapshot_channel(policy: &Policy) -> Self {
+    pub(crate) fn snapshot_channel(policy: &Policy) -> Self {
         let mut greeting = Self::default();
         greeting.introduce(policy);
         greeting.say(Reply::DualChannel, &["REPLCONF", "rdb-only", "1", "rdb-channel", "1"]);
@@ -59,7 +59,7 @@ impl Greeting {
     }
 
     /// Tells the upstream, on the main channel, which of its clients is our second one.
-    pub fn pairing(client: u64) -> Self {
+    pub(crate) fn pairing(client: u64) -> Self {
         let mut greeting = Self::default();
         greeting.say(Reply::Optional, &["REPLCONF", "set-rdb-client-id", &client.to_string()]);
         greeting
@@ -88,12 +88,12 @@ impl Greeting {
         self.replies.push_back(reply);
     }
 
-    pub fn take_request(&mut self) -> Vec<u8> {
+    pub(crate) fn take_request(&mut self) -> Vec<u8> {
         std::mem::take(&mut self.request)
     }
 
     /// Takes the next line, with its ending. Returns whether it was the last.
-    pub fn read(&mut self, line: &[u8]) -> Result<bool, LinkError> {
+    pub(super) fn read(&mut self, line: &[u8]) -> Result<bool, LinkError> {
         let text = line.trim_ascii_end();
         let error = text.strip_prefix(b"-").map(printable);
         let unexpected = || LinkError::Unexpected(printable(text));
@@ -152,7 +152,7 @@ impl Survey {
         }
     }
 
-    pub fn history(&self) -> Option<History> {
+    pub(super) fn history(&self) -> Option<History> {
         let Some((former, switch)) = self.former_id.zip(self.switch_byte) else {
             return self.id.map(History::new);
         };
@@ -161,7 +161,7 @@ impl Survey {
         Some(history)
     }
 
-    pub fn backlog(&self) -> Option<Backlog> {
+    pub(super) fn backlog(&self) -> Option<Backlog> {
         Some(Backlog { start: Offset(self.first_byte?.since(Offset(1))), end: self.end? })
     }
 }

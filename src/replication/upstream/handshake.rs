@@ -35,12 +35,12 @@ pub(super) struct Attempt {
 
 impl Attempt {
     /// What we know for certain about the stream `id`.
-    pub fn history_of(&self, id: ReplicationId) -> History {
+    pub(crate) fn history_of(&self, id: ReplicationId) -> History {
         self.history.clone().filter(|known| known.id() == id).unwrap_or_else(|| History::new(id))
     }
 
     /// The same, with what the survey adds.
-    pub fn ancestry_of(&self, id: ReplicationId) -> History {
+    pub(crate) fn ancestry_of(&self, id: ReplicationId) -> History {
         let mut history = self.history_of(id);
         if let Some(surveyed) = self.survey.history() {
             history.learn(&surveyed, History::MAX_FORMER);
@@ -48,7 +48,7 @@ impl Attempt {
         history
     }
 
-    pub fn reason(&self) -> FullSyncReason {
+    pub(super) fn reason(&self) -> FullSyncReason {
         let Some(offer) = &self.offer else { return FullSyncReason::NoHistory };
         let heard = Offer { position: offer.position, aliases: Vec::new() };
         let inferred = || {

@@ -25,7 +25,8 @@ use backoff::{Backoff, Setback};
 use bytes::Bytes;
 use framing::Unframer;
 use full_sync::FullSync;
-pub use full_sync::{Stage, SyncProgress};
+pub(crate) use full_sync::Stage;
+pub use full_sync::SyncProgress;
 use greeting::Greeting;
 use handshake::Attempt;
 use tracing::{debug, warn};
@@ -187,7 +188,7 @@ impl Upstream {
     }
 
     /// Whether the link is up, or getting somewhere.
-    pub fn is_under_way(&self) -> bool {
+    pub(crate) fn is_under_way(&self) -> bool {
         self.sync.is_some()
             || !matches!(self.step(Channel::Main), Step::Closed | Step::Connecting)
                 && self.error.is_none()
@@ -199,17 +200,12 @@ impl Upstream {
     }
 
     /// When the link last came up or went down; `None` if it was never up.
-    pub fn changed_at(&self) -> Option<Instant> {
+    pub(crate) fn changed_at(&self) -> Option<Instant> {
         self.changed_at
     }
 
-    pub fn last_heard(&self) -> Instant {
+    pub(crate) fn last_heard(&self) -> Instant {
         self.connections[0].last_heard.max(self.connections[1].last_heard)
-    }
-
-    /// Whether the upstream wants [`Upstream::applied`] called after every batch.
-    pub fn wants_prompt_acks(&self) -> bool {
-        self.prompt_acks
     }
 
     /// Something arrived that is not passed to `receive`, or we are not reading.
@@ -227,7 +223,7 @@ impl Upstream {
 
     /// The stream has a write at `at` that cannot be applied. Skipping it would corrupt the data
     /// and asking again would get the same bytes, so the link stays down until a REPLICAOF.
-    pub fn halt(&mut self, at: Offset, why: &str, node: &mut Node, now: Instant) {
+    pub(crate) fn halt(&mut self, at: Offset, why: &str, node: &mut Node, now: Instant) {
         self.fail(LinkError::Inapplicable(at, super::printable(why.as_bytes())), node, now);
         self.retry_at = None;
     }

@@ -68,7 +68,7 @@ enum Run {
 }
 
 /// All commands: these, the executor's own and the data commands.
-pub fn registry() -> Registry {
+pub(crate) fn registry() -> Registry {
     Registry::new(FAMILIES.iter().flat_map(|(group, commands)| {
         commands.iter().map(|(spec, run)| match run {
             Run::Session(_) | Run::Local(_) => (*group, *spec, Requires::Nothing),
@@ -83,7 +83,7 @@ pub fn command_table() -> Table {
 }
 
 /// There is one for all cores.
-pub struct Admin {
+pub(crate) struct Admin {
     /// By command ID.
     runs: Vec<Option<Run>>,
     config_file: Option<PathBuf>,
@@ -92,7 +92,7 @@ pub struct Admin {
 }
 
 /// Work that waits for a barrier, and is then for [`Server::run_job`].
-pub struct Job(Work);
+pub(crate) struct Job(Work);
 
 enum Work {
     Signal(&'static str),
@@ -102,7 +102,7 @@ enum Work {
 }
 
 impl Admin {
-    pub fn new(cores: &'static exec::Shared, config_file: Option<PathBuf>) -> Self {
+    pub(super) fn new(cores: &'static exec::Shared, config_file: Option<PathBuf>) -> Self {
         let table = cores.commands();
         let mut runs = vec![None; table.commands().len()];
         for (spec, run) in FAMILIES.iter().flat_map(|(_, commands)| *commands) {
@@ -113,19 +113,19 @@ impl Admin {
     }
 
     #[inline]
-    pub fn jobs(&self) -> &Jobs<Job> {
+    pub(crate) fn jobs(&self) -> &Jobs<Job> {
         &self.jobs
     }
 
     /// Begins a shutdown. Any thread may call this.
-    pub fn take_signal(&self, signal: &'static str) {
+    pub(crate) fn take_signal(&self, signal: &'static str) {
         tracing::warn!("Received {signal} scheduling shutdown...");
         self.jobs.post(ShardId(0), Job(Work::Signal(signal)));
     }
 }
 
 /// The parts of the server, as one core sees them.
-pub struct Server<'a> {
+pub(super) struct Server<'a> {
     pub exec: &'a mut Executor,
     pub persist: &'static Persistence,
     pub repl: &'a mut Replication,
@@ -133,7 +133,7 @@ pub struct Server<'a> {
 }
 
 impl Server<'_> {
-    pub fn run_local(
+    pub(crate) fn run_local(
         &mut self,
         client: &mut Client,
         command: &Command,
@@ -146,7 +146,7 @@ impl Server<'_> {
         }
     }
 
-    pub fn run_at_barrier(
+    pub(crate) fn run_at_barrier(
         &mut self,
         client: &mut Client,
         barrier: &mut Barrier,
@@ -159,7 +159,7 @@ impl Server<'_> {
         }
     }
 
-    pub fn run_job(&mut self, barrier: &mut Barrier, Job(work): Job) {
+    pub(crate) fn run_job(&mut self, barrier: &mut Barrier, Job(work): Job) {
         match work {
             Work::Signal(signal) => shutdown::begin_for_signal(self, barrier, signal),
             Work::BeginShutdown(options, client) => {

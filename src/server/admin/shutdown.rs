@@ -30,7 +30,7 @@ pub(super) struct Pending {
 
 impl Admin {
     /// On the first core, ten times a second.
-    pub fn tick(&self, exec: &Executor) {
+    pub(crate) fn tick(&self, exec: &Executor) {
         if exec.rules().pauses[PauseCause::Shutdown as usize].is_some() {
             self.jobs.add(exec, Job(Work::ContinueShutdown));
         }

@@ -7,7 +7,7 @@ use crate::log::Offset;
 
 /// What the waiters need done, so that they are answered soon.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct AckRequest {
+pub(crate) struct AckRequest {
     /// Replicas should acknowledge this offset as soon as they have it.
     pub from_replicas: Option<Offset>,
     /// This node's own log should be synced.
@@ -15,28 +15,28 @@ pub struct AckRequest {
 }
 
 impl Connections {
-    pub const NO_OWN_DISK: &str =
+    pub(crate) const NO_OWN_DISK: &str =
         "ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.";
 
-    pub fn await_acks(&mut self, client: &mut Client, wait: AckWait) {
+    pub(crate) fn await_acks(&mut self, client: &mut Client, wait: AckWait) {
         client.wait = Some(Wait::Acks(Box::new(wait)));
         self.waiters.add_fresh(client.socket);
     }
 
     /// How many replies an acknowledgement from a replica's memory would release.
-    pub fn awaiting_replicas(&self) -> usize {
+    pub(crate) fn awaiting_replicas(&self) -> usize {
         let held = if self.rules.gate.replicas { self.gate.waiting() } else { 0 };
         self.waiters.count_for_memory() + held
     }
 
     /// Whether clients have begun to wait since the last [`Connections::serve_waiters`].
-    pub fn has_fresh_waiters(&self) -> bool {
+    pub(crate) fn has_fresh_waiters(&self) -> bool {
         self.waiters.has_fresh()
     }
 
     /// Once a turn: answers those that have their copies, and enlists those that have begun to wait.
     #[inline]
-    pub fn serve_waiters(&mut self) -> AckRequest {
+    pub(crate) fn serve_waiters(&mut self) -> AckRequest {
         let mut request = AckRequest::default();
         if self.waiters.is_idle() {
             return request;

@@ -16,7 +16,7 @@ use crate::server::policy::{Applicant, Demands, Peer};
 /// Which of its core's queues a client is in. It is in one round at most, so its commands need no
 /// more care than a round's to stay in order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stage {
+pub(crate) enum Stage {
     Idle,
     Ready,
     AwaitingLease,
@@ -25,7 +25,7 @@ pub enum Stage {
 
 /// Why a client's next request must wait.
 #[derive(Debug)]
-pub enum Wait {
+pub(super) enum Wait {
     /// Its last command blocks on keys.
     Keys(Arc<Waiter>),
     /// Whoever ran its last command will answer it, through [`super::Connections::resume`].
@@ -44,27 +44,27 @@ pub enum Wait {
 
 /// What a client's commands did since their place in the stream was last known.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Unsettled {
+pub(crate) struct Unsettled {
     pub wrote: bool,
     pub saw_data: bool,
 }
 
 impl Unsettled {
     #[inline]
-    pub fn note(&mut self, command: &Command) {
+    pub(crate) fn note(&mut self, command: &Command) {
         self.wrote |= command.is(Flags::WRITE.union(Flags::MAY_REPLICATE));
         self.saw_data |= Demands::of(command).shows_data();
     }
 
     #[inline]
-    pub fn is_empty(self) -> bool {
+    pub(crate) fn is_empty(self) -> bool {
         self == Self::default()
     }
 }
 
 /// The public fields are for the commands that it runs. Times are Unix milliseconds.
 #[derive(Debug)]
-pub struct Client {
+pub(crate) struct Client {
     pub session: Session,
     pub input: Input,
     pub parser: Parser,
@@ -119,46 +119,46 @@ impl Client {
     }
 
     #[inline]
-    pub fn id(&self) -> ClientId {
+    pub(crate) fn id(&self) -> ClientId {
         self.session.caller.id
     }
 
     #[inline]
-    pub fn socket(&self) -> SocketId {
+    pub(crate) fn socket(&self) -> SocketId {
         self.socket
     }
 
-    pub fn stage(&self) -> Stage {
+    pub(crate) fn stage(&self) -> Stage {
         self.stage
     }
 
-    pub fn connected_at(&self) -> i64 {
+    pub(crate) fn connected_at(&self) -> i64 {
         self.connected_at
     }
 
-    pub fn last_heard(&self) -> i64 {
+    pub(crate) fn last_heard(&self) -> i64 {
         self.last_heard
     }
 
     /// Where its writes end. Those that are not in the log yet are nowhere else either.
-    pub fn writes_end(&self) -> Offset {
+    pub(crate) fn writes_end(&self) -> Offset {
         if self.unsettled.wrote { Offset(u64::MAX) } else { self.last_write }
     }
 
-    pub fn is_receive_paused(&self) -> bool {
+    pub(crate) fn is_receive_paused(&self) -> bool {
         self.receive_paused
     }
 
-    pub fn is_closing(&self) -> bool {
+    pub(crate) fn is_closing(&self) -> bool {
         self.closing
     }
 
-    pub fn close_after_reply(&mut self) {
+    pub(crate) fn close_after_reply(&mut self) {
         self.closing = true;
     }
 
     #[inline]
-    pub fn can_run(&self) -> bool {
+    pub(crate) fn can_run(&self) -> bool {
         self.wait.is_none() && !self.closing
     }
 
@@ -174,12 +174,12 @@ impl Client {
 
     /// In RESP2, a subscriber can do little but manage its subscriptions.
     #[inline]
-    pub fn only_listens(&self) -> bool {
+    pub(crate) fn only_listens(&self) -> bool {
         !self.reply.is_resp3() && self.session.is_subscribed()
     }
 
     #[inline]
-    pub fn applicant(&self) -> Applicant {
+    pub(crate) fn applicant(&self) -> Applicant {
         let Session { peer, user, authenticated, .. } = self.session;
         Applicant { peer, user, authenticated, only_listens: self.only_listens() }
     }
@@ -197,7 +197,7 @@ impl Client {
 
     /// Applies the modes to the command that has just written its reply at `mark`.
     #[cold]
-    pub fn after_command(&mut self, command: Option<&Command>, mark: Mark) {
+    pub(crate) fn after_command(&mut self, command: Option<&Command>, mark: Mark) {
         let is = |flag| command.is_some_and(|command| command.is(flag));
         let replies = self.session.modes.replies;
         // The confirmations of subscriptions count as messages, which are never dropped.

@@ -34,7 +34,7 @@ impl Counters {
 
 /// The figures that only each core knows.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Census {
+pub(crate) struct Census {
     pub replicas: usize,
     pub blocked: usize,
     pub with_deadline: usize,
@@ -56,7 +56,7 @@ pub struct Census {
 }
 
 impl Census {
-    pub fn and(self, other: Self) -> Self {
+    pub(crate) fn and(self, other: Self) -> Self {
         Self {
             replicas: self.replicas + other.replicas,
             blocked: self.blocked + other.blocked,
@@ -81,7 +81,7 @@ impl Census {
 
 impl Connections {
     /// Of this core, without the client that is running.
-    pub fn census(&self) -> Census {
+    pub(crate) fn census(&self) -> Census {
         let counters = &self.counters;
         let (received, sent) = self.traffic();
         let own = Census {
@@ -98,7 +98,7 @@ impl Connections {
         self.clients().map(|client| self.census_of(client)).fold(own, Census::and)
     }
 
-    pub fn census_of(&self, client: &Client) -> Census {
+    pub(crate) fn census_of(&self, client: &Client) -> Census {
         let is_replica = client.session.peer == Peer::Replica;
         let memory = self.memory_of(client);
         Census {
@@ -116,7 +116,7 @@ impl Connections {
     }
 
     /// On each tick, with the calls that this core's shard has counted.
-    pub fn sample(&mut self, shard_calls: u64) {
+    pub(crate) fn sample(&mut self, shard_calls: u64) {
         let calls = shard_calls + self.stats().calls();
         let (received, sent) = self.traffic();
         if self.counters.samples.len() > SAMPLES {
@@ -125,7 +125,7 @@ impl Connections {
         self.counters.samples.push_back((self.now, [calls, received, sent]));
     }
 
-    pub fn reset_stats(&mut self) {
+    pub(crate) fn reset_stats(&mut self) {
         self.stats().reset();
         self.counters = Counters { earlier_traffic: self.ring.traffic(), ..Counters::default() };
     }

@@ -10,7 +10,7 @@ use crate::server::policy::Peer;
 
 impl Connections {
     /// The client's line in `CLIENT LIST`, without the line end.
-    pub fn describe(&self, client: &Client) -> String {
+    pub(crate) fn describe(&self, client: &Client) -> String {
         let subscribed = |audience: Audience| client.session.subscriptions[audience as usize].len();
         let tracker = client.session.tracker(&self.rules);
         let transaction = client.session.transaction.as_deref();
@@ -56,12 +56,12 @@ impl Connections {
         )
     }
 
-    pub fn local_address(&self, client: &Client) -> Option<Address> {
+    pub(crate) fn local_address(&self, client: &Client) -> Option<Address> {
         self.ring.local_address(client.socket)
     }
 
     /// The bytes that a client and its buffers take.
-    pub fn memory_of(&self, client: &Client) -> usize {
+    pub(crate) fn memory_of(&self, client: &Client) -> usize {
         size_of::<Client>()
             + client.input.capacity()
             + client.session.transaction.as_ref().map_or(0, |transaction| transaction.size())

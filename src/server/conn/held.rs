@@ -13,7 +13,7 @@ const LINGER_MILLIS: i64 = 2000;
 
 impl Client {
     /// Whether any of its replies waits at the gate, or may have to.
-    pub fn may_have_held_replies(&self, gate: Requirement) -> bool {
+    pub(crate) fn may_have_held_replies(&self, gate: Requirement) -> bool {
         !self.output.held.is_empty() || self.output.held.reveals_anything() && !gate.is_none()
     }
 }
@@ -89,7 +89,7 @@ impl Connections {
     }
 
     /// Whether `sync-replicas` is on, and the data has a write that too few replicas have.
-    pub fn has_unacknowledged_writes(&self) -> bool {
+    pub(crate) fn has_unacknowledged_writes(&self) -> bool {
         self.shared.written() > self.safe_on_replicas()
     }
 

@@ -4,7 +4,7 @@ use crate::memory::TransitVec;
 
 /// Received bytes. They stay here until their commands have run, so a round can be routed again.
 #[derive(Debug, Default)]
-pub struct Input {
+pub(crate) struct Input {
     bytes: TransitVec,
     start: usize,
 }
@@ -14,12 +14,12 @@ impl Input {
     const KEPT_CAPACITY: usize = 4 << 20;
 
     #[inline]
-    pub fn unread(&self) -> &[u8] {
+    pub(crate) fn unread(&self) -> &[u8] {
         &self.bytes[self.start..]
     }
 
     #[inline]
-    pub fn extend(&mut self, more: &[u8]) {
+    pub(crate) fn extend(&mut self, more: &[u8]) {
         // Moving no more than was consumed keeps the cost linear.
         if self.start > 0 && self.start >= self.unread().len() {
             self.bytes.drain(..std::mem::take(&mut self.start));
@@ -29,7 +29,7 @@ impl Input {
     }
 
     #[inline]
-    pub fn consume(&mut self, len: usize) {
+    pub(crate) fn consume(&mut self, len: usize) {
         self.start += len;
         if self.start == self.bytes.len() {
             self.bytes.clear();
@@ -38,12 +38,12 @@ impl Input {
         }
     }
 
-    pub fn capacity(&self) -> usize {
+    pub(crate) fn capacity(&self) -> usize {
         self.bytes.capacity()
     }
 
     /// Gives back the memory of a connection that has gone quiet.
-    pub fn trim(&mut self) {
+    pub(crate) fn trim(&mut self) {
         if self.bytes.is_empty() {
             self.bytes = TransitVec::default();
         }

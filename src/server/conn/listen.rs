@@ -25,15 +25,15 @@ const PROTECTED: &str = "DENIED Redis is running in protected mode because prote
     'CONFIG SET protected-mode no'. 'CONFIG REWRITE' makes either permanent.";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Transport {
+pub(crate) enum Transport {
     Tcp,
     Tls,
     Unix,
 }
 
-pub type Listeners = Vec<(Listener, Transport)>;
+pub(crate) type Listeners = Vec<(Listener, Transport)>;
 
-pub fn bind(settings: &Settings) -> Result<Listeners, StartError> {
+pub(crate) fn bind(settings: &Settings) -> Result<Listeners, StartError> {
     let mut listeners = bind_ports(settings, PORT_PATIENCE)?;
     if let Some(path) = &settings.unixsocket {
         let listener = Listener::unix(path, settings.unixsocketperm, settings.tcp_backlog);
@@ -110,7 +110,7 @@ fn shuts_out(rules: &Rules, peer: &Address) -> bool {
 }
 
 /// A connection on its way to the core that will serve it.
-pub struct Newcomer {
+pub(crate) struct Newcomer {
     pub id: ClientId,
     accepted: Accepted,
     transport: Transport,
@@ -119,7 +119,7 @@ pub struct Newcomer {
 }
 
 impl Connections {
-    pub fn start_listening(&mut self, listeners: Listeners) {
+    pub(crate) fn start_listening(&mut self, listeners: Listeners) {
         for (listener, transport) in listeners {
             self.listeners.push((self.ring.listen(listener), transport));
         }
@@ -127,7 +127,7 @@ impl Connections {
 
     /// Listens where `settings` say, if this is the core that listens. If it cannot, it listens as
     /// before.
-    pub fn move_listeners(&mut self, settings: &Settings) -> Result<(), StartError> {
+    pub(crate) fn move_listeners(&mut self, settings: &Settings) -> Result<(), StartError> {
         if !self.is_first() {
             return Ok(());
         }
@@ -149,7 +149,7 @@ impl Connections {
 
     /// Lets a connection in, if there is room. `rules` must be the newest: this core's own may be
     /// older than a `CONFIG SET` that the peer has seen succeed.
-    pub fn accept(
+    pub(crate) fn accept(
         &mut self,
         listener: SocketId,
         accepted: Accepted,
@@ -170,7 +170,7 @@ impl Connections {
         Some(Newcomer { id: self.shared.new_client_id(), accepted, transport, rules })
     }
 
-    pub fn adopt(&mut self, Newcomer { id, accepted, transport, rules }: Newcomer) {
+    pub(crate) fn adopt(&mut self, Newcomer { id, accepted, transport, rules }: Newcomer) {
         let address = accepted.peer.clone();
         let tls = rules.tls.acceptor.as_ref().filter(|_| transport == Transport::Tls);
         let socket = self.ring.adopt(accepted, tls, rules.settings().tcp_keepalive);

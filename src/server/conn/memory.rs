@@ -9,14 +9,14 @@ use crate::server::policy::Peer;
 /// A client's share of the total is corrected when it is off by this much.
 const GRAIN: usize = 4 << 10;
 
-pub struct Usage {
+pub(crate) struct Usage {
     id: ClientId,
     bytes: usize,
     is_exempt: bool,
 }
 
 /// The largest clients, as many as bring the rest within `limit`, and whether that is enough.
-pub fn choose_victims(mut usages: Vec<Usage>, limit: usize) -> (Vec<ClientId>, bool) {
+pub(crate) fn choose_victims(mut usages: Vec<Usage>, limit: usize) -> (Vec<ClientId>, bool) {
     let mut total: usize = usages.iter().map(|usage| usage.bytes).sum();
     usages.retain(|usage| !usage.is_exempt);
     usages.sort_unstable_by_key(|usage| usage.bytes);
@@ -44,12 +44,12 @@ impl Connections {
     }
 
     /// Lets [`Event::TooMuchMemory`] be reported again.
-    pub fn rearm_memory_report(&mut self) {
+    pub(crate) fn rearm_memory_report(&mut self) {
         self.has_reported_memory = false;
     }
 
     /// On each tick. Output that has been sent since is noticed only here.
-    pub fn review_memory(&mut self) {
+    pub(crate) fn review_memory(&mut self) {
         self.rearm_memory_report();
         if self.rules.client_memory_limit.is_some() {
             self.for_each_client(Self::account_for);
@@ -65,7 +65,7 @@ impl Connections {
     }
 
     /// Spare capacity goes first: no client is closed for a buffer that it has finished with.
-    pub fn measure_clients(&mut self) -> Vec<Usage> {
+    pub(crate) fn measure_clients(&mut self) -> Vec<Usage> {
         let mut usages = Vec::new();
         self.for_each_client(|conns, client| {
             client.trim_buffers();
@@ -77,7 +77,7 @@ impl Connections {
     }
 
     /// Closes those of `victims` that are this core's.
-    pub fn evict(&mut self, victims: &[ClientId]) {
+    pub(crate) fn evict(&mut self, victims: &[ClientId]) {
         for &id in victims {
             self.with_client(id, |conns, client| conns.note_eviction(client));
             self.close_client(id);

@@ -33,13 +33,15 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-pub use client::{Client, Stage, Unsettled};
-pub use counters::Census;
-pub use listen::{Listeners, Newcomer, bind};
-pub use memory::choose_victims;
-pub use output::STALL_BYTES;
-pub use receive::Stop;
-pub use session::{Replies, TrackingScope, redirect_number};
+pub(super) use client::Client;
+pub(crate) use client::{Stage, Unsettled};
+pub(crate) use counters::Census;
+pub(super) use listen::bind;
+pub(crate) use listen::{Listeners, Newcomer};
+pub(crate) use memory::choose_victims;
+pub(crate) use output::STALL_BYTES;
+pub(crate) use receive::Stop;
+pub(crate) use session::{Replies, TrackingScope, redirect_number};
 
 use super::policy::{Peer, Rules};
 use super::process::lock;
@@ -53,7 +55,7 @@ use crate::store::ShardId;
 
 /// What has happened to a client that concerns more than its connection.
 #[derive(Debug)]
-pub enum Event {
+pub(super) enum Event {
     Closed(ClientId, Peer),
     StoppedMonitoring(ClientId),
     /// The last client that tracked keys has stopped.
@@ -63,7 +65,7 @@ pub enum Event {
 }
 
 /// What the connections of all cores share.
-pub struct Shared {
+pub(crate) struct Shared {
     pub safe: SafeOffsets,
     pub acks: AckBoard,
     marks: Arc<Marks>,
@@ -77,7 +79,7 @@ pub struct Shared {
 
 impl Shared {
     /// `wake` makes the core of that number take another turn.
-    pub fn new(
+    pub(super) fn new(
         cores: usize,
         marks: Arc<Marks>,
         wake: impl Fn(usize) + Clone + Send + Sync + 'static,
@@ -93,17 +95,17 @@ impl Shared {
         }
     }
 
-    pub fn connected(&self) -> usize {
+    pub(super) fn connected(&self) -> usize {
         self.connected.load(Relaxed)
     }
 
     /// The end of the last write in the stream.
     #[inline]
-    pub fn written(&self) -> Offset {
+    pub(super) fn written(&self) -> Offset {
         self.marks.data.get()
     }
 
-    pub fn stats(&self) -> impl Iterator<Item = MutexGuard<'_, Stats>> {
+    pub(crate) fn stats(&self) -> impl Iterator<Item = MutexGuard<'_, Stats>> {
         self.stats.iter().map(lock)
     }
 
@@ -113,7 +115,7 @@ impl Shared {
     }
 }
 
-pub struct Connections {
+pub(crate) struct Connections {
     core: ShardId,
     shared: &'static Shared,
     ring: Ring,
@@ -140,7 +142,12 @@ pub struct Connections {
 }
 
 impl Connections {
-    pub fn new(core: ShardId, shared: &'static Shared, ring: Ring, rules: Rc<Rules>) -> Self {
+    pub(super) fn new(
+        core: ShardId,
+        shared: &'static Shared,
+        ring: Ring,
+        rules: Rc<Rules>,
+    ) -> Self {
         let now = unix_millis();
         Self {
             core,
@@ -165,26 +172,26 @@ impl Connections {
         }
     }
 
-    pub fn shared(&self) -> &'static Shared {
+    pub(super) fn shared(&self) -> &'static Shared {
         self.shared
     }
 
     /// The first core also does what only one must: it listens, and keeps the server's timers.
-    pub fn is_first(&self) -> bool {
+    pub(crate) fn is_first(&self) -> bool {
         self.core == ShardId(0)
     }
 
     /// For the links of replication, whose bytes are not replies.
-    pub fn ring(&mut self) -> &mut Ring {
+    pub(super) fn ring(&mut self) -> &mut Ring {
         &mut self.ring
     }
 
-    pub fn set_rules(&mut self, rules: Rc<Rules>) {
+    pub(crate) fn set_rules(&mut self, rules: Rc<Rules>) {
         self.rules = rules;
     }
 
     /// Does what follows from a change of the rules, once all that ran under the old ones is answered.
-    pub fn follow_rules(&mut self) {
+    pub(crate) fn follow_rules(&mut self) {
         self.review_promises();
         self.retry_postponed();
         self.review_users();
@@ -192,26 +199,26 @@ impl Connections {
 
     /// When this turn began, in Unix milliseconds.
     #[inline]
-    pub fn now(&self) -> i64 {
+    pub(super) fn now(&self) -> i64 {
         self.now
     }
 
-    pub fn read_clock(&mut self) {
+    pub(crate) fn read_clock(&mut self) {
         self.now = unix_millis();
     }
 
     /// Has another turn begin at `time` at the latest. It counts for one sleep only.
-    pub fn wake_at(&mut self, time: i64) {
+    pub(crate) fn wake_at(&mut self, time: i64) {
         self.alarm = self.alarm.min(time);
     }
 
     /// Has the next turn begin at once, for work that goes on in slices.
-    pub fn stay_awake(&mut self) {
+    pub(crate) fn stay_awake(&mut self) {
         self.wake_at(self.now);
     }
 
     /// How long the core may sleep as far as alarms, deadlines and output go, and `most` at most.
-    pub fn take_alarm(&mut self, most: i64) -> Option<Duration> {
+    pub(crate) fn take_alarm(&mut self, most: i64) -> Option<Duration> {
         let deadline = self.deadlines.first().map_or(i64::MAX, |it| it.0.saturating_add(1));
         let alarm = std::mem::replace(&mut self.alarm, i64::MAX).min(deadline);
         let millis = alarm.saturating_sub(self.now).min(most);
@@ -220,12 +227,12 @@ impl Connections {
     }
 
     #[inline]
-    pub fn next_event(&mut self) -> Option<Event> {
+    pub(super) fn next_event(&mut self) -> Option<Event> {
         self.events.pop_front()
     }
 
     /// The statistics of what runs on this core without a shard.
-    pub fn stats(&self) -> MutexGuard<'static, Stats> {
+    pub(crate) fn stats(&self) -> MutexGuard<'static, Stats> {
         lock(&self.shared.stats[self.core.index()])
     }
 }

@@ -13,7 +13,7 @@ use crate::resp::{Allowance, ReplyLimit};
 use crate::server::policy::Peer;
 
 /// With this much output unread or held, a client's commands wait until it has caught up.
-pub const STALL_BYTES: usize = 16 << 20;
+pub(crate) const STALL_BYTES: usize = 16 << 20;
 /// The same for a client whose writes are this far ahead of the append-only log.
 const DISK_LEAD: u64 = 32 << 20;
 
@@ -58,7 +58,7 @@ impl Default for Output {
 
 impl Output {
     /// Returns whether that differs from the last time.
-    pub fn note_unsent(&mut self, unsent: usize) -> bool {
+    pub(crate) fn note_unsent(&mut self, unsent: usize) -> bool {
         std::mem::replace(&mut self.last_unsent, unsent) != unsent
     }
 }
@@ -66,13 +66,13 @@ impl Output {
 impl Client {
     /// How many of its commands may join one round.
     #[inline]
-    pub fn window(&self) -> usize {
+    pub(crate) fn window(&self) -> usize {
         self.output.window
     }
 
     /// After a round in which so many commands gave so many bytes.
     #[inline]
-    pub fn adapt_window(&mut self, commands: usize, bytes: usize) {
+    pub(crate) fn adapt_window(&mut self, commands: usize, bytes: usize) {
         let window = &mut self.output.window;
         if bytes > ROUND_BYTES {
             *window = (commands * ROUND_BYTES / bytes).clamp(1, WIDEST_WINDOW);
@@ -82,13 +82,13 @@ impl Client {
     }
 
     /// Whether its last commands wrote more than [`Connections::renew_allowance`] allowed.
-    pub fn has_exceeded_allowance(&self) -> bool {
+    pub(crate) fn has_exceeded_allowance(&self) -> bool {
         self.output.allowance.as_ref().is_some_and(Allowance::is_exceeded)
     }
 
     /// Drops all its output, some of which is missing. The next flush closes it.
     #[cold]
-    pub fn overflow(&mut self) {
+    pub(crate) fn overflow(&mut self) {
         self.reply.take();
         self.output.held.clear();
         self.output.has_overflowed = true;
@@ -118,7 +118,7 @@ impl Client {
 impl Connections {
     /// Notes that the effects of all that the client has run end at `end` or before.
     #[inline]
-    pub fn settle(&mut self, client: &mut Client, end: Offset) {
+    pub(crate) fn settle(&mut self, client: &mut Client, end: Offset) {
         let did = std::mem::take(&mut client.unsettled);
         if did.wrote {
             client.last_write = end;
@@ -131,14 +131,14 @@ impl Connections {
 
     /// Has the client's replies sent at the end of this turn.
     #[inline]
-    pub fn queue_flush(&mut self, client: &mut Client) {
+    pub(crate) fn queue_flush(&mut self, client: &mut Client) {
         if !std::mem::replace(&mut client.output.flush_queued, true) {
             self.to_flush.push(client.socket);
         }
     }
 
     /// Adds to a client's output what another's command, whose effects end at `end`, has sent it.
-    pub fn hand_over(&mut self, client: &mut Client, parcel: Parcel, end: Offset) {
+    pub(crate) fn hand_over(&mut self, client: &mut Client, parcel: Parcel, end: Offset) {
         match parcel {
             Parcel::Unblocked(reply) => {
                 client.answer(|answer| answer.append(&reply));
@@ -181,7 +181,7 @@ impl Connections {
 
     /// Whether the client must first read its replies, or let the disk catch up. If so, it now waits.
     #[inline]
-    pub fn stalls_on_output(&mut self, client: &mut Client) -> bool {
+    pub(crate) fn stalls_on_output(&mut self, client: &mut Client) -> bool {
         // An operator who has set a limit wants such a client closed, not slowed. So it runs up
         // to that limit, and no further: the next flush closes it.
         let size = self.output_size(client);
@@ -249,7 +249,7 @@ impl Connections {
 
     /// The bound for the replies of the commands that the client runs next, if there is one.
     #[inline]
-    pub fn renew_allowance(&self, client: &mut Client) -> Option<Allowance> {
+    pub(crate) fn renew_allowance(&self, client: &mut Client) -> Option<Allowance> {
         let Some(room) = self.output_room(client) else {
             client.output.allowance = None;
             return None;
@@ -260,7 +260,7 @@ impl Connections {
     }
 
     /// Sends what may be sent, and closes the clients that are done.
-    pub fn flush(&mut self) {
+    pub(crate) fn flush(&mut self) {
         let safe = self.open_gate();
         let mut sockets = std::mem::take(&mut self.to_flush);
         for socket in sockets.drain(..) {
@@ -294,7 +294,7 @@ impl Connections {
     }
 
     /// Also hands the bytes to the kernel, for a core that will not take another turn soon.
-    pub fn flush_now(&mut self) {
+    pub(crate) fn flush_now(&mut self) {
         self.flush();
         self.ring.turn(None);
     }

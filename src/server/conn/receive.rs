@@ -16,7 +16,7 @@ pub(super) const UNAUTHENTICATED_BUFFER: usize = 1 << 20;
 
 /// Why a client stopped running.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stop {
+pub(crate) enum Stop {
     /// It has no whole request left, or it waits, or it is closing.
     Exhausted,
     /// It has more to run.
@@ -28,7 +28,7 @@ pub enum Stop {
 impl Connections {
     /// Returns whether the event was a client's.
     #[inline]
-    pub fn take_socket_event(&mut self, event: &Event) -> bool {
+    pub(crate) fn take_socket_event(&mut self, event: &Event) -> bool {
         match event {
             Event::Received(socket, chunk) => self.receive(*socket, chunk),
             Event::Closed(socket, error) => self.end_of_input(*socket, error.as_ref()),
@@ -62,7 +62,7 @@ impl Connections {
     }
 
     /// Gives a client input that has come by another way than its socket.
-    pub fn feed(&mut self, client: &mut Client, input: &[u8]) {
+    pub(crate) fn feed(&mut self, client: &mut Client, input: &[u8]) {
         client.input.extend(input);
         client.last_heard = self.now;
         self.wake(client);
@@ -121,19 +121,19 @@ impl Connections {
 
     /// How many clients may have something to run.
     #[inline]
-    pub fn ready_count(&self) -> usize {
+    pub(crate) fn ready_count(&self) -> usize {
         self.ready.len()
     }
 
     /// Takes out the first of them, unless it has gone since.
     #[inline]
-    pub fn take_ready(&mut self) -> Option<Box<Client>> {
+    pub(crate) fn take_ready(&mut self) -> Option<Box<Client>> {
         self.table.take(self.ready.pop_front()?)
     }
 
     /// Passes all of them on, to wait for a lease.
     #[inline]
-    pub fn drain_ready(&mut self, mut each: impl FnMut(SocketId)) {
+    pub(crate) fn drain_ready(&mut self, mut each: impl FnMut(SocketId)) {
         while let Some(socket) = self.ready.pop_front() {
             if let Some(client) = self.table.get_mut(socket) {
                 client.stage = Stage::AwaitingLease;
@@ -143,7 +143,7 @@ impl Connections {
     }
 
     /// Takes a client back from its round or its wait for a lease.
-    pub fn make_ready(&mut self, socket: SocketId) {
+    pub(crate) fn make_ready(&mut self, socket: SocketId) {
         if let Some(client) = self.table.get_mut(socket) {
             client.stage = Stage::Ready;
             self.ready.push_back(socket);
@@ -152,7 +152,7 @@ impl Connections {
 
     /// Puts back a client whose commands wait for a round to retire.
     #[inline]
-    pub fn put_in_round(&mut self, mut client: Box<Client>) {
+    pub(crate) fn put_in_round(&mut self, mut client: Box<Client>) {
         client.stage = Stage::InRound;
         self.table.put(client);
     }
@@ -160,7 +160,7 @@ impl Connections {
     /// Puts back a client that has had its turn. Returns its new stage: the caller keeps the queue
     /// of those that await a lease.
     #[inline]
-    pub fn reschedule(&mut self, mut client: Box<Client>, stop: Stop) -> Stage {
+    pub(crate) fn reschedule(&mut self, mut client: Box<Client>, stop: Stop) -> Stage {
         let has_more = self.table.collect_missed(&mut client);
         let stage = match stop {
             _ if !client.can_run() => Stage::Idle,

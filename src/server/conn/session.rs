@@ -17,7 +17,7 @@ use crate::store::DbIndex;
 
 /// `CLIENT REPLY`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Replies {
+pub(crate) enum Replies {
     #[default]
     On,
     Off,
@@ -28,7 +28,7 @@ pub enum Replies {
 
 /// Which keys a client with `CLIENT TRACKING` is told about.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum TrackingScope {
+pub(crate) enum TrackingScope {
     Reads,
     OptIn,
     OptOut,
@@ -37,7 +37,7 @@ pub enum TrackingScope {
 
 /// The rarely used modes. A connection that has none pays a single test for them all.
 #[derive(Debug, Default)]
-pub struct Modes {
+pub(crate) struct Modes {
     pub replies: Replies,
     pub no_evict: bool,
     pub monitors: bool,
@@ -53,13 +53,13 @@ pub struct Modes {
 impl Modes {
     /// Whether each command must be followed by [`super::Client::after_command`].
     #[inline]
-    pub fn need_attention(&self) -> bool {
+    pub(crate) fn need_attention(&self) -> bool {
         self.replies != Replies::On || self.caching
     }
 }
 
 #[derive(Debug)]
-pub struct Session {
+pub(crate) struct Session {
     pub caller: Caller,
     pub address: Address,
     pub peer: Peer,
@@ -101,18 +101,18 @@ impl Session {
         }
     }
 
-    pub fn has(&self, permission: Permission) -> bool {
+    pub(crate) fn has(&self, permission: Permission) -> bool {
         permission == Permission::Yes || permission == Permission::Local && self.address.is_local()
     }
 
     /// Whether it must log in before it does anything else.
     #[inline]
-    pub fn needs_authentication(&self, rules: &Rules) -> bool {
+    pub(crate) fn needs_authentication(&self, rules: &Rules) -> bool {
         !self.authenticated && !rules.users.is_open()
     }
 
     /// Whether its user is gone, or may no longer hear what it has subscribed to.
-    pub fn has_lost_access(&self, rules: &Rules) -> bool {
+    pub(crate) fn has_lost_access(&self, rules: &Rules) -> bool {
         let may_listen = |user: &User| {
             Audience::ALL.into_iter().all(|audience| {
                 let mut names = self.subscriptions[audience as usize].iter();
@@ -123,19 +123,19 @@ impl Session {
     }
 
     /// Lets the shards say who ran a slow command.
-    pub fn publish_identity(&self, rules: &Rules) {
+    pub(crate) fn publish_identity(&self, rules: &Rules) {
         let identity =
             Identity { address: self.address.to_string().into(), name: self.name.clone() };
         rules.env.records().identities.insert(self.caller.id, identity);
     }
 
-    pub fn end_transaction(&mut self) {
+    pub(crate) fn end_transaction(&mut self) {
         self.transaction = None;
         self.watches.clear();
     }
 
     #[inline]
-    pub fn is_subscribed(&self) -> bool {
+    pub(crate) fn is_subscribed(&self) -> bool {
         self.subscriptions.iter().any(|names| !names.is_empty())
     }
 
@@ -151,7 +151,7 @@ impl Session {
         names.next().is_some_and(|name| **name == *b"__sentinel__:hello") && names.next().is_none()
     }
 
-    pub fn unsubscribe_all(&mut self, rules: &Rules) {
+    pub(crate) fn unsubscribe_all(&mut self, rules: &Rules) {
         for audience in Audience::ALL {
             for name in std::mem::take(&mut self.subscriptions[audience as usize]) {
                 rules.env.pubsub.unsubscribe(audience, &name, self.caller.id);
@@ -160,7 +160,7 @@ impl Session {
     }
 
     /// Sets whether `CLIENT CACHING` has made an exception of the next command.
-    pub fn set_caching(&mut self, is_exception: bool) {
+    pub(crate) fn set_caching(&mut self, is_exception: bool) {
         self.modes.caching = is_exception;
         self.caller.tracks = match self.modes.tracking {
             Some(TrackingScope::Reads) => true,
@@ -170,12 +170,12 @@ impl Session {
         };
     }
 
-    pub fn tracker(&self, rules: &Rules) -> Option<Tracker> {
+    pub(crate) fn tracker(&self, rules: &Rules) -> Option<Tracker> {
         self.modes.tracking.and_then(|_| rules.env.trackers.read().get(self.caller.id).cloned())
     }
 }
 
 /// As `CLIENT GETREDIR` gives it.
-pub fn redirect_number(tracker: Option<&Tracker>) -> i64 {
+pub(crate) fn redirect_number(tracker: Option<&Tracker>) -> i64 {
     tracker.map_or(-1, |tracker| tracker.redirect.map_or(0, |id| id.0 as i64))
 }

@@ -41,19 +41,19 @@ pub(super) struct Table {
 
 impl Table {
     #[inline]
-    pub fn get_mut(&mut self, socket: SocketId) -> Option<&mut Client> {
+    pub(super) fn get_mut(&mut self, socket: SocketId) -> Option<&mut Client> {
         match self.slots.get_mut(socket.index())? {
             Slot::Here(client) if client.socket == socket => Some(client),
             _ => None,
         }
     }
 
-    pub fn is_away(&self, socket: SocketId) -> bool {
+    pub(super) fn is_away(&self, socket: SocketId) -> bool {
         matches!(self.slots.get(socket.index()), Some(Slot::Away(away, _)) if *away == socket)
     }
 
     #[inline]
-    pub fn take(&mut self, socket: SocketId) -> Option<Box<Client>> {
+    pub(super) fn take(&mut self, socket: SocketId) -> Option<Box<Client>> {
         self.get_mut(socket)?;
         match std::mem::replace(&mut self.slots[socket.index()], Slot::Away(socket, None)) {
             Slot::Here(client) => Some(client),
@@ -62,7 +62,7 @@ impl Table {
     }
 
     #[inline]
-    pub fn put(&mut self, mut client: Box<Client>) {
+    pub(crate) fn put(&mut self, mut client: Box<Client>) {
         self.collect_missed(&mut client);
         let index = client.socket.index();
         self.slots[index] = Slot::Here(client);
@@ -70,7 +70,7 @@ impl Table {
 
     /// Returns whether anything happened to the client while it was away.
     #[inline]
-    pub fn collect_missed(&mut self, client: &mut Client) -> bool {
+    pub(crate) fn collect_missed(&mut self, client: &mut Client) -> bool {
         let Slot::Away(_, missed) = &mut self.slots[client.socket.index()] else { return false };
         let Some(missed) = missed.take() else { return false };
         client.input.extend(&missed.input);
@@ -81,7 +81,7 @@ impl Table {
     }
 
     /// Where to note what happens to a client that is away.
-    pub fn missed(&mut self, socket: SocketId) -> Option<&mut Missed> {
+    pub(crate) fn missed(&mut self, socket: SocketId) -> Option<&mut Missed> {
         match self.slots.get_mut(socket.index())? {
             Slot::Away(away, missed) if *away == socket => Some(missed.get_or_insert_default()),
             _ => None,
@@ -100,7 +100,12 @@ impl Connections {
     }
 
     /// A client that applies a replication stream, and is in no table.
-    pub fn new_upstream(&self, socket: SocketId, address: Address, db: DbIndex) -> Box<Client> {
+    pub(crate) fn new_upstream(
+        &self,
+        socket: SocketId,
+        address: Address,
+        db: DbIndex,
+    ) -> Box<Client> {
         let mut id = self.shared.new_client_id();
         while id.core(self.shared.stats.len()) != self.core {
             id = self.shared.new_client_id();
@@ -112,13 +117,13 @@ impl Connections {
         client
     }
 
-    pub fn add_upstream(&mut self, client: Box<Client>) {
+    pub(crate) fn add_upstream(&mut self, client: Box<Client>) {
         self.shared.connected.fetch_add(1, Relaxed);
         self.add(client);
     }
 
     /// All but the one that is running.
-    pub fn clients(&self) -> impl Iterator<Item = &Client> {
+    pub(crate) fn clients(&self) -> impl Iterator<Item = &Client> {
         self.table.slots.iter().filter_map(|slot| match slot {
             Slot::Here(client) => Some(&**client),
             _ => None,
@@ -126,7 +131,7 @@ impl Connections {
     }
 
     #[inline]
-    pub fn client(&self, socket: SocketId) -> Option<&Client> {
+    pub(crate) fn client(&self, socket: SocketId) -> Option<&Client> {
         match self.table.slots.get(socket.index())? {
             Slot::Here(client) if client.socket == socket => Some(client),
             _ => None,
@@ -136,12 +141,12 @@ impl Connections {
     /// Takes a client out to run. It must go back through [`Connections::reschedule`] or
     /// [`Connections::put_in_round`].
     #[inline]
-    pub fn take(&mut self, socket: SocketId) -> Option<Box<Client>> {
+    pub(crate) fn take(&mut self, socket: SocketId) -> Option<Box<Client>> {
         self.table.take(socket)
     }
 
     /// Runs `work` on a client of this core, unless it is gone or is the one that is running.
-    pub fn with_client<T>(
+    pub(crate) fn with_client<T>(
         &mut self,
         id: ClientId,
         work: impl FnOnce(&mut Self, &mut Client) -> T,
@@ -150,7 +155,7 @@ impl Connections {
     }
 
     #[inline]
-    pub fn with_socket<T>(
+    pub(crate) fn with_socket<T>(
         &mut self,
         socket: SocketId,
         work: impl FnOnce(&mut Self, &mut Client) -> T,
@@ -171,7 +176,7 @@ impl Connections {
     }
 
     /// Closes a client of this core at once. The running one closes after its reply.
-    pub fn close_client(&mut self, id: ClientId) {
+    pub(crate) fn close_client(&mut self, id: ClientId) {
         if let Some(&socket) = self.table.sockets.get(&id) {
             self.close(socket);
         }
@@ -211,7 +216,7 @@ impl Connections {
     }
 
     /// Turns off all that `CLIENT` and `MONITOR` have turned on.
-    pub fn reset_modes(&mut self, client: &mut Client) {
+    pub(crate) fn reset_modes(&mut self, client: &mut Client) {
         self.stop_tracking(client);
         let modes = &mut client.session.modes;
         let was_monitor = modes.monitors;
@@ -222,7 +227,7 @@ impl Connections {
         }
     }
 
-    pub fn stop_tracking(&mut self, client: &mut Client) {
+    pub(crate) fn stop_tracking(&mut self, client: &mut Client) {
         if client.session.modes.tracking.take().is_some() {
             client.session.set_caching(false);
             let mut trackers = self.rules.env.trackers.write();
@@ -248,7 +253,7 @@ impl Connections {
     }
 
     /// Once a second: closes the clients that have been idle too long, and frees quiet buffers.
-    pub fn tend_clients(&mut self) {
+    pub(crate) fn tend_clients(&mut self) {
         let mut gone = Vec::new();
         self.for_each_client(|conns, client| {
             conns.review_soft_limit(client);

@@ -7,7 +7,7 @@ use crate::memory::TransitVec;
 use crate::resp::{Request, Span};
 
 #[derive(Debug, Default)]
-pub struct Transaction {
+pub(crate) struct Transaction {
     wire: TransitVec,
     spans: TransitVec<Span>,
     queued: TransitVec<(&'static Command, Range<usize>, Range<usize>)>,
@@ -16,7 +16,9 @@ pub struct Transaction {
 }
 
 impl Transaction {
-    pub fn commands(&self) -> impl ExactSizeIterator<Item = (&'static Command, Request<'_>)> {
+    pub(crate) fn commands(
+        &self,
+    ) -> impl ExactSizeIterator<Item = (&'static Command, Request<'_>)> {
         self.queued.iter().map(|(command, wire, spans)| {
             (
                 *command,
@@ -25,20 +27,20 @@ impl Transaction {
         })
     }
 
-    pub fn is_doomed(&self) -> bool {
+    pub(crate) fn is_doomed(&self) -> bool {
         self.doomed
     }
 
     /// The bytes that are queued.
-    pub fn size(&self) -> usize {
+    pub(crate) fn size(&self) -> usize {
         self.wire.len()
     }
 
-    pub fn doom(&mut self) {
+    pub(crate) fn doom(&mut self) {
         *self = Self { doomed: true, ..Self::default() };
     }
 
-    pub fn push(&mut self, command: &'static Command, request: Request<'_>) {
+    pub(crate) fn push(&mut self, command: &'static Command, request: Request<'_>) {
         if self.doomed {
             return;
         }

@@ -9,19 +9,19 @@ use crate::command::{ClientId, Result};
 use crate::resp::Reply;
 
 impl Connections {
-    pub fn block(&mut self, client: &mut Client, waiter: Arc<Waiter>) {
+    pub(crate) fn block(&mut self, client: &mut Client, waiter: Arc<Waiter>) {
         self.set_deadline(client, waiter.deadline());
         client.wait = Some(Wait::Keys(waiter));
     }
 
     /// Leaves the running command unanswered until [`Connections::resume`].
-    pub fn suspend(&mut self, client: &mut Client) {
+    pub(crate) fn suspend(&mut self, client: &mut Client) {
         client.wait = Some(Wait::Answer);
         self.queue_flush(client);
     }
 
     /// Answers a suspended command with `OK` or its error, and lets its client go on.
-    pub fn resume(&mut self, id: ClientId, result: Result<()>) {
+    pub(crate) fn resume(&mut self, id: ClientId, result: Result<()>) {
         self.with_client(id, |conns, client| {
             if !matches!(client.wait, Some(Wait::Answer)) {
                 return;
@@ -39,25 +39,25 @@ impl Connections {
     }
 
     /// Has the client's next command wait for the rules to change.
-    pub fn postpone(&mut self, client: &mut Client) {
+    pub(crate) fn postpone(&mut self, client: &mut Client) {
         client.wait = Some(Wait::Rules);
         self.postponed.push(client.socket);
     }
 
     /// The same until memory has been freed.
-    pub fn postpone_for_room(&mut self, client: &mut Client) {
+    pub(crate) fn postpone_for_room(&mut self, client: &mut Client) {
         client.wait = Some(Wait::Room);
         self.postponed.push(client.socket);
     }
 
-    pub fn retry_postponed(&mut self) {
+    pub(crate) fn retry_postponed(&mut self) {
         for socket in std::mem::take(&mut self.postponed) {
             self.with_socket(socket, Self::wake);
         }
     }
 
     /// Returns whether the waiter was cancelled before a shard served it.
-    pub fn abandon(waiter: &Waiter) -> bool {
+    pub(crate) fn abandon(waiter: &Waiter) -> bool {
         loop {
             match waiter.cancel() {
                 Cancel::Cancelled => return true,
@@ -78,7 +78,7 @@ impl Connections {
     }
 
     /// Ends a client's wait as its time-out does. Returns whether it was waiting.
-    pub fn time_out(&mut self, client: &mut Client) -> bool {
+    pub(crate) fn time_out(&mut self, client: &mut Client) -> bool {
         let Some(Wait::Acks(wait)) = &client.wait else {
             return self.unblock(client, Reply::null_array);
         };
@@ -88,7 +88,7 @@ impl Connections {
     }
 
     /// Ends it with an error instead.
-    pub fn interrupt(&mut self, client: &mut Client, error: &str) -> bool {
+    pub(crate) fn interrupt(&mut self, client: &mut Client, error: &str) -> bool {
         if let Some(Wait::Acks(wait)) = &mut client.wait {
             self.waiters.withdraw(client.socket, wait);
             wait.fail(error);
@@ -134,7 +134,7 @@ impl Connections {
     }
 
     #[inline]
-    pub fn time_out_waiters(&mut self) {
+    pub(crate) fn time_out_waiters(&mut self) {
         while let Some(&(_, id)) = self.deadlines.first().filter(|it| it.0 < self.now) {
             self.deadlines.pop_first();
             self.with_client(id, Self::time_out);

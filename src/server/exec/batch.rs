@@ -8,7 +8,7 @@ use crate::resp::{Limits, Parsed, Parser, ProtocolError, Request, Span, append_r
 use crate::store::{DbIndex, Key, KeyHash, ShardId};
 
 #[derive(Clone, Debug)]
-pub struct Frame {
+pub(crate) struct Frame {
     /// `None` if there is no such command, or it takes another number of arguments.
     pub command: Option<&'static Command>,
     /// The first key's hash and shard.
@@ -22,7 +22,7 @@ pub struct Frame {
 }
 
 #[derive(Debug, Default)]
-pub struct Batch {
+pub(crate) struct Batch {
     pub frames: Vec<Frame>,
     /// How much input the frames cover, with any blank lines after them.
     pub len: usize,
@@ -37,7 +37,7 @@ pub struct Batch {
 
 /// How a connection's input is read.
 #[derive(Clone, Copy)]
-pub struct Reading {
+pub(crate) struct Reading {
     pub table: &'static Table,
     pub shards: usize,
     pub limits: Limits,
@@ -47,7 +47,7 @@ pub struct Reading {
 
 /// One command, or one whole transaction.
 #[derive(Clone, Copy, Debug)]
-pub struct Unit<'a> {
+pub(super) struct Unit<'a> {
     /// Without a transaction's `MULTI` and `EXEC`.
     pub commands: &'a [Frame],
     pub is_transaction: bool,
@@ -59,7 +59,7 @@ pub struct Unit<'a> {
 
 /// The commands that enclose a transaction.
 #[derive(Clone, Copy, Debug)]
-pub struct Delimiters {
+pub(crate) struct Delimiters {
     pub multi: CommandId,
     pub exec: CommandId,
 }
@@ -67,7 +67,7 @@ pub struct Delimiters {
 impl Delimiters {
     /// What `frames` begin with. `None` if there are none, or only the start of a transaction.
     #[inline]
-    pub fn first_unit(self, frames: &[Frame]) -> Option<Unit<'_>> {
+    pub(crate) fn first_unit(self, frames: &[Frame]) -> Option<Unit<'_>> {
         let (first, rest) = frames.split_first()?;
         if !first.is(self.multi) {
             let commands = std::slice::from_ref(first);
@@ -80,7 +80,7 @@ impl Delimiters {
     }
 
     /// The index of the frame that ends a transaction which has begun before `frames`.
-    pub fn find_exec(self, frames: &[Frame]) -> Option<usize> {
+    pub(crate) fn find_exec(self, frames: &[Frame]) -> Option<usize> {
         frames.iter().position(|frame| frame.is(self.exec))
     }
 }
@@ -94,13 +94,19 @@ impl Frame {
 
 impl Batch {
     /// As many requests as are worth prefetching for at once.
-    pub const USUAL: usize = 32;
+    pub(crate) const USUAL: usize = 32;
 
     /// Room for more arguments than this is not kept after the request that needed it.
     const KEPT_SPANS: usize = 8 << 10;
 
     /// Parses up to `most` requests from the start of `input`.
-    pub fn fill(&mut self, input: &[u8], parser: &mut Parser, reading: &Reading, most: usize) {
+    pub(super) fn fill(
+        &mut self,
+        input: &[u8],
+        parser: &mut Parser,
+        reading: &Reading,
+        most: usize,
+    ) {
         self.frames.clear();
         self.spans.clear();
         self.spans.shrink_to(Self::KEPT_SPANS);
@@ -145,14 +151,14 @@ impl Batch {
     }
 
     #[inline]
-    pub fn request<'a>(&'a self, frame: &Frame, input: &'a [u8]) -> Request<'a> {
+    pub(super) fn request<'a>(&'a self, frame: &Frame, input: &'a [u8]) -> Request<'a> {
         let source = if frame.was_inline { &self.reencoded } else { input };
         Request { wire: &source[frame.wire.clone()], spans: &self.spans[frame.spans.clone()] }
     }
 
     /// Starts loading the first keys. `shards` must be all of them.
     #[inline]
-    pub fn prefetch(&self, shards: &Shards, db: DbIndex) {
+    pub(crate) fn prefetch(&self, shards: &Shards, db: DbIndex) {
         if self.frames.len() > 1 {
             let keys = self.frames.iter().filter_map(|frame| frame.key);
             shards.prefetch(keys.map(|(hash, shard)| (shard, db, hash)));

@@ -21,7 +21,7 @@ const REST: u32 = 10;
 /// Whether a pass is moving data, for `INFO`.
 static MOVING: AtomicBool = AtomicBool::new(false);
 
-pub fn is_running() -> bool {
+pub(crate) fn is_running() -> bool {
     MOVING.load(Ordering::Relaxed)
 }
 
@@ -134,12 +134,12 @@ impl Executor {
 }
 
 impl Defrag {
-    pub fn join(&mut self, pass: Arc<Pass>, now: i64) {
+    pub(super) fn join(&mut self, pass: Arc<Pass>, now: i64) {
         self.share = Some(Share { pass, phase: Phase::Count, walk: Some(Walk::default()) });
         self.next_slice = Some(now);
     }
 
-    pub fn slice(&mut self, shard: &mut Shard, settings: &Settings, now: i64) {
+    pub(super) fn slice(&mut self, shard: &mut Shard, settings: &Settings, now: i64) {
         let period = SLICE * 100 / settings.active_defrag_cycle_max;
         self.next_slice = Some(now + period.as_micros().div_ceil(1000) as i64);
         let Some(mut share) = self.share.take() else { return };

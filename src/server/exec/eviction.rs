@@ -38,7 +38,7 @@ pub(super) struct Eviction {
 
 impl Executor {
     /// Whether a script that starts now must not take more memory.
-    pub fn is_out_of_memory(&self) -> bool {
+    pub(crate) fn is_out_of_memory(&self) -> bool {
         self.is_over_limit() && self.shared.nothing_to_evict.load(Relaxed)
     }
 

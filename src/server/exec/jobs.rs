@@ -8,30 +8,30 @@ use crate::engine::Barrier;
 use crate::store::ShardId;
 
 /// A queue for each core. Each item stands for one operation that is under way, which bounds them.
-pub struct Inboxes<T> {
+pub(crate) struct Inboxes<T> {
     queues: Box<[CachePadded<SegQueue<T>>]>,
     shared: &'static Shared,
 }
 
 impl<T> Inboxes<T> {
-    pub fn new(shared: &'static Shared) -> Self {
+    pub(crate) fn new(shared: &'static Shared) -> Self {
         Self { queues: (0..shared.core_count()).map(|_| CachePadded::default()).collect(), shared }
     }
 
     /// Any thread may call this.
-    pub fn post(&self, core: ShardId, item: T) {
+    pub(crate) fn post(&self, core: ShardId, item: T) {
         self.queues[core.index()].push(item);
         self.shared.nudge(core);
     }
 
     #[inline]
-    pub fn has_any(&self, core: ShardId) -> bool {
+    pub(crate) fn has_any(&self, core: ShardId) -> bool {
         !self.queues[core.index()].is_empty()
     }
 
     /// What is there now. What is added meanwhile waits for the next call.
     #[inline]
-    pub fn take(&self, core: ShardId) -> impl Iterator<Item = T> {
+    pub(crate) fn take(&self, core: ShardId) -> impl Iterator<Item = T> {
         let queue = &self.queues[core.index()];
         let count = if queue.is_empty() { 0 } else { queue.len() };
         (0..count).map_while(|_| queue.pop())
@@ -39,49 +39,49 @@ impl<T> Inboxes<T> {
 }
 
 /// Work that needs a barrier.
-pub struct Jobs<J> {
+pub(crate) struct Jobs<J> {
     waiting: Inboxes<J>,
     /// Only one core has a barrier at a time, so one queue serves all.
     after_commit: SegQueue<J>,
 }
 
 impl<J> Jobs<J> {
-    pub fn new(shared: &'static Shared) -> Self {
+    pub(crate) fn new(shared: &'static Shared) -> Self {
         Self { waiting: Inboxes::new(shared), after_commit: SegQueue::new() }
     }
 
     /// Has this core run `job` at its next barrier, with all earlier effects in the log.
-    pub fn add(&self, exec: &Executor, job: J) {
+    pub(crate) fn add(&self, exec: &Executor, job: J) {
         self.waiting.queues[exec.id.index()].push(job);
     }
 
     /// The same from any thread.
-    pub fn post(&self, core: ShardId, job: J) {
+    pub(crate) fn post(&self, core: ShardId, job: J) {
         self.waiting.post(core, job);
     }
 
     /// Has `job` run at the barrier that the caller is at, as soon as the running command and any
     /// transaction around it are in the log.
-    pub fn add_after_commit(&self, job: J) {
+    pub(crate) fn add_after_commit(&self, job: J) {
         self.after_commit.push(job);
     }
 
     #[inline]
-    pub fn has_any(&self, exec: &Executor) -> bool {
+    pub(crate) fn has_any(&self, exec: &Executor) -> bool {
         self.waiting.has_any(exec.id)
     }
 
     #[inline]
-    pub fn take(&self, core: ShardId) -> impl Iterator<Item = J> {
+    pub(crate) fn take(&self, core: ShardId) -> impl Iterator<Item = J> {
         self.waiting.take(core)
     }
 
     #[inline]
-    pub fn has_any_after_commit(&self) -> bool {
+    pub(crate) fn has_any_after_commit(&self) -> bool {
         !self.after_commit.is_empty()
     }
 
-    pub fn next_after_commit(&self, _: &Barrier) -> Option<J> {
+    pub(crate) fn next_after_commit(&self, _: &Barrier) -> Option<J> {
         self.after_commit.pop()
     }
 }

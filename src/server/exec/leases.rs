@@ -33,7 +33,7 @@ pub(super) struct LeaseQueue {
 
 impl LeaseQueue {
     #[inline]
-    pub fn add_client(&mut self, socket: SocketId, shards: ShardSet) {
+    pub(crate) fn add_client(&mut self, socket: SocketId, shards: ShardSet) {
         self.shards = self.shards.union(shards);
         self.gathering.push_back(socket);
     }
@@ -67,7 +67,7 @@ impl Executor {
 
     /// Requests a lease if one is wanted, and uses the one that has been granted, if any. Returns
     /// whether it used one.
-    pub fn work_leases(&mut self, services: &mut dyn Services) -> bool {
+    pub(crate) fn work_leases(&mut self, services: &mut dyn Services) -> bool {
         if self.worker.can_request_lease()
             && let Some(shards) = self.wanted_shards(services)
         {
@@ -144,7 +144,7 @@ impl Executor {
     }
 
     /// What follows each job that has run under a lease.
-    pub fn finish_job(&mut self, services: &mut dyn Services, lease: &mut ShardLease) {
+    pub(crate) fn finish_job(&mut self, services: &mut dyn Services, lease: &mut ShardLease) {
         let mut cx = lease.context(&self.rules.env);
         cx.serve_waiters();
         cx.stop_timing();
@@ -160,7 +160,7 @@ impl Executor {
 
     /// Puts what has been done at a barrier in the log, and returns the log's end. Inside a
     /// transaction or script it can only do the latter.
-    pub fn commit(&mut self, barrier: &mut Barrier) -> Offset {
+    pub(crate) fn commit(&mut self, barrier: &mut Barrier) -> Offset {
         self.commit_with(barrier, None)
     }
 

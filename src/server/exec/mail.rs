@@ -27,7 +27,7 @@ pub(super) enum Mail {
 
 impl Shared {
     /// Has a core do something with its connections. Any thread may call this.
-    pub fn with_connections(
+    pub(crate) fn with_connections(
         &self,
         core: ShardId,
         work: impl FnOnce(&mut Connections) + Send + 'static,
@@ -42,7 +42,7 @@ impl Shared {
     }
 
     /// Each thread has a heap of its own.
-    pub fn purge_heaps(&self) {
+    pub(crate) fn purge_heaps(&self) {
         self.post_to_all(|| Mail::PurgeHeap);
     }
 
@@ -56,7 +56,7 @@ impl Shared {
 impl Executor {
     /// Returns the event if it is not about a client.
     #[inline]
-    pub fn take_socket_event(&mut self, event: net::Event) -> Option<net::Event> {
+    pub(crate) fn take_socket_event(&mut self, event: net::Event) -> Option<net::Event> {
         let net::Event::Accepted(listener, accepted) = event else {
             return (!self.conns.take_socket_event(&event)).then_some(event);
         };
@@ -68,7 +68,7 @@ impl Executor {
     }
 
     /// Takes over the newest rules, and reads the mail.
-    pub fn read_mail(&mut self, services: &mut dyn Services) {
+    pub(crate) fn read_mail(&mut self, services: &mut dyn Services) {
         loop {
             let (epoch, rules) = self.worker.rules();
             let have_changed = std::mem::replace(&mut self.epoch, epoch) != epoch;
@@ -112,7 +112,7 @@ impl Executor {
 
     /// Does what follows from what has happened to clients.
     #[inline]
-    pub fn pass_on_events(&mut self, services: &mut dyn Services) {
+    pub(crate) fn pass_on_events(&mut self, services: &mut dyn Services) {
         while let Some(event) = self.conns.next_event() {
             match event {
                 conn::Event::Closed(id, Peer::Replica) => {
@@ -149,7 +149,7 @@ impl Executor {
     ///
     /// The barrier makes the wait short and free of deadlock: no other core can be running a
     /// script, or asking too. Each has by then dealt with all the rounds before the barrier.
-    pub fn ask_all<T: Send + 'static>(
+    pub(crate) fn ask_all<T: Send + 'static>(
         &mut self,
         _: &Barrier,
         question: impl Fn(&mut Connections) -> T + Clone + Send + 'static,
@@ -166,7 +166,7 @@ impl Executor {
     }
 
     /// Changes the rules for every core, at this exact place in the order.
-    pub fn change_rules(&mut self, barrier: &Barrier, change: impl FnOnce(&mut Rules)) {
+    pub(crate) fn change_rules(&mut self, barrier: &Barrier, change: impl FnOnce(&mut Rules)) {
         let mut rules = Rules::clone(&self.rules);
         change(&mut rules);
         rules.derive();
@@ -181,7 +181,7 @@ impl Executor {
 
     /// Keeps the rounds that wait behind the barrier from running. Their clients are admitted again,
     /// unless they have been closed meanwhile.
-    pub fn bounce_rounds(&mut self, barrier: &Barrier) {
+    pub(crate) fn bounce_rounds(&mut self, barrier: &Barrier) {
         if !self.worker.is_alone() {
             self.change_rules(barrier, |_| {});
         }

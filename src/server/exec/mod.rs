@@ -14,7 +14,7 @@
 //! The parts of the server that come later are reached through [`Services`] alone.
 
 mod batch;
-pub mod defrag;
+pub(crate) mod defrag;
 mod dispatch;
 mod eviction;
 mod jobs;
@@ -24,7 +24,7 @@ mod place;
 mod registry;
 mod rounds;
 mod run;
-pub mod script;
+pub(crate) mod script;
 mod spanning;
 mod transaction;
 mod upkeep;
@@ -36,10 +36,10 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-pub use jobs::{Inboxes, Jobs};
-pub use registry::{Registry, Requires};
-pub use upkeep::TICK_MILLIS;
-pub use upstream::UpstreamEvent;
+pub(crate) use jobs::{Inboxes, Jobs};
+pub(crate) use registry::{Registry, Requires};
+pub(crate) use upkeep::TICK_MILLIS;
+pub(crate) use upstream::UpstreamEvent;
 
 use super::conn::{self, Client, Connections};
 use super::policy::Rules;
@@ -55,7 +55,7 @@ use crate::store::{ShardId, ShardSet};
 type Engine = crate::engine::Engine<Arc<Rules>, mail::Mail>;
 
 /// The rest of the server, as far as running commands needs it.
-pub trait Services {
+pub(crate) trait Services {
     /// Runs a server command that [`Requires::Nothing`]. It writes to `client.reply`, and on an error
     /// what it wrote is taken back.
     fn run_local(
@@ -98,7 +98,7 @@ pub trait Services {
 }
 
 #[derive(Debug)]
-pub enum Event {
+pub(super) enum Event {
     ReplicaClosed(ClientId),
     /// `FLUSHALL` has run. One that `is_replayed` enters the log only with the rest of its batch.
     Flushed {
@@ -107,7 +107,7 @@ pub enum Event {
 }
 
 /// What the executors of all cores share. None of it is on a data command's path.
-pub struct Shared {
+pub(crate) struct Shared {
     engine: Arc<Engine>,
     conns: conn::Shared,
     commands: Registry,
@@ -120,7 +120,12 @@ pub struct Shared {
 
 impl Shared {
     /// There is one core for each of `wakers`.
-    pub fn new(wakers: Vec<Wake>, sequencer: Sequencer, rules: Rules, commands: Registry) -> Self {
+    pub(super) fn new(
+        wakers: Vec<Wake>,
+        sequencer: Sequencer,
+        rules: Rules,
+        commands: Registry,
+    ) -> Self {
         let marks = sequencer.marks.clone();
         let engine = Arc::new(Engine::new(wakers, sequencer, Arc::new(rules)));
         let waking = engine.clone();
@@ -136,29 +141,29 @@ impl Shared {
         }
     }
 
-    pub fn core_count(&self) -> usize {
+    pub(crate) fn core_count(&self) -> usize {
         self.engine.shard_count()
     }
 
-    pub fn uptime(&self) -> Duration {
+    pub(crate) fn uptime(&self) -> Duration {
         self.started.elapsed()
     }
 
-    pub fn commands(&self) -> &Table {
+    pub(super) fn commands(&self) -> &Table {
         &self.commands.table
     }
 
-    pub fn conns(&self) -> &conn::Shared {
+    pub(crate) fn conns(&self) -> &conn::Shared {
         &self.conns
     }
 
     /// Makes a core take one more turn.
-    pub fn nudge(&self, core: ShardId) {
+    pub(crate) fn nudge(&self, core: ShardId) {
         self.engine.nudge(core);
     }
 }
 
-pub struct Executor {
+pub(crate) struct Executor {
     pub conns: Connections,
     id: ShardId,
     shared: &'static Shared,
@@ -179,7 +184,7 @@ pub struct Executor {
 }
 
 impl Executor {
-    pub fn new(id: ShardId, shared: &'static Shared, ring: Ring) -> Self {
+    pub(super) fn new(id: ShardId, shared: &'static Shared, ring: Ring) -> Self {
         let mut worker = Worker::new(shared.engine.clone(), id);
         let (epoch, rules) = worker.rules();
         let rules = Rc::new(Rules::clone(rules));
@@ -202,70 +207,70 @@ impl Executor {
         }
     }
 
-    pub fn id(&self) -> ShardId {
+    pub(super) fn id(&self) -> ShardId {
         self.id
     }
 
-    pub fn is_first(&self) -> bool {
+    pub(crate) fn is_first(&self) -> bool {
         self.conns.is_first()
     }
 
-    pub fn shared(&self) -> &'static Shared {
+    pub(super) fn shared(&self) -> &'static Shared {
         self.shared
     }
 
-    pub fn core_count(&self) -> usize {
+    pub(crate) fn core_count(&self) -> usize {
         self.shared.core_count()
     }
 
-    pub fn all_shards(&self) -> ShardSet {
+    pub(crate) fn all_shards(&self) -> ShardSet {
         ShardSet::all(self.core_count())
     }
 
     #[inline]
-    pub fn rules(&self) -> &Rc<Rules> {
+    pub(super) fn rules(&self) -> &Rc<Rules> {
         &self.rules
     }
 
-    pub fn commands(&self) -> &'static Table {
+    pub(super) fn commands(&self) -> &'static Table {
         &self.shared.commands.table
     }
 
     /// When this turn began, in Unix milliseconds.
     #[inline]
-    pub fn now(&self) -> i64 {
+    pub(super) fn now(&self) -> i64 {
         self.conns.now()
     }
 
     /// This core's shard, unless it is leased, for work that has no effects.
-    pub fn own_shard(&mut self) -> Option<&mut Shard> {
+    pub(crate) fn own_shard(&mut self) -> Option<&mut Shard> {
         self.worker.shard()
     }
 
     /// Sets whether this core takes a turn whenever the log grows, as one that feeds replicas must.
-    pub fn follow_log(&self, follows: bool) {
+    pub(crate) fn follow_log(&self, follows: bool) {
         self.shared.engine.follow_log(self.id, follows);
     }
 
     /// Lets it sleep on until the log ends at `end` or later.
-    pub fn ignore_log_before(&self, end: Offset) {
+    pub(crate) fn ignore_log_before(&self, end: Offset) {
         self.shared.engine.ignore_log_before(self.id, end);
     }
 
-    pub fn denials(&self) -> MutexGuard<'static, DenialLog> {
+    pub(crate) fn denials(&self) -> MutexGuard<'static, DenialLog> {
         lock(&self.shared.denials)
     }
 
     /// For `ACL LOG`.
     #[cold]
-    pub fn record_denial(&self, client: &Client, event: Denied) {
+    pub(crate) fn record_denial(&self, client: &Client, event: Denied) {
         let description = self.conns.describe(client).into();
         let capacity = self.rules.settings().acllog_max_len;
         self.denials().record(event, description, self.now(), capacity);
     }
 
     /// Visits the statistics of each shard and each core.
-    pub fn each_stats(&self, barrier: &Barrier, mut visit: impl FnMut(&Stats)) {
+    pub(crate) fn each_stats(&self, barrier: &Barrier, mut visit: impl FnMut(&Stats)) {
         for shard in barrier.shards.iter() {
             visit(&shard.stats);
         }
@@ -274,7 +279,7 @@ impl Executor {
         }
     }
 
-    pub fn reset_stats(&mut self, barrier: &mut Barrier) {
+    pub(crate) fn reset_stats(&mut self, barrier: &mut Barrier) {
         for shard in barrier.shards.iter_mut() {
             shard.stats.reset();
         }
@@ -285,7 +290,7 @@ impl Executor {
 
     /// Moves all commands on as far as they go. Returns whether that may have led to more.
     #[inline]
-    pub fn work(&mut self, services: &mut dyn Services) -> bool {
+    pub(crate) fn work(&mut self, services: &mut dyn Services) -> bool {
         if self.worker.is_alone() {
             self.conns.drain_ready(|socket| self.leases.add_client(socket, ShardSet::default()));
             self.work_leases(services);
@@ -301,7 +306,7 @@ impl Executor {
     /// Sends what is queued and takes in what has arrived. If there is nothing to do, it first
     /// sleeps until there is, for `longest` milliseconds at most.
     #[inline]
-    pub fn poll(&mut self, services: &dyn Services, longest: i64) {
+    pub(super) fn poll(&mut self, services: &dyn Services, longest: i64) {
         let is_busy = self.conns.ready_count() > 0 && self.worker.can_open()
             || self.wanted_shards(services).is_some() && self.worker.can_request_lease()
             || self.upstream.has_events();
@@ -313,7 +318,7 @@ impl Executor {
     }
 
     /// The same without sleeping.
-    pub fn poll_at_once(&mut self) {
+    pub(crate) fn poll_at_once(&mut self) {
         self.turn_ring(None);
     }
 
@@ -325,7 +330,7 @@ impl Executor {
         self.conns.read_clock();
     }
 
-    pub fn exit(&mut self) -> ! {
+    pub(crate) fn exit(&mut self) -> ! {
         self.conns.flush_now();
         tracing::warn!("Headrace is now ready to exit, bye bye...");
         supervisor::leave(self.rules.settings());

@@ -17,7 +17,7 @@ const FAMILIES: &[(Group, &[OwnCommand])] = &[
 
 /// What a command of the [`Services`] needs.
 #[derive(Clone, Copy, Debug)]
-pub enum Requires {
+pub(crate) enum Requires {
     /// No shard.
     Nothing,
     /// Unless it is part of a transaction or script, all before it is in the log.
@@ -49,7 +49,7 @@ pub(super) enum Run {
     Service(Requires),
 }
 
-pub struct Registry {
+pub(crate) struct Registry {
     pub table: Table,
     runs: Vec<Option<Run>>,
     pub(super) delimiters: Delimiters,
@@ -60,7 +60,7 @@ pub struct Registry {
 
 impl Registry {
     /// The data commands, the executor's own, and these of the [`Services`].
-    pub fn new(services: impl Iterator<Item = (Group, Spec, Requires)>) -> Self {
+    pub(crate) fn new(services: impl Iterator<Item = (Group, Spec, Requires)>) -> Self {
         let own = FAMILIES
             .iter()
             .flat_map(|(group, commands)| commands.iter().map(|(spec, run)| (*group, *spec, *run)));

@@ -53,7 +53,7 @@ impl Share {
     /// Sets aside the memory that a command may take. Shards do not look at `maxmemory` in the middle
     /// of a round, so a command that does not fit runs under a lease instead.
     #[inline]
-    pub fn reserve(
+    pub(super) fn reserve(
         &mut self,
         command: &Command,
         request: Request<'_>,
@@ -69,7 +69,7 @@ impl Share {
 
     /// `home` is the shard of the client's core.
     #[inline]
-    pub fn add(
+    pub(super) fn add(
         &mut self,
         round: &mut Round,
         (home, client, caller): (ShardId, &Client, Caller),
@@ -92,7 +92,7 @@ impl Share {
         self.last_command = Some(command);
     }
 
-    pub fn note_transaction(&mut self, exec: &'static Command) {
+    pub(crate) fn note_transaction(&mut self, exec: &'static Command) {
         self.transactions += 1;
         self.last_command = Some(exec);
     }

@@ -44,7 +44,7 @@ pub(super) struct Unit {
 impl Call<'_> {
     /// Runs `work`, which is a transaction or a script: nothing in it blocks or commits.
     #[inline]
-    pub fn atomically<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+    pub(crate) fn atomically<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
         let may_block = std::mem::replace(&mut self.client.session.caller.may_block, false);
         let was_atomic = std::mem::replace(&mut self.exec.unit.is_atomic, true);
         let result = work(self);
@@ -54,14 +54,14 @@ impl Call<'_> {
     }
 
     #[inline]
-    pub fn run(&mut self, command: &'static Command, args: &[&[u8]], wire: Option<&[u8]>) {
+    pub(super) fn run(&mut self, command: &'static Command, args: &[&[u8]], wire: Option<&[u8]>) {
         self.exec.run(self.services, self.client, self.lease, command, args, (wire, None));
     }
 }
 
 impl Executor {
     /// Whether a transaction or a script is running.
-    pub fn is_atomic(&self) -> bool {
+    pub(crate) fn is_atomic(&self) -> bool {
         self.unit.is_atomic
     }
 

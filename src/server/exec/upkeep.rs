@@ -11,7 +11,7 @@ use crate::server::policy::Role;
 use crate::store::{DbIndex, ShardSet};
 
 /// How often [`Executor::tick`] is due.
-pub const TICK_MILLIS: i64 = 100;
+pub(crate) const TICK_MILLIS: i64 = 100;
 
 /// The longest that one sweep for expired keys keeps a shard from its clients.
 const SWEEP_SLICE: Duration = Duration::from_micros(250);
@@ -50,12 +50,12 @@ pub(super) struct Upkeep {
 }
 
 impl Upkeep {
-    pub fn add(&mut self, job: Job) {
+    pub(super) fn add(&mut self, job: Job) {
         self.jobs.push(job);
     }
 
     /// For a job that does all there is to do, however often it was asked for.
-    pub fn add_once(&mut self, job: Job) {
+    pub(crate) fn add_once(&mut self, job: Job) {
         if !self.jobs.contains(&job) {
             self.jobs.push(job);
         }
@@ -65,7 +65,7 @@ impl Upkeep {
 impl Executor {
     /// In each turn, before commands run.
     #[inline]
-    pub fn keep_time(&mut self) {
+    pub(crate) fn keep_time(&mut self) {
         self.conns.time_out_waiters();
         if self.upkeep.next_sweep.take_if(|time| *time <= self.conns.now()).is_some() {
             self.upkeep.on_own_shard |= ShardJobs::SWEEP;
@@ -74,7 +74,7 @@ impl Executor {
 
     /// In each turn, after commands have run.
     #[inline]
-    pub fn end_turn(&mut self) {
+    pub(crate) fn end_turn(&mut self) {
         self.retry_for_room();
         self.plan_defrag_slice();
         if let Some(time) = self.upkeep.next_sweep {
@@ -83,7 +83,7 @@ impl Executor {
     }
 
     /// Ten times a second.
-    pub fn tick(&mut self) {
+    pub(crate) fn tick(&mut self) {
         memory::settle();
         self.conns.review_memory();
         if let Some(shard) = self.worker.shard() {
@@ -102,7 +102,7 @@ impl Executor {
     }
 
     /// Once a second. `count` is how many have passed.
-    pub fn second(&mut self, count: u64) {
+    pub(crate) fn second(&mut self, count: u64) {
         self.conns.tend_clients();
         self.worker.trim_idle_rounds();
         self.upkeep.on_own_shard |= ShardJobs::PRUNE;

@@ -12,9 +12,11 @@ mod start;
 
 use std::io;
 
-pub use aof::Files;
-pub use snapshot::{Purpose, Request, Walker, check_functions, provenance};
-pub use start::{Restored, StreamStart};
+pub(super) use aof::Files;
+pub(crate) use snapshot::{Purpose, Walker, check_functions};
+pub(super) use snapshot::{Request, provenance};
+pub(super) use start::Restored;
+pub(crate) use start::StreamStart;
 
 use super::exec::{self, Executor, Jobs, Services};
 use crate::engine::Barrier;
@@ -22,7 +24,7 @@ use crate::engine::snapshot::Saved;
 use crate::store::ShardId;
 
 /// There is one for all cores.
-pub struct Persistence {
+pub(crate) struct Persistence {
     cores: &'static exec::Shared,
     jobs: Jobs<Job>,
     snapshots: snapshot::Snapshots,
@@ -30,7 +32,7 @@ pub struct Persistence {
 }
 
 /// Work that waits for a barrier, and is then for [`Persistence::run_job`].
-pub struct Job(Work);
+pub(crate) struct Job(Work);
 
 enum Work {
     Start(start::Step),
@@ -43,14 +45,14 @@ enum Work {
 }
 
 /// What a job has come to that concerns replication.
-pub enum Event {
+pub(super) enum Event {
     /// The data is in place. The server serves once [`Persistence::finish_start`] has followed.
     Restored(Restored),
     SnapshotForReplicasEnded,
 }
 
 impl Persistence {
-    pub fn new(cores: &'static exec::Shared) -> Self {
+    pub(super) fn new(cores: &'static exec::Shared) -> Self {
         Self {
             cores,
             jobs: Jobs::new(cores),
@@ -60,12 +62,12 @@ impl Persistence {
     }
 
     #[inline]
-    pub fn jobs(&self) -> &Jobs<Job> {
+    pub(crate) fn jobs(&self) -> &Jobs<Job> {
         &self.jobs
     }
 
     /// `services` are for the commands of a log that is replayed.
-    pub fn run_job(
+    pub(crate) fn run_job(
         &'static self,
         exec: &mut Executor,
         services: &mut dyn Services,
@@ -87,14 +89,14 @@ impl Persistence {
     }
 
     /// On the first core, ten times a second.
-    pub fn tick(&self, exec: &Executor) {
+    pub(super) fn tick(&self, exec: &Executor) {
         self.compact_if_due(exec);
         self.end_grace_if_due(exec);
         self.save_if_due(exec);
     }
 
     /// After `FLUSHALL`. One that `is_replayed` enters the log only with the rest of its batch.
-    pub fn flushed(&self, exec: &Executor, is_replayed: bool) {
+    pub(crate) fn flushed(&self, exec: &Executor, is_replayed: bool) {
         match is_replayed {
             true => self.add(exec, Work::SaveAfterFlush),
             false => self.jobs.add_after_commit(Job(Work::SaveAfterFlush)),

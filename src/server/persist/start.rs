@@ -40,7 +40,7 @@ pub(super) struct Dump {
 }
 
 /// What the first load has found.
-pub struct Restored {
+pub(crate) struct Restored {
     /// `None` keeps the empty log that the server began with.
     pub stream: Option<StreamStart>,
     /// That of the data, whose stream the log continues.
@@ -49,14 +49,14 @@ pub struct Restored {
 }
 
 /// Where the log goes on.
-pub struct StreamStart {
+pub(crate) struct StreamStart {
     pub offset: Offset,
     pub files: Option<Files>,
     /// The end of the last replayed write that set a field's expiry.
     pub field_expiry: Option<Offset>,
 }
 
-pub enum Source {
+pub(crate) enum Source {
     Nothing,
     Dump { version: Version, started: Instant },
     Log,
@@ -64,7 +64,7 @@ pub enum Source {
 
 impl Persistence {
     /// Begins the first load, once all cores run.
-    pub fn start(&self, config_file: Option<PathBuf>) {
+    pub(crate) fn start(&self, config_file: Option<PathBuf>) {
         self.post(Work::Start(Step::Search { config_file }));
     }
 
@@ -160,7 +160,7 @@ impl Persistence {
     }
 
     /// Lets commands run. The node then takes its role.
-    pub fn end_loading(&self, exec: &mut Executor, barrier: &Barrier) {
+    pub(crate) fn end_loading(&self, exec: &mut Executor, barrier: &Barrier) {
         self.note_file_is_current(barrier);
         exec.change_rules(barrier, |rules| {
             rules.loading = false;
@@ -169,7 +169,7 @@ impl Persistence {
     }
 
     /// What is left to do once the node has its role. For `headrace export-aof` it does not return.
-    pub fn finish_start(&self, exec: &mut Executor, barrier: &mut Barrier, source: Source) {
+    pub(crate) fn finish_start(&self, exec: &mut Executor, barrier: &mut Barrier, source: Source) {
         match source {
             Source::Nothing => {}
             Source::Dump { version, started } => {

@@ -19,7 +19,7 @@ const LOADING: Error = Error::new("LOADING Redis is loading the dataset in memor
 const OUT_OF_MEMORY: Error = Error::new("OOM command not allowed when used memory > 'maxmemory'.");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Peer {
+pub(crate) enum Peer {
     Normal,
     /// It has asked for the replication stream.
     Replica,
@@ -29,7 +29,7 @@ pub enum Peer {
 
 /// Who sends a command.
 #[derive(Clone, Copy, Debug)]
-pub struct Applicant {
+pub(crate) struct Applicant {
     pub peer: Peer,
     pub user: UserId,
     pub authenticated: bool,
@@ -38,7 +38,7 @@ pub struct Applicant {
 }
 
 #[derive(Clone, Copy)]
-pub struct Request<'a> {
+pub(crate) struct Request<'a> {
     pub command: &'a Command,
     pub args: &'a [&'a [u8]],
     pub demands: Demands,
@@ -46,7 +46,7 @@ pub struct Request<'a> {
 
 /// Where a command is met.
 #[derive(Clone, Copy, Debug)]
-pub enum Within {
+pub(crate) enum Within {
     /// It comes from the connection, which may be between `MULTI` and `EXEC`.
     Connection {
         in_transaction: bool,
@@ -58,7 +58,7 @@ pub enum Within {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct ScriptState {
+pub(crate) struct ScriptState {
     pub read_only: bool,
     /// Whether memory had run out when it began, and it has not declared that it may go on.
     pub lacks_memory: bool,
@@ -67,7 +67,7 @@ pub struct ScriptState {
 
 /// How `maxmemory` stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Room {
+pub(crate) enum Room {
     /// There is enough, or there are more keys to evict in the next slice.
     Enough,
     /// The limit is passed, and nothing has been evicted for this command yet.
@@ -79,7 +79,7 @@ pub enum Room {
 }
 
 #[derive(Debug)]
-pub enum Denial {
+pub(crate) enum Denial {
     Refused(Error),
     /// The user lacks a permission, which `ACL LOG` must record.
     Forbidden(Violation, Origin),
@@ -99,7 +99,7 @@ impl From<Error> for Denial {
 
 /// What a request asks for: for `EXEC`, on behalf of all that it will run.
 #[derive(Clone, Copy, Debug)]
-pub struct Demands {
+pub(crate) struct Demands {
     /// The flags that any of the commands has.
     pub any: F,
     /// The flags that all of them have.
@@ -108,12 +108,12 @@ pub struct Demands {
 
 impl Demands {
     #[inline]
-    pub fn of(command: &Command) -> Self {
+    pub(crate) fn of(command: &Command) -> Self {
         Self { any: command.flags, all: command.flags }
     }
 
     /// A script that declares flags is admitted by those, like a command with the same flags.
-    pub fn of_script(command: &Command, declared: ScriptFlags) -> Self {
+    pub(crate) fn of_script(command: &Command, declared: ScriptFlags) -> Self {
         let mut flags = command.flags;
         if declared.contains(ScriptFlags::NO_WRITES) {
             flags.remove(F::MAY_REPLICATE);
@@ -128,18 +128,18 @@ impl Demands {
 
     /// A count of subscribers says nothing about the data.
     #[inline]
-    pub fn shows_data(self) -> bool {
+    pub(crate) fn shows_data(self) -> bool {
         self.any.intersects(F::WRITE.union(F::MAY_REPLICATE).union(F::READONLY))
             && !self.all.contains(F::PUBSUB)
     }
 
-    pub fn and(self, other: Self) -> Self {
+    pub(crate) fn and(self, other: Self) -> Self {
         Self { any: self.any | other.any, all: self.all & other.all }
     }
 }
 
 #[inline]
-pub fn admit(
+pub(crate) fn admit(
     rules: &Rules,
     who: Applicant,
     within: Within,
@@ -172,7 +172,7 @@ pub fn admit(
 
 /// Whether a script may start. Its request has been admitted, but a transaction around it may since
 /// have loaded the script, or demoted the server.
-pub fn admit_script(
+pub(crate) fn admit_script(
     rules: &Rules,
     declared: Option<ScriptFlags>,
     script: ScriptState,

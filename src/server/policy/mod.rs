@@ -1,12 +1,12 @@
 //! What decides whether a command may run: the rules, the users, and [`admit`].
 
-pub mod acl;
+pub(crate) mod acl;
 mod admission;
 mod rules;
 mod tls;
 
-pub use admission::{
-    Applicant, Demands, Denial, Peer, Request, Room, ScriptState, Within, admit, admit_script,
-};
-pub use rules::{KeyFilter, Pause, PauseCause, Refusal, Role, Rules};
-pub use tls::Tls;
+pub(super) use admission::{Applicant, Peer, Request, admit};
+pub(crate) use admission::{Demands, Denial, Room, ScriptState, Within, admit_script};
+pub(super) use rules::Refusal;
+pub(crate) use rules::{KeyFilter, Pause, PauseCause, Role, Rules};
+pub(crate) use tls::Tls;

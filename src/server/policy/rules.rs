@@ -21,7 +21,7 @@ const SAVE_FAILED: Error = Error::new(
 );
 
 #[derive(Clone, Debug)]
-pub struct Rules {
+pub(crate) struct Rules {
     pub env: Environment,
     pub users: super::acl::Users,
     pub tls: super::tls::Tls,
@@ -71,25 +71,26 @@ pub struct Rules {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
+pub(crate) enum Role {
     Primary,
     Replica,
 }
 
 /// Reasons to refuse writes, in the order in which they are reported.
 #[derive(Clone, Copy, Debug)]
-pub enum Refusal {
+pub(crate) enum Refusal {
     SnapshotFailed,
     LogUnwritable,
     TooFewReplicas,
 }
 
 impl Refusal {
-    pub const ALL: [Self; 3] = [Self::SnapshotFailed, Self::LogUnwritable, Self::TooFewReplicas];
+    pub(crate) const ALL: [Self; 3] =
+        [Self::SnapshotFailed, Self::LogUnwritable, Self::TooFewReplicas];
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum PauseCause {
+pub(crate) enum PauseCause {
     Client,
     Failover,
     Shutdown,
@@ -100,7 +101,7 @@ impl PauseCause {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Pause {
+pub(crate) struct Pause {
     /// Whether reads wait too.
     pub all: bool,
     /// Unix milliseconds.
@@ -108,7 +109,7 @@ pub struct Pause {
 }
 
 impl Rules {
-    pub fn new(settings: Settings) -> Self {
+    pub(crate) fn new(settings: Settings) -> Self {
         let role = if settings.replicaof.is_some() { Role::Replica } else { Role::Primary };
         let is_log_on_disk = settings.appendonly;
         let mut rules = Self {
@@ -143,37 +144,37 @@ impl Rules {
     }
 
     #[inline]
-    pub fn settings(&self) -> &Settings {
+    pub(crate) fn settings(&self) -> &Settings {
         &self.env.settings
     }
 
     /// The role that a command sees. `REPLICAOF` changes the setting at its place in a transaction,
     /// and `role` only once all the transaction's writes are in this node's own stream.
     #[inline]
-    pub fn is_replica(&self) -> bool {
+    pub(crate) fn is_replica(&self) -> bool {
         self.role == Role::Replica || self.settings().replicaof.is_some()
     }
 
     /// For a change of the data that does not come from the upstream.
     #[inline]
-    pub fn note_own_write(&self) {
+    pub(crate) fn note_own_write(&self) {
         if self.role == Role::Replica {
             self.wrote_locally.store(true, Relaxed);
         }
     }
 
     #[inline]
-    pub fn promises(&self) -> Promises {
+    pub(crate) fn promises(&self) -> Promises {
         let Self { gate, demotions, log_failures, .. } = *self;
         Promises { requirement: gate, demotions, log_failures }
     }
 
-    pub fn is_paused(&self) -> bool {
+    pub(crate) fn is_paused(&self) -> bool {
         self.pauses.iter().any(Option::is_some)
     }
 
     /// How many good replicas a write needs.
-    pub fn required_replicas(&self) -> usize {
+    pub(crate) fn required_replicas(&self) -> usize {
         let settings = self.settings();
         let in_touch =
             if settings.min_replicas_max_lag > 0 { settings.min_replicas_to_write } else { 0 };
@@ -181,7 +182,7 @@ impl Rules {
     }
 
     /// Works out the fields that follow from others.
-    pub fn derive(&mut self) {
+    pub(crate) fn derive(&mut self) {
         let is_primary = self.role == Role::Primary;
         self.hides_data &= !is_primary && self.upstream.is_none();
         let too_few = is_primary && self.good_replicas < self.required_replicas();
@@ -216,16 +217,16 @@ impl AsRef<Environment> for Arc<Rules> {
 
 /// A set of keys that may claim to contain others too, which costs them only speed.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct KeyFilter([u64; 1024]);
+pub(crate) struct KeyFilter([u64; 1024]);
 
 impl KeyFilter {
-    pub fn insert(&mut self, hash: KeyHash) {
+    pub(crate) fn insert(&mut self, hash: KeyHash) {
         let (word, bit) = Self::position(hash);
         self.0[word] |= bit;
     }
 
     #[inline]
-    pub fn contains(&self, hash: KeyHash) -> bool {
+    pub(crate) fn contains(&self, hash: KeyHash) -> bool {
         let (word, bit) = Self::position(hash);
         self.0[word] & bit != 0
     }

@@ -6,7 +6,7 @@ use crate::config::{Settings, TlsAuthClients};
 use crate::net::{Authorities, ClientAuth, TlsAcceptor, TlsConnector, TlsError};
 
 #[derive(Clone, Debug, Default)]
-pub struct Tls {
+pub(crate) struct Tls {
     /// There is one if `tls-port` is set.
     pub acceptor: Option<TlsAcceptor>,
     /// There is one if `tls-replication` is on.
@@ -15,7 +15,7 @@ pub struct Tls {
 
 impl Tls {
     /// Reads the files, so doing it again takes up renewed certificates.
-    pub fn load(settings: &Settings) -> Result<Self, TlsError> {
+    pub(crate) fn load(settings: &Settings) -> Result<Self, TlsError> {
         let authorities = Authorities {
             file: settings.tls_ca_cert_file.as_deref(),
             dir: settings.tls_ca_cert_dir.as_deref(),

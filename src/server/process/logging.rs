@@ -27,7 +27,7 @@ static QUEUE: OnceLock<LineQueue> = OnceLock::new();
 const LAST_LINES_PATIENCE: Duration = Duration::from_secs(5);
 
 /// Fails if the log file cannot be written.
-pub fn start(settings: &Settings) -> io::Result<()> {
+pub(crate) fn start(settings: &Settings) -> io::Result<()> {
     follow(settings);
     let logger = Logger::new(settings);
     logger.write("")?;
@@ -38,7 +38,7 @@ pub fn start(settings: &Settings) -> io::Result<()> {
 
 /// Leaves the writing to a thread, so that no shard waits for the file or for the reader of a pipe.
 /// The process must not fork afterwards.
-pub fn write_in_background(settings: &Settings) -> io::Result<()> {
+pub(crate) fn write_in_background(settings: &Settings) -> io::Result<()> {
     let logger = Logger::new(settings);
     let queue = LineQueue::start("logger", move |lines, dropped| {
         // There is nowhere else to report a failure.
@@ -79,7 +79,7 @@ fn report_panics(has_log_file: bool) {
 }
 
 /// Takes over the level, and the role that each line shows.
-pub fn follow(settings: &Settings) {
+pub(crate) fn follow(settings: &Settings) {
     LEVEL.store(settings.loglevel as u8, Relaxed);
     ROLE.store(if settings.replicaof.is_some() { b'S' } else { b'M' }, Relaxed);
 }

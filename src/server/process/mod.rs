@@ -1,15 +1,15 @@
 //! The process and its surroundings: signals, the log file, limits and the supervisor.
 
-pub mod logging;
-pub mod open_files;
+pub(crate) mod logging;
+pub(crate) mod open_files;
 mod section;
-pub mod signals;
-pub mod supervisor;
+pub(crate) mod signals;
+pub(crate) mod supervisor;
 
 use std::io;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-pub use section::Section;
+pub(crate) use section::Section;
 
 use crate::net::{SetupError, TlsError};
 
@@ -32,6 +32,6 @@ impl StartError {
 }
 
 /// A panic ends the process, so a poisoned lock needs no handling of its own.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

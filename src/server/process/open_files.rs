@@ -17,14 +17,14 @@ fn reserved(shards: usize) -> usize {
 }
 
 /// Raises the limit towards what `clients` need. Returns how many of them then fit.
-pub fn make_room(clients: usize, shards: usize) -> usize {
+pub(crate) fn make_room(clients: usize, shards: usize) -> usize {
     let needed = (clients + reserved(shards)) as u64;
     (raise_limit(needed).max(raise_limit(needed + LOG_FILES)).min(needed) as usize)
         .saturating_sub(reserved(shards))
 }
 
 /// At start: lowers `maxclients` if the limit cannot be raised enough.
-pub fn fit(settings: &mut Settings, shards: usize) -> Result<(), String> {
+pub(crate) fn fit(settings: &mut Settings, shards: usize) -> Result<(), String> {
     let wanted = settings.maxclients;
     let room = make_room(settings.maxclients, shards);
     let remedy = format!(

@@ -3,17 +3,17 @@
 use std::fmt::{Display, Write};
 
 #[derive(Default)]
-pub struct Section(String);
+pub(crate) struct Section(String);
 
 impl Section {
     /// Begins the next section of the same reply.
-    pub fn title(&mut self, title: &str) {
+    pub(crate) fn title(&mut self, title: &str) {
         let gap = if self.0.is_empty() { "" } else { "\r\n" };
         let _ = write!(self.0, "{gap}# {title}\r\n");
     }
 
     /// A value may hold a user's text, which must not be able to end the line.
-    pub fn field(&mut self, name: impl Display, value: impl Display) {
+    pub(crate) fn field(&mut self, name: impl Display, value: impl Display) {
         let start = self.0.len();
         let _ = write!(self.0, "{name}:{value}");
         if self.0[start..].contains(char::is_control) {
@@ -24,7 +24,7 @@ impl Section {
     }
 
     /// A number of bytes, and the same for people.
-    pub fn size(&mut self, name: &str, bytes: u64) {
+    pub(crate) fn size(&mut self, name: &str, bytes: u64) {
         self.field(name, bytes);
         let human = match (bytes.max(1).ilog2() / 10) as usize {
             0 => format!("{bytes}B"),
@@ -37,7 +37,7 @@ impl Section {
         self.field(format_args!("{name}_human"), human);
     }
 
-    pub fn into_text(self) -> String {
+    pub(crate) fn into_text(self) -> String {
         self.0
     }
 }

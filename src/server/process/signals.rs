@@ -1,9 +1,9 @@
 //! The signals that end the server, taken by one thread that waits for them.
 
-pub struct Signals(libc::sigset_t);
+pub(crate) struct Signals(libc::sigset_t);
 
 /// Keeps the signals from interrupting this thread, and those that it starts from now on.
-pub fn block() -> Signals {
+pub(crate) fn block() -> Signals {
     // SAFETY: a set is plain integers, for which zeroes are valid.
     let mut set: libc::sigset_t = unsafe { std::mem::zeroed() };
     // SAFETY: the call only writes `set`.
@@ -24,7 +24,7 @@ pub fn block() -> Signals {
 
 impl Signals {
     /// The name of the next signal.
-    pub fn wait(&self) -> &'static str {
+    pub(crate) fn wait(&self) -> &'static str {
         let mut signal = 0;
         // SAFETY: both pointers are valid for the call.
         while unsafe { libc::sigwait(&self.0, &mut signal) } != 0 {}

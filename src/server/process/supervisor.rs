@@ -18,7 +18,7 @@ static OWN_FILES: OnceLock<Vec<PathBuf>> = OnceLock::new();
 
 /// Leaves the terminal if the settings ask for it, and writes the PID file. No other thread may
 /// exist yet.
-pub fn settle_in(settings: &Settings) -> io::Result<()> {
+pub(crate) fn settle_in(settings: &Settings) -> io::Result<()> {
     if settings.supervised == Supervised::Systemd && !is_supervised(settings) {
         tracing::warn!("systemd supervision was requested, but NOTIFY_SOCKET is not set");
     }
@@ -37,7 +37,7 @@ pub fn settle_in(settings: &Settings) -> io::Result<()> {
 }
 
 /// Tells the log and the supervisor that the data is loaded, and commands are served.
-pub fn announce_ready(settings: &Settings) {
+pub(crate) fn announce_ready(settings: &Settings) {
     let transports = [
         ("tcp", settings.port != 0),
         ("tls", settings.tls_port != 0),
@@ -50,7 +50,7 @@ pub fn announce_ready(settings: &Settings) {
 }
 
 /// Just before the process exits: tells the supervisor, and removes the files that name it.
-pub fn leave(settings: &Settings) {
+pub(crate) fn leave(settings: &Settings) {
     notify(settings, "STOPPING=1\n");
     for path in OWN_FILES.get().into_iter().flatten() {
         match fs::remove_file(path) {
@@ -62,7 +62,7 @@ pub fn leave(settings: &Settings) {
     }
 }
 
-pub fn is_supervised(settings: &Settings) -> bool {
+pub(crate) fn is_supervised(settings: &Settings) -> bool {
     matches!(settings.supervised, Supervised::Systemd | Supervised::Auto)
         && env::var_os("NOTIFY_SOCKET").is_some()
 }

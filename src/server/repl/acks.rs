@@ -26,7 +26,7 @@ pub(super) struct Acks {
 
 impl Replication {
     /// Takes a replica's `REPLCONF ACK`. Nobody sees it until it is counted, at the end of the turn.
-    pub fn acknowledge(&mut self, exec: &Executor, replica: ClientId, ack: Ack) {
+    pub(crate) fn acknowledge(&mut self, exec: &Executor, replica: ClientId, ack: Ack) {
         let receipt = self.hub().links.receive_ack(replica, ack);
         self.acks.has_news |= receipt != AckReceipt::Ignored;
         if let AckReceipt::NeedsPing(end) = receipt
@@ -42,7 +42,7 @@ impl Replication {
     /// Whoever hears of a replica, from `WAIT` or `INFO`, must find that it counts for the next write.
     /// So if the rules might have to change, that happens first, at a barrier.
     #[inline]
-    pub fn count_new_acks(&mut self, exec: &Executor) -> bool {
+    pub(crate) fn count_new_acks(&mut self, exec: &Executor) -> bool {
         if !take(&mut self.acks.has_news) {
             return false;
         }
@@ -96,7 +96,7 @@ impl Replication {
     /// Once a turn: answers the clients that have their copies, and asks for what the others and the
     /// held replies wait for. Returns whether it has left that to a job.
     #[inline]
-    pub fn serve_waiters(&mut self, exec: &mut Executor) -> bool {
+    pub(crate) fn serve_waiters(&mut self, exec: &mut Executor) -> bool {
         let request = exec.conns.serve_waiters();
         if request.sync {
             self.hub().log.request_sync();
@@ -119,7 +119,7 @@ impl Replication {
 
     /// Whether to go on polling the sockets, because an acknowledgement is about to arrive.
     #[inline]
-    pub fn polls_for_ack(&mut self, exec: &Executor) -> bool {
+    pub(crate) fn polls_for_ack(&mut self, exec: &Executor) -> bool {
         let longest = Duration::from_micros(exec.rules().settings().ack_poll_time);
         self.acks.spin.polls(exec.conns.awaiting_replicas(), longest, Instant::now)
     }

@@ -73,7 +73,7 @@ fn applicant(exec: &Executor, client: &Client) -> Applicant<SocketId> {
 
 impl Replication {
     /// Answers `SYNC` or `PSYNC`.
-    pub fn open_link(
+    pub(crate) fn open_link(
         &mut self,
         exec: &mut Executor,
         client: &mut Client,
@@ -114,7 +114,7 @@ impl Replication {
 
     /// At the end of each turn: serves this core's links.
     #[inline]
-    pub fn feed(&mut self, exec: &mut Executor) {
+    pub(crate) fn feed(&mut self, exec: &mut Executor) {
         if !self.feeds {
             return;
         }
@@ -145,7 +145,7 @@ impl Replication {
         }
     }
 
-    pub fn replica_closed(&mut self, replica: ClientId) {
+    pub(crate) fn replica_closed(&mut self, replica: ClientId) {
         self.hub().links.connection_lost(replica);
         self.acks.has_news = true;
     }

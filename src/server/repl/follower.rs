@@ -24,7 +24,7 @@ use crate::store::{DbIndex, ShardId, background};
 const CHANNELS: [Channel; 2] = [Channel::Main, Channel::Snapshot];
 
 #[derive(Default)]
-pub struct Follower {
+pub(super) struct Follower {
     /// The hub's `upstream_serial` that all this belongs to.
     serial: u64,
     /// Numbers what is begun in the background, so that a late result is recognised.
@@ -61,7 +61,7 @@ impl Replication {
     /// Whether the upstream's bytes must go to [`Replication::take_socket_event`], although its socket
     /// is a client's.
     #[inline]
-    pub fn intercepts(&self, event: &Event) -> bool {
+    pub(crate) fn intercepts(&self, event: &Event) -> bool {
         self.follower.catches_up
             && matches!(event, Event::Received(socket, _) if self.follower.sockets[0] == Some(*socket))
     }
@@ -87,7 +87,7 @@ impl Replication {
     }
 
     /// For a socket that is no client's, or whose bytes it intercepts.
-    pub fn take_socket_event(&mut self, exec: &mut Executor, event: &Event) {
+    pub(crate) fn take_socket_event(&mut self, exec: &mut Executor, event: &Event) {
         let (Event::Connected(socket) | Event::Received(socket, _) | Event::Closed(socket, _)) =
             event
         else {
@@ -119,7 +119,7 @@ impl Replication {
 
     /// At the end of each turn, on the first core.
     #[inline]
-    pub fn follow_upstream(&mut self, exec: &mut Executor) {
+    pub(crate) fn follow_upstream(&mut self, exec: &mut Executor) {
         let events = exec.take_upstream_events();
         if !events.is_empty() {
             for event in events {

@@ -33,7 +33,7 @@ impl Hub {
 }
 
 impl Replication {
-    pub fn write_role(&self, reply: &mut Reply) {
+    pub(crate) fn write_role(&self, reply: &mut Reply) {
         let hub = self.hub();
         let end = hub.log.end().0 as i64;
         if let Some(Uplink { endpoint, machine, is_up }) = hub.uplink(self) {
@@ -61,7 +61,12 @@ impl Replication {
         }
     }
 
-    pub fn describe(&mut self, exec: &mut Executor, barrier: &Barrier, section: &mut Section) {
+    pub(crate) fn describe(
+        &mut self,
+        exec: &mut Executor,
+        barrier: &Barrier,
+        section: &mut Section,
+    ) {
         self.count_acks(exec, barrier);
         let hub = self.hub();
         let now = Instant::now();
@@ -106,7 +111,7 @@ impl Replication {
         );
     }
 
-    pub fn describe_stats(&self, section: &mut Section) {
+    pub(crate) fn describe_stats(&self, section: &mut Section) {
         let stats = self.hub().node.stats;
         section.field("sync_full", stats.full);
         section.field("sync_partial_ok", stats.partial_ok);
@@ -123,11 +128,11 @@ impl Replication {
         section.field("master_sync_refusals", stats.refused);
     }
 
-    pub fn reset_stats(&self) {
+    pub(crate) fn reset_stats(&self) {
         self.hub().node.stats = Default::default();
     }
 
-    pub fn describe_memory(&self, exec: &Executor, section: &mut Section) {
+    pub(crate) fn describe_memory(&self, exec: &Executor, section: &mut Section) {
         let bytes = self.hub().log.memory_bytes();
         let limit = exec.rules().settings().repl_backlog_size;
         section.field("mem_replication_backlog", bytes.min(limit));

@@ -21,7 +21,7 @@ use crate::store::{ShardId, background};
 /// So many keys tell a share of a tenth from its neighbours well enough.
 const SAMPLE: usize = 2000;
 
-pub enum Staged {
+pub(crate) enum Staged {
     Loaded(Loaded),
     /// Whole and sound. The outline is all of it but the keys.
     InFile {
@@ -30,7 +30,7 @@ pub enum Staged {
     },
 }
 
-pub type Outcome = Result<(Staged, Overlap), LoadError>;
+pub(super) type Outcome = Result<(Staged, Overlap), LoadError>;
 
 impl Replication {
     /// Starts the thread that takes the snapshot. Its outcome comes as a message, with this number.

@@ -47,7 +47,7 @@ const GETACK: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
 type Hub = crate::replication::Hub<SocketId>;
 
 /// What the cores share about replication.
-pub struct Shared {
+pub(crate) struct Shared {
     hub: Mutex<Hub>,
     cores: &'static exec::Shared,
     messages: Inboxes<Message>,
@@ -63,7 +63,7 @@ enum Message {
 }
 
 /// Work that waits for a barrier, and is then for [`Replication::run_job`].
-pub struct Job(Work);
+pub(crate) struct Job(Work);
 
 enum Work {
     /// Adds a command to the stream that changes no data.
@@ -85,7 +85,7 @@ enum Work {
 }
 
 impl Shared {
-    pub fn new(cores: &'static exec::Shared, hub: UnstartedHub) -> Self {
+    pub(super) fn new(cores: &'static exec::Shared, hub: UnstartedHub) -> Self {
         Self {
             hub: Mutex::new(hub.0),
             cores,
@@ -100,10 +100,10 @@ impl Shared {
 }
 
 /// Made while the sequencer is at hand, before the engine takes it.
-pub struct UnstartedHub(Hub);
+pub(crate) struct UnstartedHub(Hub);
 
 impl UnstartedHub {
-    pub fn new(settings: &Settings, sequencer: &Sequencer) -> Self {
+    pub(super) fn new(settings: &Settings, sequencer: &Sequencer) -> Self {
         let node = node::start_node(settings, None, Offset(0));
         Self(Hub::new(node, sequencer.writer.log().clone(), sequencer.marks.clone()))
     }
@@ -140,7 +140,7 @@ impl Drop for HubGuard {
 }
 
 /// One core's part.
-pub struct Replication {
+pub(crate) struct Replication {
     shared: &'static Shared,
     persist: &'static Persistence,
     follower: follower::Follower,
@@ -153,7 +153,7 @@ pub struct Replication {
 }
 
 impl Replication {
-    pub fn new(shared: &'static Shared, persist: &'static Persistence) -> Self {
+    pub(super) fn new(shared: &'static Shared, persist: &'static Persistence) -> Self {
         Self {
             shared,
             persist,
@@ -165,11 +165,11 @@ impl Replication {
     }
 
     #[inline]
-    pub fn jobs(&self) -> &'static Jobs<Job> {
+    pub(crate) fn jobs(&self) -> &'static Jobs<Job> {
         &self.shared.jobs
     }
 
-    pub fn run_job(&mut self, exec: &mut Executor, barrier: &mut Barrier, Job(work): Job) {
+    pub(crate) fn run_job(&mut self, exec: &mut Executor, barrier: &mut Barrier, Job(work): Job) {
         match work {
             Work::Chatter(command) => append_chatter(exec, barrier, command),
             Work::PingIfStillAt(end) => {
@@ -193,7 +193,7 @@ impl Replication {
     }
 
     #[inline]
-    pub fn read_messages(&mut self, exec: &mut Executor) {
+    pub(crate) fn read_messages(&mut self, exec: &mut Executor) {
         for message in self.shared.messages.take(exec.id()) {
             match message {
                 Message::UpstreamReplaced => self.drive(exec),
@@ -209,7 +209,7 @@ impl Replication {
     }
 
     /// Ten times a second, on each core.
-    pub fn tick(&mut self, exec: &mut Executor) {
+    pub(super) fn tick(&mut self, exec: &mut Executor) {
         if self.feeds {
             self.tick_links(exec);
         }
@@ -229,12 +229,12 @@ impl Replication {
     }
 
     /// How many replicas hold the data and have been heard from within `lag`.
-    pub fn replicas_within(&self, lag: Duration) -> usize {
+    pub(crate) fn replicas_within(&self, lag: Duration) -> usize {
         self.hub().in_touch(lag, Instant::now())
     }
 
     /// Whether every replica that is online has acknowledged the whole stream.
-    pub fn replicas_have_all(&self) -> bool {
+    pub(crate) fn replicas_have_all(&self) -> bool {
         self.hub().links.have_all(Instant::now())
     }
 

@@ -34,7 +34,12 @@ fn has_local_writes(exec: &Executor) -> bool {
 
 impl Replication {
     /// Has the log go on where the data that was loaded at the start ends.
-    pub fn continue_stream(&self, exec: &Executor, barrier: &mut Barrier, start: StreamStart) {
+    pub(crate) fn continue_stream(
+        &self,
+        exec: &Executor,
+        barrier: &mut Barrier,
+        start: StreamStart,
+    ) {
         self.restart_log(exec, barrier, start.offset, start.files);
         if let Some(end) = start.field_expiry {
             barrier.sequencer().marks.field_expiry.set(end);
@@ -42,7 +47,12 @@ impl Replication {
     }
 
     /// Gives the node the history of that data.
-    pub fn start(&mut self, exec: &mut Executor, barrier: &mut Barrier, history: Option<History>) {
+    pub(crate) fn start(
+        &mut self,
+        exec: &mut Executor,
+        barrier: &mut Barrier,
+        history: Option<History>,
+    ) {
         // Starting as a primary is a promotion.
         let history =
             history.filter(|_| exec.rules().role == Role::Replica || !has_local_writes(exec));
@@ -52,12 +62,12 @@ impl Replication {
 
     /// The data is no longer what the stream made of it. Once the running command is in the log,
     /// nobody can resume from this node.
-    pub fn disown_history_after_commit(&self, barrier: &Barrier) {
+    pub(crate) fn disown_history_after_commit(&self, barrier: &Barrier) {
         self.add_after_commit(barrier, Work::DisownHistory);
     }
 
     /// Takes over the settings once the running `CONFIG SET` has replaced `old`.
-    pub fn configure_after_commit(&self, barrier: &Barrier, old: &Settings) {
+    pub(crate) fn configure_after_commit(&self, barrier: &Barrier, old: &Settings) {
         self.add_after_commit(
             barrier,
             Work::Configure { had_sync_replicas: old.sync_replicas > 0 },

@@ -20,7 +20,7 @@ const BATCH: usize = 4;
 
 /// The bytes are in this order: `memory`, `on_disk`, `unwritten`, `tail`.
 #[derive(Debug, Default)]
-pub struct Overflow {
+pub(crate) struct Overflow {
     memory: VecDeque<Bytes>,
     file: Option<File>,
     /// The part of the file that has not been read back. `unwritten` belongs at its end.
@@ -43,7 +43,7 @@ enum Done {
 }
 
 #[derive(Debug)]
-pub enum DiskError {
+pub(crate) enum DiskError {
     /// The bytes are kept all the same, and the queue is full from now on.
     Write(io::Error),
     /// The bytes are lost, so the queue must be dropped.
@@ -51,23 +51,23 @@ pub enum DiskError {
 }
 
 impl Overflow {
-    pub fn len(&self) -> u64 {
+    pub(super) fn len(&self) -> u64 {
         self.len
     }
 
     /// Whether the caller should stop receiving, because the disk is behind or has failed.
-    pub fn is_full(&self) -> bool {
+    pub(crate) fn is_full(&self) -> bool {
         self.has_failed || self.unwritten.len() >= WRITE_BEHIND
     }
 
     /// Whether to receive while it is emptied. Three bytes may come in for every four that leave:
     /// the upstream is spared most of the writes of that time, and yet the queue comes to an end.
-    pub fn takes_more(&self) -> bool {
+    pub(crate) fn takes_more(&self) -> bool {
         self.credit > Some(0) && !self.is_full()
     }
 
     /// Takes the bytes even if it is full.
-    pub fn push(&mut self, bytes: &[u8], settings: &Settings) {
+    pub(super) fn push(&mut self, bytes: &[u8], settings: &Settings) {
         self.credit = self.credit.map(|credit| credit - bytes.len() as i64);
         self.tail.extend_from_slice(bytes);
         self.len += bytes.len() as u64;
@@ -86,7 +86,7 @@ impl Overflow {
     }
 
     /// The oldest bytes, which are none if it is empty. `None` while they are on disk.
-    pub fn pop(&mut self) -> Option<Bytes> {
+    pub(super) fn pop(&mut self) -> Option<Bytes> {
         let credit = self.credit.get_or_insert(0);
         let piece = if let Some(piece) = self.memory.pop_front() {
             piece
@@ -106,7 +106,7 @@ impl Overflow {
     }
 
     /// Gives the disk space back, once it is empty.
-    pub fn close_file(&mut self) {
+    pub(crate) fn close_file(&mut self) {
         self.file = None;
         self.job = None;
         self.on_disk = 0..0;
@@ -114,7 +114,7 @@ impl Overflow {
 
     /// Takes the outcome of the last job, and begins the next if one is due. Call it after `push`
     /// and `pop`, and after a job has called `wake`.
-    pub fn work(
+    pub(crate) fn work(
         &mut self,
         settings: &Settings,
         wake: impl FnOnce() + Send + 'static,

@@ -9,17 +9,17 @@ use crate::replication::{FailoverError, FailoverRequest};
 use crate::server::exec::Executor;
 
 impl Replication {
-    pub fn is_failing_over(&self) -> bool {
+    pub(crate) fn is_failing_over(&self) -> bool {
         self.hub().node.is_failing_over()
     }
 
-    pub fn is_link_under_way(&self) -> bool {
+    pub(crate) fn is_link_under_way(&self) -> bool {
         self.hub().is_link_under_way()
     }
 
     /// This need not wait for the end of a transaction. A replica has logged none of it, so the old
     /// ID ends here, and the writes that follow go under the new one.
-    pub fn promote(&mut self, exec: &mut Executor, barrier: &mut Barrier, requester: &str) {
+    pub(crate) fn promote(&mut self, exec: &mut Executor, barrier: &mut Barrier, requester: &str) {
         self.next_upstream = None;
         self.own_local_writes(exec, barrier);
         if self.change_node(exec, barrier, |hub, end, now| hub.node.promote(end, now)) {
@@ -27,7 +27,7 @@ impl Replication {
         }
     }
 
-    pub fn follow(
+    pub(crate) fn follow(
         &mut self,
         exec: &mut Executor,
         barrier: &Barrier,
@@ -57,7 +57,7 @@ impl Replication {
         });
     }
 
-    pub fn begin_failover(
+    pub(crate) fn begin_failover(
         &mut self,
         exec: &mut Executor,
         barrier: &mut Barrier,
@@ -72,7 +72,7 @@ impl Replication {
         Ok(())
     }
 
-    pub fn abort_failover(
+    pub(crate) fn abort_failover(
         &mut self,
         exec: &mut Executor,
         barrier: &mut Barrier,

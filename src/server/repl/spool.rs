@@ -23,7 +23,7 @@ const MAX_PILE: usize = 12 << 20;
 /// How long a replica may hold up others when there is no disk to move its part to.
 const PATIENCE_WITHOUT_DISK: Duration = Duration::from_secs(3);
 
-pub struct Spool {
+pub(super) struct Spool {
     state: Mutex<State>,
     room: Condvar,
     dir: PathBuf,
@@ -47,7 +47,7 @@ struct State {
     outcome: Option<Result<(), &'static str>>,
 }
 
-pub enum Next {
+pub(super) enum Next {
     Ready(Bytes),
     /// So many bytes are to be read from this file, at the reader's position.
     InFile(File, usize),
@@ -58,7 +58,7 @@ pub enum Next {
 
 impl Spool {
     /// `wake` is called whenever readers have something new to find.
-    pub fn new(
+    pub(super) fn new(
         dir: PathBuf,
         is_streamed: bool,
         wake: impl Fn() + Send + Sync + 'static,
@@ -180,7 +180,7 @@ fn leaves_room(file: &File, len: u64) -> bool {
 }
 
 /// The writing end. All readers must exist before it is used.
-pub struct SpoolSink(pub Arc<Spool>);
+pub(crate) struct SpoolSink(pub Arc<Spool>);
 
 impl Sink for SpoolSink {
     fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
@@ -207,27 +207,27 @@ impl Drop for SpoolSink {
     }
 }
 
-pub struct Reader {
+pub(super) struct Reader {
     pub spool: Arc<Spool>,
     index: usize,
     pub position: u64,
 }
 
 impl Reader {
-    pub fn new(spool: &Arc<Spool>) -> Self {
+    pub(super) fn new(spool: &Arc<Spool>) -> Self {
         let mut state = lock(&spool.state);
         state.readers.push(Some(0));
         Self { spool: spool.clone(), index: state.readers.len() - 1, position: 0 }
     }
 
     /// The snapshot's length, once it is whole.
-    pub fn size(&self) -> Result<Option<u64>, &'static str> {
+    pub(super) fn size(&self) -> Result<Option<u64>, &'static str> {
         let state = lock(&self.spool.state);
         state.outcome.map(|outcome| outcome.map(|()| state.len)).transpose()
     }
 
     /// What comes next. The caller moves `position` past what it has sent.
-    pub fn peek(&self) -> Next {
+    pub(crate) fn peek(&self) -> Next {
         let mut state = lock(&self.spool.state);
         if state.readers[self.index].is_none() {
             return Next::Broken(

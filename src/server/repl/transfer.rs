@@ -40,7 +40,7 @@ impl Replication {
             && self.hub().links.is_snapshot_due(exec.rules().settings(), Instant::now())
     }
 
-    pub fn start_transfer_if_due(&self, exec: &Executor) {
+    pub(crate) fn start_transfer_if_due(&self, exec: &Executor) {
         if self.is_transfer_due(exec) {
             self.add(exec, Work::StartTransfer);
         }

@@ -21,13 +21,13 @@ pub(super) struct Parts {
 }
 
 impl Parts {
-    pub fn new(Shared { persist, repl, admin, .. }: Shared) -> Self {
+    pub(super) fn new(Shared { persist, repl, admin, .. }: Shared) -> Self {
         Self { persist, admin, walker: Walker::new(persist), repl: Replication::new(repl, persist) }
     }
 
     /// Hands out what the sockets and other threads have brought.
     #[inline]
-    pub fn take_in(&mut self, exec: &mut Executor) {
+    pub(crate) fn take_in(&mut self, exec: &mut Executor) {
         while let Some(event) = exec.conns.ring().next_event() {
             let left = if self.repl.intercepts(&event) {
                 Some(event)
@@ -43,7 +43,7 @@ impl Parts {
     }
 
     /// Ten times a second.
-    pub fn tick(&mut self, exec: &mut Executor) {
+    pub(super) fn tick(&mut self, exec: &mut Executor) {
         self.repl.tick(exec);
         if exec.is_first() {
             self.persist.tick(exec);

@@ -7,7 +7,7 @@ use super::{INDEX_BITS, REGISTER_BITS, REGISTERS};
 /// The rank of a hash that has no ones.
 const TOP_RANK: usize = (u64::BITS - INDEX_BITS) as usize + 1;
 
-pub fn from_histogram(histogram: &[usize; 1 << REGISTER_BITS]) -> i64 {
+pub(crate) fn from_histogram(histogram: &[usize; 1 << REGISTER_BITS]) -> i64 {
     let m = REGISTERS as f64;
     let saturated = m * tau((m - histogram[TOP_RANK] as f64) / m);
     let ranked = histogram[1..TOP_RANK].iter().rfold(saturated, |sum, n| (sum + *n as f64) * 0.5);

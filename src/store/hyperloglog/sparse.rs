@@ -20,7 +20,7 @@ const MAX_SHORT_LEN: usize = 64;
 const JOIN_STEPS: usize = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Run {
+pub(crate) struct Run {
     pub rank: u8,
     pub len: usize,
     /// Whether it takes two bytes.

@@ -64,26 +64,26 @@ impl From<Packed> for Chunks {
 }
 
 impl Chunks {
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.len
     }
 
-    pub fn byte_len(&self) -> usize {
+    pub(crate) fn byte_len(&self) -> usize {
         self.bytes
     }
 
-    pub fn heap_bytes(&self) -> usize {
+    pub(crate) fn heap_bytes(&self) -> usize {
         let arc = size_of::<([usize; 2], Packed)>();
         let pieces: usize = self.pieces(0).map(|piece| arc + piece.heap_bytes()).sum();
         self.deque.capacity() * size_of::<Chunk>() + pieces
     }
 
-    pub fn pieces(&self, first: usize) -> impl DoubleEndedIterator<Item = &Packed> {
+    pub(crate) fn pieces(&self, first: usize) -> impl DoubleEndedIterator<Item = &Packed> {
         self.deque.range(first..).map(|chunk| &*chunk.items)
     }
 
     /// The chunk that holds item `index`, and the index within it. Searches from the nearer end.
-    pub fn locate(&self, index: usize) -> (usize, usize) {
+    pub(crate) fn locate(&self, index: usize) -> (usize, usize) {
         let mut chunks = self.deque.iter().map(Chunk::len).enumerate();
         let found = if index < self.len / 2 {
             let mut end = 0;
@@ -102,7 +102,7 @@ impl Chunks {
     }
 
     #[inline]
-    pub fn push(&mut self, end: End, item: &[u8]) {
+    pub(super) fn push(&mut self, end: End, item: &[u8]) {
         match self.outermost(end) {
             Some(at) if self.deque[at].has_room(1, item.len()) => {
                 self.edit(at, |items| push_packed(items, end, item));
@@ -112,7 +112,7 @@ impl Chunks {
     }
 
     #[inline]
-    pub fn pop(&mut self, end: End, mut count: usize, visit: &mut impl FnMut(&[u8])) {
+    pub(super) fn pop(&mut self, end: End, mut count: usize, visit: &mut impl FnMut(&[u8])) {
         while count > 0
             && let Some(at) = self.outermost(end)
         {
@@ -127,7 +127,7 @@ impl Chunks {
     }
 
     /// Removes `count` items from `end` without reading them.
-    pub fn discard(&mut self, end: End, mut count: usize) {
+    pub(crate) fn discard(&mut self, end: End, mut count: usize) {
         while count > 0
             && let Some(at) = self.outermost(end)
         {
@@ -141,7 +141,7 @@ impl Chunks {
     }
 
     /// Puts `item` at `index`, in place of the one there or else ahead of it.
-    pub fn splice(&mut self, index: usize, replaces: bool, item: &[u8]) {
+    pub(super) fn splice(&mut self, index: usize, replaces: bool, item: &[u8]) {
         if index == self.len {
             return self.push(End::Back, item);
         }
@@ -170,7 +170,7 @@ impl Chunks {
     }
 
     /// Removes the `limit` copies of `item` nearest to `end`.
-    pub fn remove(&mut self, item: &[u8], end: End, mut limit: usize) {
+    pub(super) fn remove(&mut self, item: &[u8], end: End, mut limit: usize) {
         // Chunks come off the end and go back on, since each removal from the middle is linear.
         let mut passed = Vec::new();
         while limit > 0

@@ -22,7 +22,7 @@ use crate::config::Settings;
 
 #[derive(Clone, Debug)]
 pub struct Element<'a> {
-    pub member: Text<'a>,
+    pub(crate) member: Text<'a>,
     pub score: f64,
 }
 
@@ -92,7 +92,7 @@ impl Indexed {
 
 impl SortedSet {
     /// From elements whose members differ, in any order.
-    pub fn from_distinct(mut elements: Vec<Element<'_>>, settings: &Settings) -> Self {
+    pub(crate) fn from_distinct(mut elements: Vec<Element<'_>>, settings: &Settings) -> Self {
         elements.sort_unstable_by(Element::order);
         let lengths = || elements.iter().map(|it| it.member.len());
         if elements.len() > settings.zset_max_listpack_entries
@@ -120,15 +120,15 @@ impl SortedSet {
         self.len() == 0
     }
 
-    pub fn is_small(&self) -> bool {
+    pub(crate) fn is_small(&self) -> bool {
         matches!(self.0.form(), Form::Small(_))
     }
 
-    pub fn encoding(&self) -> &'static str {
+    pub(crate) fn encoding(&self) -> &'static str {
         if self.is_small() { "listpack" } else { "skiplist" }
     }
 
-    pub fn heap_bytes(&self) -> usize {
+    pub(crate) fn heap_bytes(&self) -> usize {
         match self.0.form() {
             Form::Small(run) => run.heap_bytes(),
             Form::Large(it) => size_of_val(it) + it.scores.heap_bytes() + it.order.heap_bytes(),
@@ -144,7 +144,7 @@ impl SortedSet {
     }
 
     /// A member's rank and score.
-    pub fn rank(&self, member: &[u8]) -> Option<(usize, f64)> {
+    pub(crate) fn rank(&self, member: &[u8]) -> Option<(usize, f64)> {
         match self.0.form() {
             Form::Small(run) => run::find(run, member).map(|(at, score)| (at.index, score)),
             Form::Large(indexed) => {
@@ -193,7 +193,7 @@ impl SortedSet {
     }
 
     /// Removes the elements of these ranks, all of which must exist.
-    pub fn remove_range(&mut self, ranks: Range<usize>) {
+    pub(crate) fn remove_range(&mut self, ranks: Range<usize>) {
         match self.0.form_mut() {
             Form::Small(run) => run.remove(run.offset_of(ranks.start), ranks.len()),
             Form::Large(Indexed { scores, order }) => {
@@ -203,17 +203,17 @@ impl SortedSet {
     }
 
     /// The rank of the first score that is not `before`.
-    pub fn partition_by_score(&self, before: impl Fn(f64) -> bool) -> usize {
+    pub(crate) fn partition_by_score(&self, before: impl Fn(f64) -> bool) -> usize {
         self.partition_point(|it| before(it.score))
     }
 
     /// The rank of the first member that is not `before`. Unless [`Self::has_one_score`], the
     /// answer can depend on how the set was built.
-    pub fn partition_by_member(&self, before: impl Fn(&[u8]) -> bool) -> usize {
+    pub(crate) fn partition_by_member(&self, before: impl Fn(&[u8]) -> bool) -> usize {
         self.partition_point(|it| before(&it.member()))
     }
 
-    pub fn has_one_score(&self) -> bool {
+    pub(crate) fn has_one_score(&self) -> bool {
         let Some(first) = self.iter().next() else { return true };
         self.partition_by_score(|score| score <= first.score) == self.len()
     }
@@ -243,7 +243,7 @@ impl SortedSet {
     }
 
     /// [`Self::range`] from the highest rank down.
-    pub fn range_reversed(&self, ranks: Range<usize>) -> impl Iterator<Item = Element<'_>> {
+    pub(crate) fn range_reversed(&self, ranks: Range<usize>) -> impl Iterator<Item = Element<'_>> {
         // A run can only be read forwards.
         let mut items = SmallVec::<[&[u8]; 32]>::new();
         let lowest = ranks.start;
@@ -265,7 +265,7 @@ impl SortedSet {
     }
 
     /// See [`Map::scan`]. A small set is visited whole.
-    pub fn scan<'a>(
+    pub(crate) fn scan<'a>(
         &'a self,
         cursor: u64,
         count: usize,

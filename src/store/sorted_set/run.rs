@@ -8,7 +8,7 @@ use crate::store::{Packed, Text};
 
 /// An element that is decoded only as far as it is looked at.
 #[derive(Clone, Copy)]
-pub struct Stored<'a> {
+pub(crate) struct Stored<'a> {
     pub score: f64,
     member: &'a [u8],
 }
@@ -16,44 +16,44 @@ pub struct Stored<'a> {
 impl<'a> Stored<'a> {
     /// `member` is in the form that [`Text`] stores.
     #[inline]
-    pub fn new(score: f64, member: &'a [u8]) -> Self {
+    pub(super) fn new(score: f64, member: &'a [u8]) -> Self {
         Self { score, member }
     }
 
     #[inline]
-    pub fn of(item: &'a [u8]) -> Self {
+    pub(super) fn of(item: &'a [u8]) -> Self {
         Self::new(score::decode(item), score::skip(item))
     }
 
     #[inline]
-    pub fn member(self) -> Text<'a> {
+    pub(crate) fn member(self) -> Text<'a> {
         Text::decode(self.member)
     }
 
     #[inline]
-    pub fn element(self) -> Element<'a> {
+    pub(super) fn element(self) -> Element<'a> {
         Element { member: self.member(), score: self.score }
     }
 
     #[inline]
-    pub fn precedes(self, score: f64, member: &[u8]) -> bool {
+    pub(crate) fn precedes(self, score: f64, member: &[u8]) -> bool {
         self.score < score || self.score == score && *self.member() < *member
     }
 
     #[inline]
-    pub fn follows(self, score: f64, member: &[u8]) -> bool {
+    pub(crate) fn follows(self, score: f64, member: &[u8]) -> bool {
         self.score > score || self.score == score && *self.member() > *member
     }
 }
 
 /// Where an element is in its run.
 #[derive(Clone, Copy)]
-pub struct Position {
+pub(super) struct Position {
     pub index: usize,
     pub offset: Offset,
 }
 
-pub fn item(score: f64, member: &[u8]) -> score::Buffer {
+pub(super) fn item(score: f64, member: &[u8]) -> score::Buffer {
     let mut item = score::encode(score);
     item.extend_from_slice(&Text::encode(member));
     item
@@ -75,7 +75,7 @@ fn seek(run: &Packed, wanted: impl Fn(&[u8]) -> bool) -> (Position, Option<&[u8]
 
 /// A member's place and score.
 #[inline]
-pub fn find(run: &Packed, member: &[u8]) -> Option<(Position, f64)> {
+pub(super) fn find(run: &Packed, member: &[u8]) -> Option<(Position, f64)> {
     let stored = &*Text::encode(member);
     // Members tend to share their start, so the last byte rules out most without a call.
     let (position, item) = seek(run, |item| {
@@ -87,18 +87,18 @@ pub fn find(run: &Packed, member: &[u8]) -> Option<(Position, f64)> {
 
 /// The first element that is not `before`.
 #[inline]
-pub fn partition_point(run: &Packed, before: impl Fn(Stored) -> bool) -> Position {
+pub(crate) fn partition_point(run: &Packed, before: impl Fn(Stored) -> bool) -> Position {
     seek(run, |item| !before(Stored::of(item))).0
 }
 
 /// Adds a member that is not there.
-pub fn insert(run: &mut Packed, score: f64, member: &[u8]) {
+pub(super) fn insert(run: &mut Packed, score: f64, member: &[u8]) {
     let position = partition_point(run, |it| it.precedes(score, member));
     run.insert(position.offset, &[&item(score, member)]);
 }
 
 /// Removes up to `count` elements from `index` on, showing each to `removed`.
-pub fn drain(run: &mut Packed, index: usize, count: usize, removed: impl FnMut(Stored)) {
+pub(super) fn drain(run: &mut Packed, index: usize, count: usize, removed: impl FnMut(Stored)) {
     let offset = run.offset_of(index);
     run.iter_from(offset).take(count).map(Stored::of).for_each(removed);
     run.remove(offset, count);

@@ -16,9 +16,9 @@ const SCALES: [f64; 10] = [1.0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9];
 const MAX_FIXED: f64 = (1u64 << 55) as f64;
 
 /// Room for a score and a member of a usual length.
-pub type Buffer = SmallVec<[u8; 80]>;
+pub(super) type Buffer = SmallVec<[u8; 80]>;
 
-pub fn encode(score: f64) -> Buffer {
+pub(super) fn encode(score: f64) -> Buffer {
     if score.is_infinite() {
         return Buffer::from_slice(&[if score > 0.0 { INFINITY } else { NEGATIVE_INFINITY }]);
     }
@@ -52,7 +52,7 @@ fn fixed_point(score: f64) -> Option<(i64, u8)> {
 
 /// What follows the score that `item` starts with.
 #[inline]
-pub fn skip(item: &[u8]) -> &[u8] {
+pub(super) fn skip(item: &[u8]) -> &[u8] {
     match item[0] {
         ..FIXED_POINT | NEGATIVE_INFINITY | INFINITY => &item[1..],
         FLOAT => &item[9..],
@@ -62,7 +62,7 @@ pub fn skip(item: &[u8]) -> &[u8] {
 
 /// The score that `item` starts with.
 #[inline]
-pub fn decode(item: &[u8]) -> f64 {
+pub(super) fn decode(item: &[u8]) -> f64 {
     match item[0] {
         whole @ ..FIXED_POINT => whole.into(),
         NEGATIVE_INFINITY => f64::NEG_INFINITY,

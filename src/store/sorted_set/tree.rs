@@ -63,7 +63,7 @@ enum Target<'a> {
 }
 
 #[derive(Clone, Debug)]
-pub struct Tree {
+pub(super) struct Tree {
     root: Child,
     leaf_bytes: usize,
 }
@@ -103,12 +103,12 @@ impl Default for Tree {
 
 impl Tree {
     /// Adds a member that is not there.
-    pub fn insert(&mut self, score: f64, member: &[u8]) {
+    pub(super) fn insert(&mut self, score: f64, member: &[u8]) {
         self.edit(Target::Element(score, member), |leaf, _| run::insert(leaf, score, member));
     }
 
     /// Removes an element that is there.
-    pub fn remove(&mut self, score: f64, member: &[u8]) {
+    pub(super) fn remove(&mut self, score: f64, member: &[u8]) {
         self.edit(Target::Element(score, member), |leaf, _| {
             let (position, _) = run::find(leaf, member).expect("the tree has every member");
             leaf.remove(position.offset, 1);
@@ -116,7 +116,7 @@ impl Tree {
     }
 
     /// Removes `count` elements from `rank` on, a leaf at a time, showing each to `removed`.
-    pub fn drain(&mut self, rank: usize, count: usize, mut removed: impl FnMut(Stored)) {
+    pub(super) fn drain(&mut self, rank: usize, count: usize, mut removed: impl FnMut(Stored)) {
         let kept = self.root.len - count;
         while self.root.len > kept {
             let count = self.root.len - kept;
@@ -126,7 +126,7 @@ impl Tree {
 
     /// The rank of the first element that is not `before`.
     #[inline]
-    pub fn partition_point(&self, before: impl Fn(Stored) -> bool) -> usize {
+    pub(crate) fn partition_point(&self, before: impl Fn(Stored) -> bool) -> usize {
         let mut node = &self.root.node;
         let mut rank = 0;
         loop {
@@ -142,7 +142,7 @@ impl Tree {
     }
 
     /// The leaf of a rank that exists, and the element's index in it.
-    pub fn leaf_of(&self, mut rank: usize) -> (&Packed, usize) {
+    pub(crate) fn leaf_of(&self, mut rank: usize) -> (&Packed, usize) {
         let mut node = &self.root.node;
         loop {
             match node {
@@ -153,7 +153,7 @@ impl Tree {
     }
 
     /// Without what the allocator rounds leaves up by, which would take a visit to each.
-    pub fn heap_bytes(&self) -> usize {
+    pub(crate) fn heap_bytes(&self) -> usize {
         self.leaf_bytes + self.root.node.branch_bytes()
     }
 

@@ -59,12 +59,12 @@ impl Chunk {
     }
 
     /// Appends an entry with one value for each of the chunk's names.
-    pub fn push_values(&mut self, id: Id, values: impl Iterator<Item: AsRef<[u8]>> + Clone) {
+    pub(crate) fn push_values(&mut self, id: Id, values: impl Iterator<Item: AsRef<[u8]>> + Clone) {
         self.push(id, None, values);
     }
 
     /// Appends an entry of alternating names and values.
-    pub fn push_fields(
+    pub(crate) fn push_fields(
         &mut self,
         id: Id,
         fields: impl ExactSizeIterator<Item: AsRef<[u8]>> + Clone,
@@ -173,7 +173,7 @@ pub struct EntryRef<'a> {
 
 impl<'a> EntryRef<'a> {
     /// Whether its field names are those of its chunk.
-    pub fn shares_names(&self) -> bool {
+    pub(crate) fn shares_names(&self) -> bool {
         self.names_in.is_some()
     }
 

@@ -9,7 +9,7 @@ use crate::config::Settings;
 const MAX_CHUNK_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Debug, Default)]
-pub struct Entries {
+pub(crate) struct Entries {
     /// By their bases. None is empty.
     chunks: Tree<Arc<Chunk>>,
     len: usize,
@@ -23,53 +23,53 @@ pub struct Entries {
 
 /// Which entries a trim keeps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Keep {
+pub(crate) enum Keep {
     Newest(usize),
     From(Id),
 }
 
 impl Entries {
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.len
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.len == 0
     }
 
-    pub fn chunks(&self) -> &Tree<Arc<Chunk>> {
+    pub(crate) fn chunks(&self) -> &Tree<Arc<Chunk>> {
         &self.chunks
     }
 
-    pub fn heap_bytes(&self) -> usize {
+    pub(crate) fn heap_bytes(&self) -> usize {
         self.chunks.heap_bytes() + self.chunks.iter().map(|it| it.1.heap_bytes()).sum::<usize>()
     }
 
-    pub fn first(&self) -> Option<EntryRef<'_>> {
+    pub(crate) fn first(&self) -> Option<EntryRef<'_>> {
         self.chunks.first()?.1.iter().next()
     }
 
-    pub fn last(&self) -> Option<EntryRef<'_>> {
+    pub(crate) fn last(&self) -> Option<EntryRef<'_>> {
         self.chunks.last()?.1.iter().last()
     }
 
     /// Zero if there is no entry.
-    pub fn first_id(&self) -> Id {
+    pub(crate) fn first_id(&self) -> Id {
         self.first().map_or(Id::ZERO, |entry| entry.id)
     }
 
-    pub fn get(&self, id: Id) -> Option<EntryRef<'_>> {
+    pub(crate) fn get(&self, id: Id) -> Option<EntryRef<'_>> {
         let (_, chunk) = self.chunks.descending_from(id).next()?;
         chunk.iter().find(|entry| entry.id >= id).filter(|entry| entry.id == id)
     }
 
-    pub fn ascending_from(&self, id: Id) -> impl Iterator<Item = EntryRef<'_>> {
+    pub(crate) fn ascending_from(&self, id: Id) -> impl Iterator<Item = EntryRef<'_>> {
         let base = self.chunks.descending_from(id).next().map_or(id, |(base, _)| base);
         let entries = self.chunks.ascending_from(base).flat_map(|(_, chunk)| chunk.iter());
         entries.skip_while(move |entry| entry.id < id)
     }
 
-    pub fn descending_from(&self, id: Id) -> impl Iterator<Item = EntryRef<'_>> {
+    pub(crate) fn descending_from(&self, id: Id) -> impl Iterator<Item = EntryRef<'_>> {
         self.chunks.descending_from(id).flat_map(move |(_, chunk)| {
             let mut entries = Vec::with_capacity(chunk.len());
             entries.extend(chunk.iter().take_while(|entry| entry.id <= id));
@@ -78,13 +78,13 @@ impl Entries {
     }
 
     /// The entries with greater IDs. For a reader that has seen them all, it does not seek.
-    pub fn after(&self, id: Id) -> impl Iterator<Item = EntryRef<'_>> {
+    pub(crate) fn after(&self, id: Id) -> impl Iterator<Item = EntryRef<'_>> {
         let start = id.next().filter(|_| id < self.last_id);
         start.map(|start| self.ascending_from(start)).into_iter().flatten()
     }
 
     /// Adds an entry of alternating names and values. `id` must be greater than `last_id`.
-    pub fn append(&mut self, id: Id, fields: &[&[u8]], settings: &Settings) {
+    pub(crate) fn append(&mut self, id: Id, fields: &[&[u8]], settings: &Settings) {
         debug_assert!(id > self.last_id && fields.len() >= 2);
         self.last_id = id;
         self.len += 1;
@@ -109,7 +109,7 @@ impl Entries {
     }
 
     /// Adds a chunk from a snapshot. It must have entries, and a base greater than `last_id`.
-    pub fn append_chunk(&mut self, mut chunk: Chunk) {
+    pub(crate) fn append_chunk(&mut self, mut chunk: Chunk) {
         debug_assert!(chunk.base() > self.last_id && !chunk.is_empty());
         self.last_id = chunk.iter().last().map_or(self.last_id, |entry| entry.id);
         self.len += chunk.len();
@@ -119,7 +119,7 @@ impl Entries {
     }
 
     /// Returns whether the entry was there.
-    pub fn remove(&mut self, id: Id) -> bool {
+    pub(crate) fn remove(&mut self, id: Id) -> bool {
         let Some((base, chunk)) = self.chunks.descending_from(id).next() else { return false };
         if !chunk.iter().any(|entry| entry.id == id) {
             return false;
@@ -136,7 +136,7 @@ impl Entries {
     }
 
     /// Removes all that is not to be kept, and returns how many entries that was.
-    pub fn trim(&mut self, keep: Keep) -> usize {
+    pub(crate) fn trim(&mut self, keep: Keep) -> usize {
         let in_chunks = self.trim_chunks(keep, usize::MAX);
         let Some((base, chunk)) = self.chunks.first() else { return in_chunks };
         let rest = match keep {
@@ -153,7 +153,7 @@ impl Entries {
     }
 
     /// Like [`Entries::trim`], but removes only whole chunks, and at most `limit` entries.
-    pub fn trim_chunks(&mut self, keep: Keep, limit: usize) -> usize {
+    pub(crate) fn trim_chunks(&mut self, keep: Keep, limit: usize) -> usize {
         let mut removed = 0;
         while let Some((base, chunk)) = self.chunks.first() {
             let unwanted = match keep {
@@ -171,7 +171,7 @@ impl Entries {
     }
 
     /// Whether an entry from `id` on may have been deleted from among those that are left.
-    pub fn has_gap_from(&self, id: Id) -> bool {
+    pub(crate) fn has_gap_from(&self, id: Id) -> bool {
         self.max_deleted_id >= id && self.has_gap()
     }
 
@@ -181,7 +181,7 @@ impl Entries {
     }
 
     /// How many entries were ever added up to `id`, where that follows from the counters.
-    pub fn added_up_to(&self, id: Id) -> Option<u64> {
+    pub(crate) fn added_up_to(&self, id: Id) -> Option<u64> {
         if self.added == 0 || id == self.last_id || self.is_empty() && id < self.last_id {
             return Some(self.added);
         }

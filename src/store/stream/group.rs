@@ -8,21 +8,21 @@ use super::{Entries, Id, Tree};
 /// An entry that was delivered and not acknowledged. It may have left the stream since.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pending {
-    pub owner: Arc<[u8]>,
+    pub(crate) owner: Arc<[u8]>,
     /// Unix milliseconds.
-    pub delivered_at: i64,
-    pub deliveries: u64,
+    pub(crate) delivered_at: i64,
+    pub(crate) deliveries: u64,
 }
 
 impl Pending {
     /// Milliseconds since the last delivery.
-    pub fn idle(&self, now: i64) -> i64 {
+    pub(crate) fn idle(&self, now: i64) -> i64 {
         now.saturating_sub(self.delivered_at).max(0)
     }
 }
 
 #[derive(Clone, Debug)]
-pub struct Consumer {
+pub(crate) struct Consumer {
     name: Arc<[u8]>,
     pending: Tree<()>,
     /// When it last tried to read or claim, in Unix milliseconds.
@@ -32,21 +32,21 @@ pub struct Consumer {
 }
 
 impl Consumer {
-    pub fn name(&self) -> &Arc<[u8]> {
+    pub(crate) fn name(&self) -> &Arc<[u8]> {
         &self.name
     }
 
     /// The part of the group's pending entries that it owns.
-    pub fn pending(&self) -> &Tree<()> {
+    pub(crate) fn pending(&self) -> &Tree<()> {
         &self.pending
     }
 }
 
 #[derive(Clone, Debug)]
 pub struct Group {
-    pub last_delivered: Id,
+    pub(crate) last_delivered: Id,
     /// How many entries were ever added up to `last_delivered`, if that is known.
-    pub entries_read: Option<u64>,
+    pub(crate) entries_read: Option<u64>,
     pending: Tree<Pending>,
     consumers: BTreeMap<Arc<[u8]>, Consumer>,
 }
@@ -61,7 +61,7 @@ impl Group {
     }
 
     /// What `consumer` owns, from `start` on.
-    pub fn pending_of<'a>(
+    pub(crate) fn pending_of<'a>(
         &'a self,
         consumer: &'a Consumer,
         start: Id,
@@ -73,7 +73,7 @@ impl Group {
     }
 
     /// In the order of their names.
-    pub fn consumers(&self) -> impl ExactSizeIterator<Item = &Consumer> {
+    pub(crate) fn consumers(&self) -> impl ExactSizeIterator<Item = &Consumer> {
         self.consumers.values()
     }
 
@@ -81,16 +81,16 @@ impl Group {
         self.consumers.values_mut()
     }
 
-    pub fn consumer(&self, name: &[u8]) -> Option<&Consumer> {
+    pub(crate) fn consumer(&self, name: &[u8]) -> Option<&Consumer> {
         self.consumers.get(name)
     }
 
-    pub fn consumer_mut(&mut self, name: &[u8]) -> Option<&mut Consumer> {
+    pub(crate) fn consumer_mut(&mut self, name: &[u8]) -> Option<&mut Consumer> {
         self.consumers.get_mut(name)
     }
 
     /// The consumer, noted as seen at `now`, and whether it had to be made.
-    pub fn meet(&mut self, name: &[u8], now: i64) -> (&mut Consumer, bool) {
+    pub(crate) fn meet(&mut self, name: &[u8], now: i64) -> (&mut Consumer, bool) {
         let known = self.consumers.get(name).map(|consumer| consumer.name.clone());
         let is_new = known.is_none();
         let entry = self.consumers.entry(known.unwrap_or_else(|| name.into()));
@@ -105,7 +105,7 @@ impl Group {
     }
 
     /// Forgets a consumer with its pending entries, and returns how many those were.
-    pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
+    pub(crate) fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
         let consumer = self.consumers.remove(name)?;
         for (id, ()) in consumer.pending.iter() {
             _ = self.pending.remove(id);
@@ -114,7 +114,7 @@ impl Group {
     }
 
     /// Makes an entry pending, and takes it from whoever had it. Its owner must have been met.
-    pub fn assign(&mut self, id: Id, pending: Pending) {
+    pub(crate) fn assign(&mut self, id: Id, pending: Pending) {
         let owner = self.consumers.get_mut(&pending.owner).expect("the owner was met");
         let changes_hands = owner.pending.insert(id, ()).is_none();
         if let Some(old) = self.pending.insert(id, pending)
@@ -136,7 +136,7 @@ impl Group {
     }
 
     /// Moves on to `id`, the entry after the last delivered.
-    pub fn advance(&mut self, id: Id, entries: &Entries) {
+    pub(crate) fn advance(&mut self, id: Id, entries: &Entries) {
         self.last_delivered = id;
         match self.entries_read {
             Some(read) if !entries.has_gap_from(id) => {
@@ -147,7 +147,7 @@ impl Group {
     }
 
     /// How many entries it has yet to be given, if that is known.
-    pub fn lag(&self, entries: &Entries) -> Option<i64> {
+    pub(crate) fn lag(&self, entries: &Entries) -> Option<i64> {
         let counted = self
             .entries_read
             .filter(|_| entries.added > 0 && !entries.has_gap_from(self.last_delivered));

@@ -9,12 +9,12 @@ const MAX_TEXT: usize = 41;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Id {
     pub millis: u64,
-    pub sequence: u64,
+    pub(crate) sequence: u64,
 }
 
 impl Id {
     /// No entry has it.
-    pub const ZERO: Self = Self::new(0, 0);
+    pub(crate) const ZERO: Self = Self::new(0, 0);
     pub const MAX: Self = Self::new(u64::MAX, u64::MAX);
 
     pub const fn new(millis: u64, sequence: u64) -> Self {
@@ -33,7 +33,7 @@ impl Id {
         self.number().to_be_bytes()
     }
 
-    pub fn from_be_bytes(bytes: [u8; 16]) -> Self {
+    pub(crate) fn from_be_bytes(bytes: [u8; 16]) -> Self {
         Self::from_number(u128::from_be_bytes(bytes))
     }
 

@@ -12,8 +12,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use chunk::{Chunk, EntryRef};
-pub use entries::{Entries, Keep};
-pub use group::{Consumer, Group, Pending};
+pub(crate) use entries::{Entries, Keep};
+pub(crate) use group::Consumer;
+pub use group::{Group, Pending};
 pub use id::{Id, IdText};
 pub use tree::Tree;
 
@@ -36,11 +37,7 @@ impl Stream {
         self.len() == 0
     }
 
-    pub fn encoding(&self) -> &'static str {
-        "stream"
-    }
-
-    pub fn heap_bytes(&self) -> usize {
+    pub(crate) fn heap_bytes(&self) -> usize {
         let groups = self.groups().map(|(name, group)| name.len() + group.heap_bytes());
         size_of::<Parts>() + self.entries().heap_bytes() + groups.sum::<usize>()
     }
@@ -49,16 +46,16 @@ impl Stream {
         self.entries().ascending_from(Id::ZERO).for_each(visit);
     }
 
-    pub fn entries(&self) -> &Entries {
+    pub(crate) fn entries(&self) -> &Entries {
         &self.0.entries
     }
 
-    pub fn entries_mut(&mut self) -> &mut Entries {
+    pub(crate) fn entries_mut(&mut self) -> &mut Entries {
         &mut self.0.entries
     }
 
     /// In the order of their names.
-    pub fn groups(&self) -> impl ExactSizeIterator<Item = (&[u8], &Group)> {
+    pub(crate) fn groups(&self) -> impl ExactSizeIterator<Item = (&[u8], &Group)> {
         self.0.groups.iter().map(|(name, group)| (&**name, &**group))
     }
 
@@ -67,22 +64,22 @@ impl Stream {
     }
 
     /// A group to be changed, and the entries that it reads.
-    pub fn group_mut(&mut self, name: &[u8]) -> Option<(&mut Group, &Entries)> {
+    pub(crate) fn group_mut(&mut self, name: &[u8]) -> Option<(&mut Group, &Entries)> {
         let Parts { entries, groups } = &mut *self.0;
         Some((Arc::make_mut(groups.get_mut(name)?), entries))
     }
 
     /// Those of all groups, in the order of both their names.
-    pub fn consumers_mut(&mut self) -> impl Iterator<Item = &mut Consumer> {
+    pub(crate) fn consumers_mut(&mut self) -> impl Iterator<Item = &mut Consumer> {
         self.0.groups.values_mut().flat_map(|group| Arc::make_mut(group).consumers_mut())
     }
 
     /// Returns false, and changes nothing, if the name is taken.
-    pub fn add_group(&mut self, name: &[u8], group: Group) -> bool {
+    pub(crate) fn add_group(&mut self, name: &[u8], group: Group) -> bool {
         self.group(name).is_none() && self.0.groups.insert(name.into(), Arc::new(group)).is_none()
     }
 
-    pub fn remove_group(&mut self, name: &[u8]) -> Option<Arc<Group>> {
+    pub(crate) fn remove_group(&mut self, name: &[u8]) -> Option<Arc<Group>> {
         self.0.groups.remove(name)
     }
 }

@@ -80,7 +80,7 @@ impl<V: Clone> Tree<V> {
         self.ascending_from(Id::ZERO)
     }
 
-    pub fn ascending_from(&self, id: Id) -> impl Iterator<Item = (Id, &V)> {
+    pub(crate) fn ascending_from(&self, id: Id) -> impl Iterator<Item = (Id, &V)> {
         let mut next = Some(id);
         let runs = std::iter::from_fn(move || {
             let run = self.root.run_from(next?)?;
@@ -90,7 +90,7 @@ impl<V: Clone> Tree<V> {
         runs.flatten().map(|(id, value)| (*id, value))
     }
 
-    pub fn descending_from(&self, id: Id) -> impl Iterator<Item = (Id, &V)> {
+    pub(crate) fn descending_from(&self, id: Id) -> impl Iterator<Item = (Id, &V)> {
         let runs = successors(self.root.run_to(id), |run| self.root.run_to(run[0].0.previous()?));
         runs.flat_map(|run| run.iter().rev()).map(|(id, value)| (*id, value))
     }
@@ -117,12 +117,12 @@ impl<V: Clone> Tree<V> {
         Some(value)
     }
 
-    pub fn nodes(&self) -> usize {
+    pub(crate) fn nodes(&self) -> usize {
         self.root.sum(&|_| 1)
     }
 
     /// Without what the values point to.
-    pub fn heap_bytes(&self) -> usize {
+    pub(crate) fn heap_bytes(&self) -> usize {
         self.root.sum(&|node| match node {
             Node::Leaf(items) => items.capacity() * size_of::<(Id, V)>(),
             Node::Branch(children) => {

@@ -7,7 +7,7 @@ use crate::command::script::limits;
 use crate::command::script::raise::Raise;
 use crate::command::script::stack::Lua;
 
-pub fn decode(lua: &mut Lua<'_>) -> Result<i32, Raise> {
+pub(super) fn decode(lua: &mut Lua<'_>) -> Result<i32, Raise> {
     limits::make_room(lua);
     let (text, mut lua) = lua.pin_argument(1)?;
     if matches!(text, [0, _, ..] | [_, 0, ..]) {

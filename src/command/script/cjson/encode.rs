@@ -7,7 +7,7 @@ use crate::command::script::json_options::{InvalidNumbers, MAX_DEPTH, Options};
 use crate::command::script::raise::Raise;
 use crate::command::script::stack::{Kind, Lua};
 
-pub fn encode(lua: &mut Lua<'_>) -> Result<i32, Raise> {
+pub(super) fn encode(lua: &mut Lua<'_>) -> Result<i32, Raise> {
     let mut encoder = Encoder { out: Vec::with_capacity(128), options: lua.session.json.get() };
     encoder.value(lua, 0)?;
     lua.push_bytes(encoder.out);

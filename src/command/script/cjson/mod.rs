@@ -10,7 +10,7 @@ use super::stack::{Kind, Lua};
 
 const MAX: usize = i32::MAX as usize;
 
-pub fn define(lua: &mut Lua<'_>) {
+pub(crate) fn define(lua: &mut Lua<'_>) {
     callback::define(
         lua,
         &[

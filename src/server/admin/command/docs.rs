@@ -5,7 +5,7 @@ use crate::command::syntax::{self, Argument, Shape};
 use crate::command::{Command, Group, Table};
 use crate::resp::Reply;
 
-pub fn write_all(table: &Table, commands: &[&Command], reply: &mut Reply) {
+pub(super) fn write_all(table: &Table, commands: &[&Command], reply: &mut Reply) {
     reply.map(commands.len());
     for command in commands {
         let arguments = syntax::parse(command.syntax).unwrap_or_default();

@@ -4,7 +4,7 @@ use super::write_words;
 use crate::command::{Access, Command, Flags, Keys, Positions, Table};
 use crate::resp::Reply;
 
-pub fn write(table: &Table, command: &Command, reply: &mut Reply) {
+pub(super) fn write(table: &Table, command: &Command, reply: &mut Reply) {
     let (first, last, step) = fixed_keys(command);
     reply.array(10);
     reply.bulk(command.name);
@@ -55,7 +55,7 @@ fn fixed_keys(command: &Command) -> (usize, isize, usize) {
     ranges.reduce(|(first, _, step), (_, last, _)| (first, last, step)).unwrap_or_default()
 }
 
-pub fn key_flags(command: &Command, access: Access) -> &'static [&'static str] {
+pub(crate) fn key_flags(command: &Command, access: Access) -> &'static [&'static str] {
     match (access.contains(Access::READ), access.contains(Access::WRITE)) {
         (true, true) => &["RW", "access", "update"],
         (false, true) => &["RW", "update"],

@@ -11,7 +11,7 @@ use crate::server::conn::Census;
 use crate::server::exec::Executor;
 use crate::server::process::Section;
 
-pub fn stats(census: Census, exec: &Executor, barrier: &Barrier, section: &mut Section) {
+pub(crate) fn stats(census: Census, exec: &Executor, barrier: &Barrier, section: &mut Section) {
     let total = |count: fn(&Stats) -> u64| {
         let mut total = 0;
         exec.each_stats(barrier, |stats| total += count(stats));
@@ -51,7 +51,7 @@ pub fn stats(census: Census, exec: &Executor, barrier: &Barrier, section: &mut S
     }
 }
 
-pub fn commands(exec: &Executor, barrier: &Barrier, section: &mut Section) {
+pub(super) fn commands(exec: &Executor, barrier: &Barrier, section: &mut Section) {
     let commands = exec.commands().commands();
     let mut totals = vec![(0, 0, 0, 0); commands.len()];
     exec.each_stats(barrier, |stats| {
@@ -79,7 +79,7 @@ pub fn commands(exec: &Executor, barrier: &Barrier, section: &mut Section) {
     }
 }
 
-pub fn errors(exec: &Executor, barrier: &Barrier, section: &mut Section) {
+pub(crate) fn errors(exec: &Executor, barrier: &Barrier, section: &mut Section) {
     let mut totals = BTreeMap::<String, u64>::new();
     exec.each_stats(barrier, |stats| {
         for (code, count) in &stats.errors {
@@ -92,7 +92,7 @@ pub fn errors(exec: &Executor, barrier: &Barrier, section: &mut Section) {
     }
 }
 
-pub fn latencies(exec: &Executor, barrier: &Barrier, section: &mut Section) {
+pub(super) fn latencies(exec: &Executor, barrier: &Barrier, section: &mut Section) {
     let settings = exec.rules().settings();
     let percentiles = &settings.latency_tracking_info_percentiles;
     if !settings.latency_tracking || percentiles.is_empty() {

@@ -16,7 +16,7 @@ use crate::store::{memory, reclaim};
 /// Sentinel takes a new one to mean that the server has restarted.
 static RUN_ID: LazyLock<String> = LazyLock::new(|| (0..40).map(|_| fastrand::digit(16)).collect());
 
-pub fn server(exec: &Executor, config_file: Option<&Path>, section: &mut Section) {
+pub(super) fn server(exec: &Executor, config_file: Option<&Path>, section: &mut Section) {
     let settings = exec.rules().settings();
     let uptime = exec.shared().uptime().as_secs();
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
@@ -43,7 +43,7 @@ pub fn server(exec: &Executor, config_file: Option<&Path>, section: &mut Section
     section.field("config_file", config_file.unwrap_or(Path::new("")).display());
 }
 
-pub fn clients(census: Census, exec: &Executor, barrier: &Barrier, section: &mut Section) {
+pub(super) fn clients(census: Census, exec: &Executor, barrier: &Barrier, section: &mut Section) {
     let sum = |count: fn(&Shard) -> usize| barrier.shards.iter().map(count).sum::<usize>();
     let connected = exec.conns.shared().connected();
     section.field("connected_clients", connected.saturating_sub(census.replicas));
@@ -59,7 +59,7 @@ pub fn clients(census: Census, exec: &Executor, barrier: &Barrier, section: &mut
     section.field("total_blocking_keys", sum(|shard| shard.waiters.key_count()));
 }
 
-pub fn memory(census: Census, exec: &Executor, barrier: &Barrier, section: &mut Section) {
+pub(super) fn memory(census: Census, exec: &Executor, barrier: &Barrier, section: &mut Section) {
     let used = memory::used();
     let resident = memory::resident();
     let peak = memory::peak().max(used);
@@ -97,7 +97,7 @@ pub fn memory(census: Census, exec: &Executor, barrier: &Barrier, section: &mut 
     section.field("lazyfreed_objects", reclaim::freed());
 }
 
-pub fn cpu(section: &mut Section) {
+pub(super) fn cpu(section: &mut Section) {
     for (suffix, who) in [("", libc::RUSAGE_SELF), ("_children", libc::RUSAGE_CHILDREN)] {
         for (mode, time) in ["sys", "user"].into_iter().zip(system::cpu_time(who)) {
             section.field(

@@ -15,14 +15,14 @@ use crate::server::exec::{Executor, Services};
 use crate::server::policy::Rules;
 use crate::server::process::lock;
 
-pub const NOT_BUSY: Error = Error::new("NOTBUSY No scripts in execution right now.");
+pub(crate) const NOT_BUSY: Error = Error::new("NOTBUSY No scripts in execution right now.");
 const KILLED: Error = Error::new("ERR Script killed by user with SCRIPT KILL...");
 const UNKILLABLE: Error = Error::new(
     "UNKILLABLE Sorry the script already executed write commands against the dataset. You can either wait the script termination or kill the server in a hard way using the SHUTDOWN NOSAVE command.",
 );
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub(super) enum Kind {
     Script,
     Function,
 }
@@ -48,7 +48,7 @@ enum Fate {
     Killed,
 }
 
-pub struct SlowScript {
+pub(crate) struct SlowScript {
     kind: Kind,
     /// The `EVAL` or `FCALL` with its arguments.
     pub request: Vec<Vec<u8>>,
@@ -171,7 +171,7 @@ fn kill(slow: &[Arc<SlowScript>], kind: Kind) -> Result<()> {
 }
 
 /// `running` is the request of a busy function, and when it began.
-pub fn write_stats(
+pub(crate) fn write_stats(
     libraries: &Libraries,
     running: Option<(&[Vec<u8>], Instant)>,
     reply: &mut Reply,

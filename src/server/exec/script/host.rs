@@ -34,7 +34,7 @@ pub(super) struct Request<'a> {
 
 impl<'a> Request<'a> {
     #[inline]
-    pub fn parse(kind: Kind, call: &Call, whole: &'a [&'a [u8]]) -> Result<Self> {
+    pub(super) fn parse(kind: Kind, call: &Call, whole: &'a [&'a [u8]]) -> Result<Self> {
         let count = parse_int(whole[2]).ok_or(match kind {
             Kind::Script => Error::NOT_INTEGER,
             Kind::Function => Error::new("ERR Bad number of keys provided"),
@@ -48,7 +48,12 @@ impl<'a> Request<'a> {
     }
 
     /// The shards that such a request leases.
-    pub fn reach(exec: &Executor, _: &Client, command: &Command, args: &[&[u8]]) -> ShardSet {
+    pub(super) fn reach(
+        exec: &Executor,
+        _: &Client,
+        command: &Command,
+        args: &[&[u8]],
+    ) -> ShardSet {
         // Any key that it writes may be one for which a client waits across shards.
         let may_wake_anywhere = exec.rules.spanned.is_some() && !command.is(F::READONLY);
         match exec.rules.settings().script_key_scope {

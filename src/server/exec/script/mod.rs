@@ -35,7 +35,7 @@ pub(super) struct Scripts {
 }
 
 impl Scripts {
-    pub fn reset_stats(&self) {
+    pub(crate) fn reset_stats(&self) {
         self.cache.reset_evictions();
     }
 
@@ -96,26 +96,30 @@ impl Executor {
         }
     }
 
-    pub fn library_sources(&self) -> impl Iterator<Item = &[u8]> {
+    pub(crate) fn library_sources(&self) -> impl Iterator<Item = &[u8]> {
         self.rules.libraries.iter().map(|library| &library.source[..])
     }
 
     /// Replaces all libraries by a snapshot's, or none if one is unsound.
-    pub fn install_libraries(&mut self, barrier: &Barrier, sources: &[Vec<u8>]) -> Result<()> {
+    pub(crate) fn install_libraries(
+        &mut self,
+        barrier: &Barrier,
+        sources: &[Vec<u8>],
+    ) -> Result<()> {
         let libraries = libraries_of_snapshot(sources)?;
         self.change_rules(barrier, |rules| rules.libraries = Arc::new(libraries));
         Ok(())
     }
 }
 
-pub fn libraries_of_snapshot(sources: &[Vec<u8>]) -> Result<Libraries> {
+pub(crate) fn libraries_of_snapshot(sources: &[Vec<u8>]) -> Result<Libraries> {
     // Whoever wrote the snapshot has accepted them, so this server's limits do not apply.
     let loaded = sources.iter().map(|source| Library::load(source, 0, None));
     Libraries::default().with(loaded.collect::<Result<_>>()?, false)
 }
 
 /// Fields of the `Memory` section.
-pub fn info(exec: &mut Executor, section: &mut Section) {
+pub(crate) fn info(exec: &mut Executor, section: &mut Section) {
     exec.tend_interpreters();
     let scripts = &exec.shared.scripts;
     let libraries = &exec.rules.libraries;
@@ -135,6 +139,6 @@ pub fn info(exec: &mut Executor, section: &mut Section) {
 }
 
 /// Fields of the `Stats` section.
-pub fn stats(exec: &Executor, section: &mut Section) {
+pub(crate) fn stats(exec: &Executor, section: &mut Section) {
     section.field("evicted_scripts", exec.shared.scripts.cache.evictions());
 }

@@ -9,7 +9,7 @@ const MAX_NOTE: usize = 64 * 1024;
 
 /// What the input begins with.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Front<'a> {
+pub(crate) enum Front<'a> {
     /// One or more whole units, which are now in the batch.
     Units,
     /// So many bytes that are no part of the stream: a newline that keeps the link alive, or a
@@ -21,7 +21,7 @@ pub enum Front<'a> {
 
 /// Remembers how far an incomplete unit was read, so that a huge one costs linear time.
 #[derive(Debug, Default)]
-pub struct Framer {
+pub(super) struct Framer {
     parser: Parser,
     /// How much of an unfinished transaction has been searched for its end.
     searched: usize,
@@ -30,7 +30,7 @@ pub struct Framer {
 impl Framer {
     /// Reads up to `most` requests into `batch`, or all of a longer transaction. After
     /// [`Front::Incomplete`], the next call must pass the same bytes, and may pass more.
-    pub fn read<'a>(
+    pub(super) fn read<'a>(
         &mut self,
         input: &'a [u8],
         batch: &mut Batch,

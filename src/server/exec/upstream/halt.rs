@@ -7,7 +7,7 @@ use crate::resp::ProtocolError;
 const QUOTED: usize = 32;
 
 #[derive(Debug)]
-pub struct Halt {
+pub(crate) struct Halt {
     /// It goes to the server's log, where the users' data has no place.
     pub reason: String,
     /// The data has changed past the log's end, which therefore no longer names it.
@@ -17,7 +17,7 @@ pub struct Halt {
 impl Halt {
     /// Before the request `args`, which has changed nothing.
     #[cold]
-    pub fn before(args: &[&[u8]], error: &Error) -> Self {
+    pub(super) fn before(args: &[&[u8]], error: &Error) -> Self {
         let name = quote(args[0]);
         Self::clean(match error.kind() {
             ErrorKind::UnknownCommand => format!("{name}: ERR unknown command '{name}'"),
@@ -25,11 +25,11 @@ impl Halt {
         })
     }
 
-    pub fn protocol(error: ProtocolError) -> Self {
+    pub(super) fn protocol(error: ProtocolError) -> Self {
         Self::clean(format!("protocol error: {error}"))
     }
 
-    pub fn not_a_command(input: &[u8]) -> Self {
+    pub(crate) fn not_a_command(input: &[u8]) -> Self {
         Self::clean(format!("not a command: \"{}\"", quote(input)))
     }
 

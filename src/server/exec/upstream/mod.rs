@@ -35,7 +35,7 @@ const TURN_COMMANDS: usize = 2048;
 
 /// What the replication link learns from the stream.
 #[derive(Debug)]
-pub enum UpstreamEvent {
+pub(crate) enum UpstreamEvent {
     /// The stream has been applied up to the log's end.
     Applied { ack_requested: bool },
     /// A line between two commands that starts with `#`. It is no part of the stream.
@@ -62,7 +62,7 @@ pub(super) struct Stream {
 
 impl Stream {
     #[inline]
-    pub fn has_events(&self) -> bool {
+    pub(crate) fn has_events(&self) -> bool {
         !self.events.is_empty()
     }
 }
@@ -89,7 +89,7 @@ impl Progress {
 
 impl Executor {
     /// Makes `socket` the upstream, whose stream goes on from the log's end.
-    pub fn attach_upstream(
+    pub(crate) fn attach_upstream(
         &mut self,
         barrier: &mut Barrier,
         socket: SocketId,
@@ -104,19 +104,19 @@ impl Executor {
     }
 
     /// Makes what `client` sends from here on the one stream that is applied.
-    pub fn begin_stream(&mut self, barrier: &Barrier, client: ClientId) {
+    pub(crate) fn begin_stream(&mut self, barrier: &Barrier, client: ClientId) {
         let events = std::mem::take(&mut self.upstream.events);
         self.upstream = Stream { events, ..Stream::default() };
         self.change_rules(barrier, |rules| rules.upstream = Some(client));
     }
 
     /// The bytes since then that were no part of the stream.
-    pub fn skipped_upstream_bytes(&self) -> u64 {
+    pub(crate) fn skipped_upstream_bytes(&self) -> u64 {
         self.upstream.skipped
     }
 
     #[inline]
-    pub fn take_upstream_events(&mut self) -> Vec<UpstreamEvent> {
+    pub(crate) fn take_upstream_events(&mut self) -> Vec<UpstreamEvent> {
         std::mem::take(&mut self.upstream.events)
     }
 

@@ -15,7 +15,7 @@ const REQUESTS_BEFORE_ROUNDS: usize = 256;
 
 impl Executor {
     /// Applies one turn's worth of the stream.
-    pub fn apply_upstream(
+    pub(crate) fn apply_upstream(
         &mut self,
         services: &mut dyn Services,
         client: &mut Client,

@@ -13,7 +13,7 @@ const CHATTER: Flags = Flags::KEEP_ALIVE.union(Flags::LINK_CONTROL);
 
 /// A command or transaction that this server understands.
 #[derive(Clone, Copy, Debug)]
-pub struct Vetted<'a> {
+pub(crate) struct Vetted<'a> {
     pub unit: Unit<'a>,
     /// Whether it succeeds whatever the data.
     pub is_infallible: bool,
@@ -26,13 +26,13 @@ pub struct Vetted<'a> {
 impl<'a> Vetted<'a> {
     /// Novelties are left to barriers too: their marks need the log's end, which a round does not know.
     #[inline]
-    pub fn may_join_round(&self) -> bool {
+    pub(crate) fn may_join_round(&self) -> bool {
         self.is_infallible && self.novelty.is_empty()
     }
 
     /// What there is to run.
     #[inline]
-    pub fn commands(&self) -> impl Iterator<Item = (&'a Frame, &'static Command)> + use<'a> {
+    pub(super) fn commands(&self) -> impl Iterator<Item = (&'a Frame, &'static Command)> + use<'a> {
         let commands = self.unit.commands.iter().filter_map(|frame| Some((frame, frame.command?)));
         commands.filter(|(_, command)| !command.is(CHATTER))
     }
@@ -40,7 +40,7 @@ impl<'a> Vetted<'a> {
 
 /// What units are judged by.
 #[derive(Clone, Copy)]
-pub struct Vetter<'a> {
+pub(crate) struct Vetter<'a> {
     pub table: &'static Table,
     pub delimiters: Delimiters,
     pub env: &'a Environment,
@@ -51,7 +51,7 @@ pub struct Vetter<'a> {
 impl<'a> Vetter<'a> {
     /// The whole units of a batch that was read from `input`. Nothing may run after an error.
     #[inline]
-    pub fn units(
+    pub(crate) fn units(
         self,
         batch: &'a Batch,
         input: &'a [u8],

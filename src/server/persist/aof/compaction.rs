@@ -17,12 +17,12 @@ use crate::server::persist::{Job, Persistence, Purpose, Request, Work, provenanc
 const LONGEST_DELAY: Duration = Duration::from_secs(64);
 
 impl Persistence {
-    pub fn is_compacting(&self) -> bool {
+    pub(crate) fn is_compacting(&self) -> bool {
         self.log_state().rewrite_started.is_some()
     }
 
     /// Starts a compaction once the running command is in the log, or as soon as it can.
-    pub fn request_compaction(&self, _: &Barrier) {
+    pub(crate) fn request_compaction(&self, _: &Barrier) {
         self.log_state().rewrite_scheduled = true;
         self.jobs.add_after_commit(Job(Work::ReviewLog));
     }

@@ -16,7 +16,7 @@ use crate::server::persist::snapshot;
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
-pub fn run(exec: &Executor, barrier: &mut Barrier) -> ! {
+pub(crate) fn run(exec: &Executor, barrier: &mut Barrier) -> ! {
     if let Err(error) = export(exec, barrier) {
         tracing::error!("Cannot export the data: {error}");
         std::process::exit(1)

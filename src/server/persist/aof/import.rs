@@ -9,7 +9,12 @@ use crate::config::Settings;
 use crate::engine::snapshot::{LoadError, Loaded, Progress, load};
 use crate::server::persist::start::refuse_start;
 
-pub fn open(paths: Vec<PathBuf>, settings: &Settings, shards: usize, progress: &Progress) -> Found {
+pub(super) fn open(
+    paths: Vec<PathBuf>,
+    settings: &Settings,
+    shards: usize,
+    progress: &Progress,
+) -> Found {
     let mut snapshot = None;
     let mut parts = Vec::new();
     for path in paths {

@@ -23,14 +23,14 @@ const REMEDY: &str =
 
 /// Where Headrace last put all of the data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fence {
+pub(crate) enum Fence {
     /// The line is malformed, which stops Redis whatever its settings.
     Log,
     /// The line names a missing file, which stops Redis only under `appendonly yes`.
     Dump,
 }
 
-pub struct Manifest {
+pub(crate) struct Manifest {
     path: PathBuf,
     /// Every line but the fence. Each is pairs of words: `file NAME seq N type b|i|h`.
     lines: Vec<Vec<u8>>,
@@ -38,13 +38,13 @@ pub struct Manifest {
 }
 
 impl Manifest {
-    pub fn path(settings: &Settings) -> PathBuf {
+    pub(super) fn path(settings: &Settings) -> PathBuf {
         let directory = settings.dir.join(&settings.appenddirname);
         directory.join(&settings.appendfilename).with_added_extension("manifest")
     }
 
     /// A missing one has no lines.
-    pub fn read(settings: &Settings) -> io::Result<Self> {
+    pub(super) fn read(settings: &Settings) -> io::Result<Self> {
         let mut manifest = Self { path: Self::path(settings), lines: Vec::new(), fence: None };
         let text = match fs::read(&manifest.path) {
             Err(error) if matches!(error.kind(), NotFound | NotADirectory) => return Ok(manifest),
@@ -63,7 +63,7 @@ impl Manifest {
     }
 
     /// The base and then the increments, or else the single file of Redis 6, or else nothing.
-    pub fn parts(&self, settings: &Settings) -> Result<Vec<PathBuf>, String> {
+    pub(super) fn parts(&self, settings: &Settings) -> Result<Vec<PathBuf>, String> {
         let mut parts = Vec::new();
         for (line, number) in self.lines.iter().zip(1..) {
             if line.is_empty() || line.starts_with(b"#") {
@@ -89,13 +89,13 @@ impl Manifest {
     }
 
     /// Higher than that of any part.
-    pub fn next_sequence(&self) -> u64 {
+    pub(crate) fn next_sequence(&self) -> u64 {
         let sequence = |line: &Vec<u8>| str::from_utf8(&value(line, "seq")?).ok()?.parse().ok();
         self.lines.iter().filter_map(sequence).max().unwrap_or(0u64).saturating_add(1)
     }
 
     /// Its lines without the fence.
-    pub fn text(&self) -> Vec<u8> {
+    pub(super) fn text(&self) -> Vec<u8> {
         self.lines.iter().flat_map(|line| line.iter().chain(b"\n")).copied().collect()
     }
 }
@@ -107,7 +107,7 @@ fn value(line: &[u8], key: &str) -> Option<Vec<u8>> {
 }
 
 /// Replaces a file atomically, and makes its directory if need be.
-pub fn write(path: &Path, text: &[u8]) -> io::Result<()> {
+pub(super) fn write(path: &Path, text: &[u8]) -> io::Result<()> {
     if let Some(directory) = path.parent().filter(|it| !it.exists()) {
         fs::create_dir(directory)?;
         disk::sync_name(directory)?;
@@ -116,7 +116,7 @@ pub fn write(path: &Path, text: &[u8]) -> io::Result<()> {
 }
 
 /// The data is safe without a fence, so a failure is only a warning.
-pub fn put_fence(settings: &Settings, fence: Fence) {
+pub(crate) fn put_fence(settings: &Settings, fence: Fence) {
     // `SAVE` can end while a background snapshot does.
     static TURN: Mutex<()> = Mutex::new(());
     let _turn = lock(&TURN);
@@ -142,7 +142,7 @@ pub fn put_fence(settings: &Settings, fence: Fence) {
 }
 
 /// A snapshot's file that puts up its fence once it is whole, before anyone is told that it is.
-pub struct FencingSink {
+pub(crate) struct FencingSink {
     pub file: FileSink,
     pub fence: Fence,
     pub settings: Arc<Settings>,

@@ -38,7 +38,7 @@ use crate::store::{ShardId, background};
 const RETRY_DELAY: Duration = Duration::from_secs(2);
 
 /// The files that a restart found.
-pub type Files = (Arc<Directory>, Recovered);
+pub(crate) type Files = (Arc<Directory>, Recovered);
 
 #[derive(Default)]
 pub(super) struct AppendOnly {
@@ -116,7 +116,7 @@ impl Persistence {
     }
 
     /// Has the server export its data and exit, once that is loaded.
-    pub fn export_when_loaded(&self) {
+    pub(crate) fn export_when_loaded(&self) {
         self.log_state().exports = true;
     }
 
@@ -125,7 +125,7 @@ impl Persistence {
     }
 
     /// Keeps other servers away from the log's files. The first call waits for the disk.
-    pub fn claim_log(&self, settings: &Settings) -> io::Result<Arc<Directory>> {
+    pub(crate) fn claim_log(&self, settings: &Settings) -> io::Result<Arc<Directory>> {
         let path = settings.dir.join(&settings.log_dirname);
         let claimed = || self.log_state().directory.clone().filter(|it| it.path() == path);
         if let Some(directory) = claimed() {
@@ -146,14 +146,14 @@ impl Persistence {
     }
 
     /// How much of the stream would survive the machine.
-    pub fn synced(&self) -> Option<Offset> {
+    pub(crate) fn synced(&self) -> Option<Offset> {
         self.log_state().durable().map(|(_, synced)| synced)
     }
 
     /// Whether a replica's [`Persistence::synced`] has moved since the last call. The first core is
     /// woken when it does.
     #[inline]
-    pub fn take_sync_news(&self) -> bool {
+    pub(crate) fn take_sync_news(&self) -> bool {
         self.aof.has_synced.load(Relaxed) && self.aof.has_synced.swap(false, SeqCst)
     }
 
@@ -167,7 +167,7 @@ impl Persistence {
     }
 
     /// Gives a new log its disk tier. It goes on with `files`, or else awaits a new generation.
-    pub fn follow_log(&'static self, settings: &Settings, log: &Log, files: Option<Files>) {
+    pub(crate) fn follow_log(&'static self, settings: &Settings, log: &Log, files: Option<Files>) {
         let mut state = self.log_state();
         state.live = None;
         if let Some((directory, recovered)) = &files {
@@ -230,7 +230,7 @@ impl Persistence {
     }
 
     /// Makes the files agree with the settings and the stream.
-    pub fn review_log(&'static self, exec: &mut Executor, barrier: &mut Barrier) {
+    pub(crate) fn review_log(&'static self, exec: &mut Executor, barrier: &mut Barrier) {
         if exec.is_atomic() {
             // It may cut a snapshot, which must not hold half a transaction.
             return self.jobs.add_after_commit(Job(Work::ReviewLog));
@@ -260,7 +260,7 @@ impl Persistence {
     }
 
     /// Before the process ends: waits until the disk has it all. Returns whether it has.
-    pub fn finish_log(&self, exec: &Executor, barrier: &mut Barrier) -> bool {
+    pub(crate) fn finish_log(&self, exec: &Executor, barrier: &mut Barrier) -> bool {
         let rules = exec.rules();
         if !rules.settings().appendonly || !rules.names_data || rules.loading {
             return true;
@@ -285,7 +285,7 @@ impl Persistence {
             .is_ok()
     }
 
-    pub fn describe_log(&self, exec: &Executor, section: &mut Section) {
+    pub(crate) fn describe_log(&self, exec: &Executor, section: &mut Section) {
         let state = self.log_state();
         let settings = exec.rules().settings();
         let seconds = |duration: Option<Duration>| duration.map_or(-1, |it| it.as_secs() as i64);

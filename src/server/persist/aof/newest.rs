@@ -20,7 +20,7 @@ const HEADER: u64 = 128 << 10;
 /// A snapshot whose file was written this long after its cut is a copy.
 const LONGEST_SAVE: Duration = Duration::from_secs(3600);
 
-pub enum Source {
+pub(crate) enum Source {
     /// Unless [`Survey::dump_supersedes`] it, which shows once it has been read.
     Log(Base),
     Dump,
@@ -28,7 +28,7 @@ pub enum Source {
 }
 
 /// What a directory holds.
-pub struct Survey<'a> {
+pub(super) struct Survey<'a> {
     settings: &'a Settings,
     fence: Option<Fence>,
     log: Option<LogFiles>,
@@ -95,7 +95,7 @@ fn last_written(paths: &[PathBuf]) -> SystemTime {
 
 impl<'a> Survey<'a> {
     /// `None` if there can only be a dump file.
-    pub fn take(settings: &'a Settings, directory: Option<&Directory>) -> Option<Self> {
+    pub(super) fn take(settings: &'a Settings, directory: Option<&Directory>) -> Option<Self> {
         let log = directory.and_then(|directory| {
             let base = directory.newest_base();
             let base = base.unwrap_or_else(|error| refuse_start(directory.path(), error))?;
@@ -120,7 +120,7 @@ impl<'a> Survey<'a> {
     }
 
     /// `reads_log` has the log compared with the dump file even if file times favour the latter.
-    pub fn choose(&self, reads_log: bool) -> Source {
+    pub(crate) fn choose(&self, reads_log: bool) -> Source {
         self.check_redis_files();
         let dump_is_as_new = |time| self.dump.as_ref().is_some_and(|dump| dump.written >= time);
         if let Some(log) = &self.log {
@@ -164,7 +164,7 @@ impl<'a> Survey<'a> {
     }
 
     /// Whether to load the dump file, and not the log that has `history` and ends at `end`.
-    pub fn dump_supersedes(&self, history: Option<&History>, end: Offset) -> bool {
+    pub(crate) fn dump_supersedes(&self, history: Option<&History>, end: Offset) -> bool {
         let (Some(dump), Some(log)) = (&self.dump, &self.log) else { return false };
         let mut continues_log = false;
         if let (Some(history), Some(saved)) = (history, &dump.provenance) {

@@ -18,7 +18,7 @@ use crate::store::DbIndex;
 /// Between slices of the replay, clients are told that the server is loading.
 const SLICE: Duration = Duration::from_millis(20);
 
-pub struct Replay {
+pub(crate) struct Replay {
     found: Found,
     client: Box<Client>,
     /// The scratch log's end when the first of the parts that are left began.
@@ -29,7 +29,7 @@ pub struct Replay {
 }
 
 impl Replay {
-    pub fn begin(
+    pub(crate) fn begin(
         persist: &Persistence,
         exec: &mut Executor,
         barrier: &mut Barrier,
@@ -64,7 +64,7 @@ impl Replay {
     }
 
     /// Returns whether all has been applied.
-    pub fn run_slice(
+    pub(crate) fn run_slice(
         &mut self,
         exec: &mut Executor,
         services: &mut dyn Services,
@@ -115,7 +115,7 @@ impl Replay {
         }
     }
 
-    pub fn finish(self, exec: &mut Executor, barrier: &mut Barrier) -> Restored {
+    pub(crate) fn finish(self, exec: &mut Executor, barrier: &mut Barrier) -> Restored {
         let seconds = self.started.elapsed().as_secs_f64();
         tracing::info!("DB loaded from append only file: {seconds:.3} seconds");
         exec.change_rules(barrier, |rules| rules.upstream = None);

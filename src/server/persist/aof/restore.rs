@@ -25,7 +25,7 @@ pub(super) struct Part {
 
 /// What there is on disk.
 #[derive(Default)]
-pub struct Found {
+pub(crate) struct Found {
     pub(super) snapshot: Option<Loaded>,
     pub(super) parts: Vec<Part>,
     /// `None` for a Redis file, whose data has no history.

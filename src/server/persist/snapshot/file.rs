@@ -73,14 +73,14 @@ impl DumpFile {
 }
 
 /// Why a save may be due. Whether a save point has its changes shows only at a barrier.
-pub struct Due {
+pub(crate) struct Due {
     point: Option<SavePoint>,
     lacks_load: bool,
     /// How many saves had been tried by then.
     attempts: u64,
 }
 
-pub fn dump_path(settings: &Settings) -> PathBuf {
+pub(crate) fn dump_path(settings: &Settings) -> PathBuf {
     settings.dir.join(&settings.dbfilename)
 }
 
@@ -91,26 +91,26 @@ pub(super) fn changes(barrier: &Barrier) -> u64 {
 
 impl Persistence {
     /// When the dump file was last saved, in Unix milliseconds.
-    pub fn last_save(&self) -> i64 {
+    pub(crate) fn last_save(&self) -> i64 {
         lock(&self.snapshots.file).saved_at
     }
 
-    pub fn is_saving_in_background(&self) -> bool {
+    pub(crate) fn is_saving_in_background(&self) -> bool {
         lock(&self.snapshots.file).background.is_some()
     }
 
     /// Starts a background save once the running command is in the log, or as soon as it can.
-    pub fn request_save(&self, _: &Barrier) {
+    pub(crate) fn request_save(&self, _: &Barrier) {
         self.jobs.add_after_commit(Job(Work::SaveInBackground));
     }
 
     /// Saves while everything else waits. It supersedes a background save.
-    pub fn save(&self, exec: &mut Executor, barrier: &mut Barrier) -> Result<(), Refusal> {
+    pub(crate) fn save(&self, exec: &mut Executor, barrier: &mut Barrier) -> Result<(), Refusal> {
         self.save_blocking(exec, barrier, false)
     }
 
     /// The data has been replaced, as by a full sync. With save points, the file must follow at once.
-    pub fn save_soon(&self, exec: &Executor) {
+    pub(crate) fn save_soon(&self, exec: &Executor) {
         if !exec.rules().settings().save.is_empty() {
             let mut file = lock(&self.snapshots.file);
             file.loads += 1;
@@ -120,7 +120,7 @@ impl Persistence {
 
     /// Saves if `wanted` says so, or else if there are save points. After an error the server should
     /// not exit.
-    pub fn save_before_exit(
+    pub(crate) fn save_before_exit(
         &self,
         exec: &mut Executor,
         barrier: &mut Barrier,

@@ -11,7 +11,12 @@ use crate::server::persist::Persistence;
 use crate::server::process::{Section, lock};
 
 impl Persistence {
-    pub fn describe_snapshots(&self, exec: &Executor, barrier: &Barrier, section: &mut Section) {
+    pub(crate) fn describe_snapshots(
+        &self,
+        exec: &Executor,
+        barrier: &Barrier,
+        section: &mut Section,
+    ) {
         let loads = lock(&self.snapshots.loads);
         let file = lock(&self.snapshots.file);
         let running = lock(&self.snapshots.running);

@@ -36,7 +36,7 @@ pub(super) struct Load {
 
 impl Persistence {
     /// Has `INFO` report a load, for as long as the caller keeps `progress`.
-    pub fn begin_loading(&self, progress: &Arc<Progress>, total_bytes: Option<u64>) {
+    pub(crate) fn begin_loading(&self, progress: &Arc<Progress>, total_bytes: Option<u64>) {
         lock(&self.snapshots.loads).latest = Some(Load {
             progress: Arc::downgrade(progress),
             total_bytes,
@@ -47,7 +47,7 @@ impl Persistence {
 
     /// Replaces all the data. If a function library in it is unsound, nothing changes. `loaded`
     /// keeps its aux fields.
-    pub fn install(
+    pub(crate) fn install(
         &self,
         exec: &mut Executor,
         barrier: &mut Barrier,
@@ -67,7 +67,7 @@ impl Persistence {
     }
 
     /// Drops all keys, to make room for a load.
-    pub fn clear(&self, exec: &Executor, barrier: &mut Barrier) {
+    pub(crate) fn clear(&self, exec: &Executor, barrier: &mut Barrier) {
         signal_all(exec, barrier);
         for shard in barrier.shards.iter_mut() {
             for db in DbIndex::all(exec.rules().settings().databases) {
@@ -77,7 +77,7 @@ impl Persistence {
     }
 
     /// Loads the dump file while everything else waits. If it cannot, the data stays as it is.
-    pub fn reload(&self, exec: &mut Executor, barrier: &mut Barrier) -> Result<(), String> {
+    pub(crate) fn reload(&self, exec: &mut Executor, barrier: &mut Barrier) -> Result<(), String> {
         let settings = exec.rules().settings();
         let mut loaded = File::open(dump_path(settings))
             .map_err(LoadError::from)
@@ -124,7 +124,7 @@ fn signal_all(exec: &Executor, barrier: &mut Barrier) {
 }
 
 /// Fails where [`Persistence::install`] would.
-pub fn check_functions(loaded: &Loaded) -> Result<(), String> {
+pub(crate) fn check_functions(loaded: &Loaded) -> Result<(), String> {
     script::libraries_of_snapshot(&loaded.functions).map(drop).map_err(unsound_library)
 }
 
@@ -133,7 +133,7 @@ fn unsound_library(error: Error) -> String {
 }
 
 /// Where in which stream a snapshot was cut, if it says so and this server can go on from there.
-pub fn provenance_of(loaded: &Loaded, settings: &Settings) -> Option<Provenance> {
+pub(crate) fn provenance_of(loaded: &Loaded, settings: &Settings) -> Option<Provenance> {
     let provenance = Provenance::from_aux(|name| loaded.aux(name).map(str::as_bytes));
     provenance.filter(|it| it.db < settings.databases)
 }

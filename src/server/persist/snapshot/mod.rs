@@ -20,9 +20,9 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 pub(super) use file::{Due, dump_path};
-pub use install::check_functions;
+pub(crate) use install::check_functions;
 pub(super) use install::provenance_of;
-pub use walker::Walker;
+pub(crate) use walker::Walker;
 
 use super::{Event, Persistence, Work};
 use crate::engine::Barrier;
@@ -34,14 +34,14 @@ use crate::server::exec::Executor;
 use crate::server::process::lock;
 use crate::store::ShardId;
 
-pub enum Purpose {
+pub(crate) enum Purpose {
     DumpFile,
     Replication,
     /// The base of the append-only log.
     Log(Arc<Directory>, Base),
 }
 
-pub struct Request {
+pub(crate) struct Request {
     pub purpose: Purpose,
     pub sink: Box<dyn Sink>,
     /// How the reader takes field expiry, if it does.
@@ -74,12 +74,12 @@ impl Snapshots {
 
 impl Persistence {
     /// Whether [`Persistence::start_snapshot`] would be refused as busy.
-    pub fn is_snapshot_running(&self) -> bool {
+    pub(crate) fn is_snapshot_running(&self) -> bool {
         self.snapshots.current().is_some()
     }
 
     /// Cuts a snapshot of the data as it is now, which must not be within a transaction.
-    pub fn start_snapshot(
+    pub(crate) fn start_snapshot(
         &'static self,
         exec: &Executor,
         barrier: &mut Barrier,
@@ -132,7 +132,7 @@ impl Persistence {
 }
 
 /// What a snapshot cut now must record, unless the stream does not name the data.
-pub fn provenance(exec: &Executor, barrier: &mut Barrier) -> Option<Provenance> {
+pub(crate) fn provenance(exec: &Executor, barrier: &mut Barrier) -> Option<Provenance> {
     let sequencer = barrier.sequencer();
     Some(Provenance {
         history: sequencer.history.clone().filter(|_| !sequencer.has_diverged)?,

@@ -13,7 +13,7 @@ use crate::store::Keyspace;
 const SHORTEST_SLICE: Duration = Duration::from_micros(100);
 const LONGEST_SLICE: Duration = Duration::from_millis(1);
 
-pub struct Walker {
+pub(crate) struct Walker {
     persist: &'static Persistence,
     /// When its last slice ended.
     paused_at: Option<Instant>,
@@ -23,13 +23,13 @@ pub struct Walker {
 }
 
 impl Walker {
-    pub fn new(persist: &'static Persistence) -> Self {
+    pub(crate) fn new(persist: &'static Persistence) -> Self {
         Self { persist, paused_at: None, finished: None, wants_lease: false }
     }
 
     /// At the end of each turn.
     #[inline]
-    pub fn turn(&mut self, exec: &mut Executor) {
+    pub(crate) fn turn(&mut self, exec: &mut Executor) {
         let Some(snapshot) = self.unfinished() else { return };
         match exec.own_shard() {
             Some(shard) => {
@@ -44,12 +44,12 @@ impl Walker {
 
     /// Whether a slice waits for a lease of this core's shard.
     #[inline]
-    pub fn wants_lease(&self) -> bool {
+    pub(crate) fn wants_lease(&self) -> bool {
         self.wants_lease
     }
 
     #[inline]
-    pub fn use_lease(&mut self, exec: &Executor, lease: &mut ShardLease) {
+    pub(crate) fn use_lease(&mut self, exec: &Executor, lease: &mut ShardLease) {
         if self.wants_lease && lease.shards.held().contains(exec.id()) {
             self.wants_lease = false;
             if let Some(snapshot) = self.unfinished() {

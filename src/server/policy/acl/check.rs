@@ -8,7 +8,7 @@ use crate::command::{Command, Error};
 
 impl Violation {
     /// Only a `detailed` text names the key or channel, which may be a secret of its own.
-    pub fn explain(
+    pub(crate) fn explain(
         self,
         user: &[u8],
         command: &Command,
@@ -35,7 +35,13 @@ impl Violation {
 
     /// The reply to a command that is refused for this.
     #[cold]
-    pub fn refusal(self, origin: Origin, user: &[u8], command: &Command, args: &[&[u8]]) -> Error {
+    pub(crate) fn refusal(
+        self,
+        origin: Origin,
+        user: &[u8],
+        command: &Command,
+        args: &[&[u8]],
+    ) -> Error {
         let cause = self.explain(user, command, args, false);
         let (start, cause): (&str, &[u8]) = match (origin, self) {
             (_, Self::SortOption(_)) => ("ERR ", &cause),
@@ -58,7 +64,13 @@ impl Violation {
 
     /// What `ACL LOG` says of it.
     #[cold]
-    pub fn event(self, origin: Origin, user: &[u8], command: &Command, args: &[&[u8]]) -> Event {
+    pub(crate) fn event(
+        self,
+        origin: Origin,
+        user: &[u8],
+        command: &Command,
+        args: &[&[u8]],
+    ) -> Event {
         let (reason, object) = match self {
             Self::Command => (Reason::Command, command.name.as_bytes()),
             Self::Key(at) => (Reason::Key, args[at]),
@@ -70,7 +82,12 @@ impl Violation {
 }
 
 impl Users {
-    pub fn check(&self, id: UserId, command: &Command, args: &[&[u8]]) -> Result<(), Violation> {
+    pub(crate) fn check(
+        &self,
+        id: UserId,
+        command: &Command,
+        args: &[&[u8]],
+    ) -> Result<(), Violation> {
         match self.get_rated(id) {
             Some((_, true)) => Ok(()),
             Some((user, false)) => user.check(command, args),
@@ -79,12 +96,12 @@ impl Users {
     }
 
     /// Empty if the user has been deleted.
-    pub fn name_of(&self, id: UserId) -> &[u8] {
+    pub(crate) fn name_of(&self, id: UserId) -> &[u8] {
         self.get(id).map_or(&[], |user| &user.name)
     }
 
     /// The user of that name, if it is enabled and has that password.
-    pub fn authenticate(&self, name: &[u8], password: &[u8]) -> Option<UserId> {
+    pub(crate) fn authenticate(&self, name: &[u8], password: &[u8]) -> Option<UserId> {
         // Hashed first, so that the time taken does not tell which users exist.
         let password = PasswordHash::of(password);
         self.id_of(name).filter(|id| self.get(*id).is_some_and(|user| user.accepts(password)))

@@ -8,7 +8,7 @@ use crate::command::{Categories, Command, CommandId, Table};
 const OUT_OF_SCOPE: &[&[u8]] = &[b"cluster", b"module"];
 
 #[derive(Clone, Debug, Default)]
-pub struct CommandSet {
+pub(crate) struct CommandSet {
     /// Whether the rules start from `+@all`.
     starts_full: bool,
     /// The rules since, in lower case.
@@ -20,16 +20,16 @@ pub struct CommandSet {
 }
 
 impl CommandSet {
-    pub fn all() -> Self {
+    pub(crate) fn all() -> Self {
         Self { starts_full: true, ..Self::default() }
     }
 
-    pub fn is_everything(&self) -> bool {
+    pub(crate) fn is_everything(&self) -> bool {
         self.starts_full && !self.allowed.contains(&false)
     }
 
     #[inline]
-    pub fn allows(&self, command: &Command, args: &[&[u8]]) -> bool {
+    pub(crate) fn allows(&self, command: &Command, args: &[&[u8]]) -> bool {
         self.allowed.get(command.id.index()).copied().unwrap_or(self.starts_full)
             || self.first_arguments.iter().any(|(id, first)| {
                 *id == command.id && args.get(1).is_some_and(|arg| arg.eq_ignore_ascii_case(first))
@@ -37,7 +37,12 @@ impl CommandSet {
     }
 
     /// Applies `+name` or `-name`.
-    pub fn apply(&mut self, table: &Table, allow: bool, name: &[u8]) -> Result<(), RuleError> {
+    pub(crate) fn apply(
+        &mut self,
+        table: &Table,
+        allow: bool,
+        name: &[u8],
+    ) -> Result<(), RuleError> {
         let name = name.to_ascii_lowercase();
         if name == b"@all" {
             *self = Self { starts_full: allow, ..Self::default() };
@@ -90,7 +95,7 @@ impl CommandSet {
         }
     }
 
-    pub fn describe(&self) -> Vec<Vec<u8>> {
+    pub(crate) fn describe(&self) -> Vec<Vec<u8>> {
         let start = if self.starts_full { b"+@all" } else { b"-@all" };
         [start.to_vec()].into_iter().chain(self.rules.iter().cloned()).collect()
     }

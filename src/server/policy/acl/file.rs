@@ -11,7 +11,7 @@ use crate::config::{self, Settings};
 type Declared = BTreeMap<Vec<u8>, User>;
 
 /// With the default user, whose password is `requirepass` unless a line declares it.
-pub fn configured_users(
+pub(crate) fn configured_users(
     vocabulary: Vocabulary<'_>,
     settings: &Settings,
 ) -> Result<Vec<User>, String> {
@@ -33,7 +33,7 @@ fn implied_default(settings: &Settings) -> User {
 }
 
 /// The words of the `user` lines with which a config file gives these users.
-pub fn config_lines(users: &Users, settings: &Settings) -> Vec<Vec<Vec<u8>>> {
+pub(crate) fn config_lines(users: &Users, settings: &Settings) -> Vec<Vec<Vec<u8>>> {
     if settings.aclfile.is_some() {
         return Vec::new();
     }
@@ -112,7 +112,7 @@ fn declare(
 }
 
 /// Writes nothing unless the file will give the same users again.
-pub fn save(path: &Path, users: &Users) -> io::Result<()> {
+pub(crate) fn save(path: &Path, users: &Users) -> io::Result<()> {
     let mut text = Vec::new();
     for user in users.iter() {
         let line = user.line();

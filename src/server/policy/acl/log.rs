@@ -10,7 +10,7 @@ const GROUPING_DEPTH: usize = 10;
 const LONGEST_NAME: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reason {
+pub(crate) enum Reason {
     Auth,
     Command,
     Key,
@@ -18,27 +18,27 @@ pub enum Reason {
 }
 
 impl Reason {
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         ["auth", "command", "key", "channel"][self as usize]
     }
 }
 
 /// Where a command was met.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Origin {
+pub(crate) enum Origin {
     TopLevel,
     Transaction,
     Script,
 }
 
 impl Origin {
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         ["toplevel", "multi", "lua"][self as usize]
     }
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub struct Event {
+pub(crate) struct Event {
     pub reason: Reason,
     pub origin: Origin,
     pub object: Vec<u8>,
@@ -46,14 +46,14 @@ pub struct Event {
 }
 
 impl Event {
-    pub fn new(reason: Reason, origin: Origin, object: &[u8], user: &[u8]) -> Self {
+    pub(crate) fn new(reason: Reason, origin: Origin, object: &[u8], user: &[u8]) -> Self {
         let clip = |name: &[u8]| name[..name.len().min(LONGEST_NAME)].to_vec();
         Self { reason, origin, object: clip(object), user: clip(user) }
     }
 }
 
 #[derive(Debug)]
-pub struct Entry {
+pub(crate) struct Entry {
     pub event: Event,
     pub id: u64,
     pub count: u64,
@@ -65,7 +65,7 @@ pub struct Entry {
 }
 
 #[derive(Debug, Default)]
-pub struct DenialLog {
+pub(crate) struct DenialLog {
     /// The latest first.
     pub entries: VecDeque<Entry>,
     /// By [`Reason`].
@@ -74,7 +74,7 @@ pub struct DenialLog {
 }
 
 impl DenialLog {
-    pub fn record(&mut self, event: Event, client: Vec<u8>, now: i64, capacity: usize) {
+    pub(crate) fn record(&mut self, event: Event, client: Vec<u8>, now: i64, capacity: usize) {
         self.totals[event.reason as usize] += 1;
         let mut latest = self.entries.iter().take(GROUPING_DEPTH);
         let alike = latest.position(|it| it.event == event && now - it.updated <= GROUPING_MILLIS);

@@ -5,16 +5,18 @@
 
 mod check;
 mod commands;
-pub mod file;
+pub(crate) mod file;
 mod log;
-pub mod password;
+pub(crate) mod password;
 mod rule;
 mod selector;
 mod user;
 mod users;
 
-pub use log::{DenialLog, Event, Origin, Reason};
-pub use rule::{BadRule, RuleError, is_one_word};
-pub use selector::{Selector, Violation};
-pub use user::{User, Vocabulary};
-pub use users::{UserId, Users};
+pub(crate) use log::Event;
+pub(crate) use log::{DenialLog, Origin, Reason};
+pub(crate) use rule::{BadRule, RuleError, is_one_word};
+pub(crate) use selector::Selector;
+pub(crate) use selector::Violation;
+pub(crate) use user::{User, Vocabulary};
+pub(crate) use users::{UserId, Users};

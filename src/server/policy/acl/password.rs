@@ -7,22 +7,22 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 #[derive(Clone, Copy, Eq)]
-pub struct PasswordHash([u8; 32]);
+pub(crate) struct PasswordHash([u8; 32]);
 
 impl PasswordHash {
-    pub fn of(password: &[u8]) -> Self {
+    pub(crate) fn of(password: &[u8]) -> Self {
         Self(Sha256::digest(password).into())
     }
 
     /// From 64 hexadecimal digits in lower case.
-    pub fn from_hex(text: &[u8]) -> Option<Self> {
+    pub(crate) fn from_hex(text: &[u8]) -> Option<Self> {
         let digit = |byte: u8| (byte as char).to_digit(16).filter(|_| !byte.is_ascii_uppercase());
         let (pairs, []) = text.as_chunks::<2>() else { return None };
         let bytes = pairs.iter().map(|&[high, low]| Some((digit(high)? << 4 | digit(low)?) as u8));
         bytes.collect::<Option<Vec<_>>>()?.try_into().ok().map(Self)
     }
 
-    pub fn to_hex(self) -> String {
+    pub(crate) fn to_hex(self) -> String {
         hex(&self.0)
     }
 }
@@ -41,7 +41,7 @@ impl fmt::Debug for PasswordHash {
 }
 
 /// At least `bits` from the kernel's generator, as hexadecimal digits.
-pub fn generate(bits: usize) -> io::Result<String> {
+pub(crate) fn generate(bits: usize) -> io::Result<String> {
     let mut bytes = vec![0; bits.div_ceil(8)];
     getrandom::fill(&mut bytes)?;
     let mut digits = hex(&bytes);

@@ -1,7 +1,7 @@
 //! The words that describe a user, and what can be wrong with one.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum RuleError {
+pub(crate) enum RuleError {
     #[error("Syntax error")]
     Syntax,
     #[error("Unknown command or category name in ACL")]
@@ -31,14 +31,14 @@ pub enum RuleError {
 
 /// A rule that could not be applied.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct BadRule {
+pub(crate) struct BadRule {
     pub rule: Vec<u8>,
     pub error: RuleError,
 }
 
 impl BadRule {
     /// For a log. A word that is no known kind of rule may be a password that lacks its `>`.
-    pub fn without_secrets(&self, words: &[impl AsRef<[u8]>]) -> String {
+    pub(crate) fn without_secrets(&self, words: &[impl AsRef<[u8]>]) -> String {
         match self.rule.first() {
             Some(b'+' | b'-' | b'~' | b'%' | b'&') => {
                 format!("rule '{}': {}", self.rule.escape_ascii(), self.error)
@@ -56,7 +56,7 @@ impl BadRule {
 }
 
 /// Makes one rule of the words from a `(` to its `)`.
-pub fn join_selectors(words: &[impl AsRef<[u8]>]) -> Result<Vec<Vec<u8>>, BadRule> {
+pub(crate) fn join_selectors(words: &[impl AsRef<[u8]>]) -> Result<Vec<Vec<u8>>, BadRule> {
     let mut rules = Vec::new();
     let mut words = words.iter().map(AsRef::as_ref);
     while let Some(first) = words.next() {
@@ -72,6 +72,6 @@ pub fn join_selectors(words: &[impl AsRef<[u8]>]) -> Result<Vec<Vec<u8>>, BadRul
 }
 
 /// Names and patterns are written between spaces, so they cannot contain any.
-pub fn is_one_word(text: &[u8]) -> bool {
+pub(crate) fn is_one_word(text: &[u8]) -> bool {
     !text.iter().any(|byte| matches!(byte, 0 | b'\t'..=b'\r' | b' '))
 }

@@ -7,7 +7,7 @@ use crate::config::glob;
 
 /// What a request needed and did not have. Of several, the greatest says the most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Violation {
+pub(crate) enum Violation {
     Command,
     /// With the index of the argument, as are the rest.
     Key(usize),
@@ -17,7 +17,7 @@ pub enum Violation {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Selector {
+pub(crate) struct Selector {
     pub commands: CommandSet,
     all_keys: bool,
     keys: Vec<(Vec<u8>, Access)>,
@@ -27,19 +27,19 @@ pub struct Selector {
 
 impl Selector {
     /// Allows no command and no key.
-    pub fn new(all_channels: bool) -> Self {
+    pub(crate) fn new(all_channels: bool) -> Self {
         Self { all_channels, ..Self::default() }
     }
 
-    pub fn unrestricted() -> Self {
+    pub(crate) fn unrestricted() -> Self {
         Self { commands: CommandSet::all(), all_keys: true, ..Self::new(true) }
     }
 
-    pub fn is_unrestricted(&self) -> bool {
+    pub(crate) fn is_unrestricted(&self) -> bool {
         self.all_keys && self.all_channels && self.commands.is_everything()
     }
 
-    pub fn apply(&mut self, table: &Table, rule: &[u8]) -> Result<(), RuleError> {
+    pub(crate) fn apply(&mut self, table: &Table, rule: &[u8]) -> Result<(), RuleError> {
         match (arg::keyword(rule).as_str(), rule) {
             ("ALLKEYS" | "~*", _) => (self.all_keys, self.keys) = (true, Vec::new()),
             ("RESETKEYS", _) => (self.all_keys, self.keys) = (false, Vec::new()),
@@ -91,7 +91,7 @@ impl Selector {
         Ok(())
     }
 
-    pub fn check(&self, command: &Command, args: &[&[u8]]) -> Result<(), Violation> {
+    pub(crate) fn check(&self, command: &Command, args: &[&[u8]]) -> Result<(), Violation> {
         if !command.is(Flags::NO_AUTH) && !self.commands.allows(command, args) {
             return Err(Violation::Command);
         }
@@ -127,7 +127,7 @@ impl Selector {
     }
 
     /// A pattern is allowed only if it is one of the selector's own, letter for letter.
-    pub fn allows_channel(&self, name: &[u8], is_pattern: bool) -> bool {
+    pub(crate) fn allows_channel(&self, name: &[u8], is_pattern: bool) -> bool {
         self.all_channels
             || self.channels.iter().any(|pattern| match is_pattern {
                 true => pattern == name,
@@ -135,7 +135,7 @@ impl Selector {
             })
     }
 
-    pub fn describe_keys(&self) -> Vec<Vec<u8>> {
+    pub(crate) fn describe_keys(&self) -> Vec<Vec<u8>> {
         let everything = self.all_keys.then(|| b"~*".to_vec());
         let patterns = self.keys.iter().map(|(pattern, access)| {
             let prefix = match *access {
@@ -148,14 +148,14 @@ impl Selector {
         everything.into_iter().chain(patterns).collect()
     }
 
-    pub fn describe_channels(&self) -> Vec<Vec<u8>> {
+    pub(crate) fn describe_channels(&self) -> Vec<Vec<u8>> {
         let everything = self.all_channels.then(|| b"&*".to_vec());
         let patterns = self.channels.iter().map(|pattern| [b"&", &pattern[..]].concat());
         everything.into_iter().chain(patterns).collect()
     }
 
     /// The rules that make this selector, whatever `acl-pubsub-default` is.
-    pub fn describe(&self) -> Vec<Vec<u8>> {
+    pub(crate) fn describe(&self) -> Vec<Vec<u8>> {
         let mut rules = self.describe_keys();
         rules.extend((!self.all_channels).then(|| b"resetchannels".to_vec()));
         rules.extend(self.describe_channels());

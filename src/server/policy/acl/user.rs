@@ -8,20 +8,20 @@ use crate::config::{PubSubDefault, Settings};
 
 /// What rules are read against.
 #[derive(Clone, Copy)]
-pub struct Vocabulary<'a> {
+pub(crate) struct Vocabulary<'a> {
     pub table: &'a Table,
     /// `acl-pubsub-default`: whether a new selector allows every channel.
     pub all_channels: bool,
 }
 
 impl<'a> Vocabulary<'a> {
-    pub fn new(table: &'a Table, settings: &Settings) -> Self {
+    pub(crate) fn new(table: &'a Table, settings: &Settings) -> Self {
         Self { table, all_channels: settings.acl_pubsub_default == PubSubDefault::AllChannels }
     }
 }
 
 #[derive(Clone, Debug)]
-pub struct User {
+pub(crate) struct User {
     pub name: Vec<u8>,
     pub enabled: bool,
     pub needs_no_password: bool,
@@ -33,10 +33,10 @@ pub struct User {
 }
 
 impl User {
-    pub const DEFAULT_NAME: &[u8] = b"default";
+    pub(crate) const DEFAULT_NAME: &[u8] = b"default";
 
     /// One that is off and may do nothing.
-    pub fn new(name: &[u8], all_channels: bool) -> Self {
+    pub(crate) fn new(name: &[u8], all_channels: bool) -> Self {
         Self {
             name: name.to_vec(),
             enabled: false,
@@ -49,19 +49,19 @@ impl User {
     }
 
     /// The default user as it is when nothing configures it.
-    pub fn open_default() -> Self {
+    pub(crate) fn open_default() -> Self {
         let root = Selector::unrestricted();
         let new = Self::new(Self::DEFAULT_NAME, true);
         Self { enabled: true, needs_no_password: true, root, ..new }
     }
 
     /// What `requirepass` does. An empty password means none.
-    pub fn with_only_password(self, password: &[u8]) -> Self {
+    pub(crate) fn with_only_password(self, password: &[u8]) -> Self {
         let passwords = Vec::from_iter((!password.is_empty()).then(|| PasswordHash::of(password)));
         Self { needs_no_password: passwords.is_empty(), passwords, ..self }
     }
 
-    pub fn with_rules(
+    pub(crate) fn with_rules(
         mut self,
         vocabulary: Vocabulary<'_>,
         words: &[impl AsRef<[u8]>],
@@ -113,7 +113,7 @@ impl User {
         Ok(())
     }
 
-    pub fn accepts(&self, password: PasswordHash) -> bool {
+    pub(crate) fn accepts(&self, password: PasswordHash) -> bool {
         let known = self.passwords.iter().fold(false, |found, known| found | (*known == password));
         self.enabled && (self.needs_no_password || known)
     }
@@ -122,11 +122,11 @@ impl User {
         std::iter::once(&self.root).chain(&self.selectors)
     }
 
-    pub fn is_unrestricted(&self) -> bool {
+    pub(crate) fn is_unrestricted(&self) -> bool {
         self.all_selectors().any(Selector::is_unrestricted)
     }
 
-    pub fn check(&self, command: &Command, args: &[&[u8]]) -> Result<(), Violation> {
+    pub(crate) fn check(&self, command: &Command, args: &[&[u8]]) -> Result<(), Violation> {
         let mut closest = Violation::Command;
         for selector in self.all_selectors() {
             match selector.check(command, args) {
@@ -137,11 +137,11 @@ impl User {
         Err(closest)
     }
 
-    pub fn allows_channel(&self, name: &[u8], is_pattern: bool) -> bool {
+    pub(crate) fn allows_channel(&self, name: &[u8], is_pattern: bool) -> bool {
         self.all_selectors().any(|selector| selector.allows_channel(name, is_pattern))
     }
 
-    pub fn flags(&self) -> Vec<&'static str> {
+    pub(crate) fn flags(&self) -> Vec<&'static str> {
         let mut flags = vec![if self.enabled { "on" } else { "off" }];
         flags.extend(self.needs_no_password.then_some("nopass"));
         flags.push(if self.sanitizes { "sanitize-payload" } else { "skip-sanitize-payload" });
@@ -149,7 +149,7 @@ impl User {
     }
 
     /// Its name, and the rules that make it.
-    pub fn describe(&self) -> Vec<Vec<u8>> {
+    pub(crate) fn describe(&self) -> Vec<Vec<u8>> {
         let mut words = vec![self.name.clone()];
         words.extend(self.flags().into_iter().map(Vec::from));
         words.extend(self.passwords.iter().map(|hash| format!("#{}", hash.to_hex()).into_bytes()));
@@ -160,7 +160,7 @@ impl User {
     }
 
     /// As `ACL LIST` and an ACL file have it.
-    pub fn line(&self) -> Vec<u8> {
+    pub(crate) fn line(&self) -> Vec<u8> {
         [b"user ", &self.describe().join(&b' ')[..]].concat()
     }
 }

@@ -9,10 +9,10 @@ use super::user::User;
 
 /// Never used twice, so a connection of a deleted user cannot pass for a later one's.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct UserId(u64);
+pub(crate) struct UserId(u64);
 
 impl UserId {
-    pub const DEFAULT: Self = Self(0);
+    pub(crate) const DEFAULT: Self = Self(0);
 
     /// The first users have a bit each, for the quickest check. The rest are looked up.
     #[inline]
@@ -22,7 +22,7 @@ impl UserId {
 }
 
 #[derive(Clone, Debug)]
-pub struct Users {
+pub(crate) struct Users {
     ids: Arc<BTreeMap<Vec<u8>, UserId>>,
     /// Each with whether it is unrestricted.
     users: Arc<HashMap<UserId, (Arc<User>, bool)>>,
@@ -45,11 +45,11 @@ impl Default for Users {
 impl Users {
     /// True only for a user that may do everything, though not for every such user.
     #[inline]
-    pub fn is_surely_unrestricted(&self, id: UserId) -> bool {
+    pub(crate) fn is_surely_unrestricted(&self, id: UserId) -> bool {
         self.unrestricted & id.bit() != 0
     }
 
-    pub fn get(&self, id: UserId) -> Option<&User> {
+    pub(crate) fn get(&self, id: UserId) -> Option<&User> {
         self.users.get(&id).map(|(user, _)| &**user)
     }
 
@@ -59,31 +59,31 @@ impl Users {
         self.users.get(&id).map(|(user, unrestricted)| (&**user, *unrestricted))
     }
 
-    pub fn id_of(&self, name: &[u8]) -> Option<UserId> {
+    pub(crate) fn id_of(&self, name: &[u8]) -> Option<UserId> {
         self.ids.get(name).copied()
     }
 
-    pub fn named(&self, name: &[u8]) -> Option<&User> {
+    pub(crate) fn named(&self, name: &[u8]) -> Option<&User> {
         self.get(self.id_of(name)?)
     }
 
-    pub fn default_user(&self) -> &User {
+    pub(crate) fn default_user(&self) -> &User {
         self.get(UserId::DEFAULT).expect("the default user is never removed")
     }
 
     /// Whether a new connection is logged in without `AUTH`.
-    pub fn is_open(&self) -> bool {
+    pub(crate) fn is_open(&self) -> bool {
         let default = self.default_user();
         default.enabled && default.needs_no_password
     }
 
     /// In the order of their names.
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = &User> {
+    pub(crate) fn iter(&self) -> impl ExactSizeIterator<Item = &User> {
         self.ids.values().map(|id| &*self.users[id].0)
     }
 
     /// Adds the user, or replaces the one with its name, whose connections become its own.
-    pub fn put(&mut self, user: User) {
+    pub(crate) fn put(&mut self, user: User) {
         let id = *Arc::make_mut(&mut self.ids).entry(user.name.clone()).or_insert_with(|| {
             self.next_id += 1;
             UserId(self.next_id - 1)
@@ -96,7 +96,7 @@ impl Users {
     }
 
     /// Returns whether there was such a user, other than the default one.
-    pub fn remove(&mut self, name: &[u8]) -> bool {
+    pub(crate) fn remove(&mut self, name: &[u8]) -> bool {
         let Some(id) = self.id_of(name).filter(|id| *id != UserId::DEFAULT) else { return false };
         Arc::make_mut(&mut self.ids).remove(name);
         Arc::make_mut(&mut self.users).remove(&id);
@@ -106,7 +106,7 @@ impl Users {
     }
 
     /// Leaves exactly these users, and the default one.
-    pub fn replace_all(&mut self, users: Vec<User>) {
+    pub(crate) fn replace_all(&mut self, users: Vec<User>) {
         let kept: hashbrown::HashSet<_> = users.iter().map(|user| user.name.clone()).collect();
         for name in self.ids.clone().keys().filter(|name| !kept.contains(*name)) {
             self.remove(name);
