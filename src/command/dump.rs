@@ -2,8 +2,8 @@
 
 use super::hash_expiry::latest_expiry;
 use super::{
-    Categories, Context, Error, ErrorKind, Flags as F, Growth, Novelty, READS_KEY, Result, Spec,
-    WRITES_KEY, arg, eviction,
+    Categories, CompatFlags, Context, Error, ErrorKind, Flags as F, Growth, READS_KEY, Result,
+    Spec, WRITES_KEY, arg, eviction,
 };
 use crate::config::EventClasses;
 use crate::rdb::payload::{self, Payload};
@@ -22,7 +22,7 @@ pub(super) const COMMANDS: &[Spec] = &[
         .growth(Growth::Unknown)
         .keys(WRITES_KEY)
         .rehearsed()
-        .novelty(|args| Novelty::of_payload(args[3]))
+        .compat(|args| CompatFlags::of_payload(args[3]))
         .doc("2.6.0", RESTORE_SYNTAX, "Makes a key from what DUMP gave."),
     Spec::new("restore-asking", -4, restore)
         .flags(&[F::WRITE, F::DENYOOM, F::DANGEROUS])
@@ -30,7 +30,7 @@ pub(super) const COMMANDS: &[Spec] = &[
         .keys(WRITES_KEY)
         .subject(Categories::KEYSPACE)
         .rehearsed()
-        .novelty(|args| Novelty::of_payload(args[3]))
+        .compat(|args| CompatFlags::of_payload(args[3]))
         .doc("3.0.0", RESTORE_SYNTAX, "RESTORE, as the MIGRATE of a cluster's node sends it."),
 ];
 

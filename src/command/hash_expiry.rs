@@ -7,8 +7,8 @@ use super::expiry::TimeUnit::{Millis, Seconds, UnixMillis, UnixSeconds};
 use super::expiry::{Conditions, TimeUnit, invalid_time};
 use super::hash_access::Written;
 use super::{
-    Context, Error, Expiry, Flags as F, Novelty, READS_KEY, Result, Spec, UPDATES_KEY, WRITES_KEY,
-    arg,
+    CompatFlags, Context, Error, Expiry, Flags as F, READS_KEY, Result, Spec, UPDATES_KEY,
+    WRITES_KEY, arg,
 };
 use crate::resp::Reply;
 use crate::store::{Hash, Text};
@@ -18,31 +18,31 @@ pub(super) const COMMANDS: &[Spec] = &[
         .flags(&[F::WRITE, F::FAST])
         .keys(WRITES_KEY)
         .rehearsed()
-        .novelty(|_| Novelty::RECENT)
+        .compat(|_| CompatFlags::RECENT)
         .doc("7.4.0", "key seconds [NX|XX|GT|LT] FIELDS numfields field [field ...]", "Has fields expire after some seconds."),
     Spec::new("hpexpire", -6, |cx, args, reply| expire(cx, args, reply, Millis))
         .flags(&[F::WRITE, F::FAST])
         .keys(WRITES_KEY)
         .rehearsed()
-        .novelty(|_| Novelty::RECENT)
+        .compat(|_| CompatFlags::RECENT)
         .doc("7.4.0", "key milliseconds [NX|XX|GT|LT] FIELDS numfields field [field ...]", "Has fields expire after some milliseconds."),
     Spec::new("hexpireat", -6, |cx, args, reply| expire(cx, args, reply, UnixSeconds))
         .flags(&[F::WRITE, F::FAST])
         .keys(WRITES_KEY)
         .rehearsed()
-        .novelty(|_| Novelty::RECENT)
+        .compat(|_| CompatFlags::RECENT)
         .doc("7.4.0", "key unix-time-seconds [NX|XX|GT|LT] FIELDS numfields field [field ...]", "Has fields expire at a Unix time in seconds."),
     Spec::new("hpexpireat", -6, |cx, args, reply| expire(cx, args, reply, UnixMillis))
         .flags(&[F::WRITE, F::FAST])
         .keys(WRITES_KEY)
         .rehearsed()
-        .novelty(|args| novelty_of_time(args.get(2)))
+        .compat(|args| compat_of_time(args.get(2)))
         .doc("7.4.0", "key unix-time-milliseconds [NX|XX|GT|LT] FIELDS numfields field [field ...]", "Has fields expire at a Unix time in milliseconds."),
     Spec::new("hpersist", -5, hpersist)
         .flags(&[F::WRITE, F::FAST])
         .keys(WRITES_KEY)
         .rehearsed()
-        .novelty(|_| Novelty::RECENT)
+        .compat(|_| CompatFlags::RECENT)
         .doc("7.4.0", "key FIELDS numfields field [field ...]", "Keeps fields from expiring."),
     Spec::new("httl", -5, |cx, args, reply| ttl(cx, args, reply, Seconds))
         .flags(&[F::READONLY, F::FAST])
@@ -64,7 +64,7 @@ pub(super) const COMMANDS: &[Spec] = &[
         .flags(&[F::WRITE, F::FAST])
         .keys(UPDATES_KEY)
         .rehearsed()
-        .novelty(novelty_of_options)
+        .compat(compat_of_options)
         .doc(
             "8.0.0",
             "key [EX seconds|PX milliseconds|EXAT unix-time-seconds|PXAT unix-time-milliseconds|PERSIST] \
@@ -75,7 +75,7 @@ pub(super) const COMMANDS: &[Spec] = &[
         .flags(&[F::WRITE, F::DENYOOM, F::FAST])
         .keys(WRITES_KEY)
         .rehearsed()
-        .novelty(novelty_of_options)
+        .compat(compat_of_options)
         .doc(
             "8.0.0",
             "key [NX|XX] [FNX|FXX] \
@@ -87,7 +87,7 @@ pub(super) const COMMANDS: &[Spec] = &[
         .flags(&[F::WRITE, F::FAST])
         .keys(UPDATES_KEY)
         .rehearsed()
-        .novelty(|_| Novelty::RECENT)
+        .compat(|_| CompatFlags::RECENT)
         .doc("8.0.0", "key FIELDS numfields field [field ...]", "Removes fields and gives their values."),
 ];
 
@@ -113,17 +113,19 @@ pub(super) fn latest_expiry(cx: &Context) -> i64 {
 }
 
 /// For an upstream's write with this expiry, which any make of primary sends in Unix milliseconds.
-fn novelty_of_time(time: Option<&&[u8]>) -> Novelty {
+fn compat_of_time(time: Option<&&[u8]>) -> CompatFlags {
     match time.map(|time| arg::int(time)) {
-        Some(Ok(time)) if time > LATEST_FIELD_EXPIRY => Novelty::RECENT | Novelty::VALKEY_ONLY,
-        _ => Novelty::RECENT,
+        Some(Ok(time)) if time > LATEST_FIELD_EXPIRY => {
+            CompatFlags::RECENT | CompatFlags::VALKEY_ONLY
+        }
+        _ => CompatFlags::RECENT,
     }
 }
 
-fn novelty_of_options(args: &[&[u8]]) -> Novelty {
+fn compat_of_options(args: &[&[u8]]) -> CompatFlags {
     let options = args.iter().skip(2).take_while(|arg| !arg::is(arg, "FIELDS"));
     let times = options.zip(args.iter().skip(3)).filter(|(option, _)| arg::is(option, "PXAT"));
-    novelty_of_time(times.last().map(|(_, time)| time))
+    compat_of_time(times.last().map(|(_, time)| time))
 }
 
 /// A field's expiry in Unix milliseconds. Unlike a key's, it may not be given as negative.

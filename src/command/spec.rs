@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use bitflags::bitflags;
 
-use super::{Categories, Context, Floats, Growth, Novelty, Result};
+use super::{Categories, CompatFlags, Context, Floats, Growth, Result};
 use crate::config::Settings;
 use crate::resp::{Reply, parse_int};
 
@@ -235,7 +235,7 @@ pub struct Spec {
     /// keyspace before it begins the transaction around it.
     pub rehearsed_if: Option<ArgumentTest>,
     /// Why not every make of replica can apply it.
-    pub novelty: Option<ByArguments<Novelty>>,
+    pub compat: Option<ByArguments<CompatFlags>>,
     /// Where a write that has succeeded has floats, if it is logged as it came.
     pub floats: Option<ByArguments<Option<Floats>>>,
     /// The version of Redis that introduced it.
@@ -269,7 +269,7 @@ impl Spec {
             while_busy: None,
             infallible_if: None,
             rehearsed_if: None,
-            novelty: None,
+            compat: None,
             floats: None,
             since: "",
             syntax: "",
@@ -345,8 +345,8 @@ impl Spec {
         Self { rehearsed_if: Some(test), ..self }
     }
 
-    pub const fn novelty(self, novelty: ByArguments<Novelty>) -> Self {
-        Self { novelty: Some(novelty), ..self }
+    pub const fn compat(self, compat: ByArguments<CompatFlags>) -> Self {
+        Self { compat: Some(compat), ..self }
     }
 
     pub const fn floats(self, find: ByArguments<Option<Floats>>) -> Self {
@@ -398,8 +398,8 @@ impl Spec {
     }
 
     #[inline]
-    pub fn novelty_of(&self, args: &[&[u8]]) -> Novelty {
-        self.novelty.map_or(Novelty::empty(), |novelty| novelty(args))
+    pub fn compat_of(&self, args: &[&[u8]]) -> CompatFlags {
+        self.compat.map_or(CompatFlags::empty(), |compat| compat(args))
     }
 
     /// The keys among `args`.

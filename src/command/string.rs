@@ -2,7 +2,7 @@
 
 use super::expiry::{self, TimeUnit};
 use super::{
-    Access, Context, Error, Expiry, Flags as F, Gather, Keys, Novelty, Positions, READS_KEY,
+    Access, CompatFlags, Context, Error, Expiry, Flags as F, Gather, Keys, Positions, READS_KEY,
     Result, Spec, UPDATES_KEY, WRITES_KEY, arg,
 };
 use crate::config::{EventClasses, Settings};
@@ -22,7 +22,7 @@ pub(super) const COMMANDS: &[Spec] = &[
     Spec::new("getdel", 2, getdel).flags(&[F::WRITE, F::FAST]).keys(UPDATES_KEY)
         .doc("6.2.0", "key", "Gives a key's string, and removes the key."),
     Spec::new("delifeq", 3, delifeq).flags(&[F::WRITE, F::FAST]).keys(WRITES_KEY)
-        .novelty(|_| Novelty::RECENT | Novelty::VALKEY_ONLY)
+        .compat(|_| CompatFlags::RECENT | CompatFlags::VALKEY_ONLY)
         .doc("9.0.0", "key value", "Removes a key if it holds this string."),
     Spec::new("set", -3, set)
         .flags(&[F::WRITE, F::DENYOOM, F::BRIEF])
@@ -30,7 +30,7 @@ pub(super) const COMMANDS: &[Spec] = &[
         .access_by(|args| if has_option(args, "GET") { Access::READ_WRITE } else { Access::WRITE })
         .infallible_if(|args, _| args.len() == 3 || options_cannot_fail(&args[3..]))
         .rehearsed_if(|args| args.len() > 3)
-        .novelty(|args| if has_option(args, "IFEQ") { Novelty::RECENT } else { Novelty::empty() })
+        .compat(|args| if has_option(args, "IFEQ") { CompatFlags::RECENT } else { CompatFlags::empty() })
         .doc(
             "1.0.0",
             "key value [NX|XX|IFEQ comparison-value] [GET] \
@@ -63,7 +63,7 @@ pub(super) const COMMANDS: &[Spec] = &[
     Spec::new("msetex", -4, msetex).flags(&[F::WRITE, F::DENYOOM])
         .keys(&[Keys { positions: Positions::Counted { at: 1, step: 2 }, access: Access::WRITE }])
         .rehearsed()
-        .novelty(|_| Novelty::RECENT)
+        .compat(|_| CompatFlags::RECENT)
         .doc(
             "9.1.0",
             "numkeys key value [key value ...] [NX|XX] \

@@ -305,7 +305,7 @@ fn write_records(directory: &Directory, count: usize, syncs: fn(usize) -> bool) 
     for number in 0..count {
         file.append(Kind::Whole, &stream(file.end(), 1000)).unwrap();
         if syncs(number) {
-            disk::run_here(async |io| file.sync(io).await).unwrap();
+            crate::disk::run_here(async |io| file.sync(io).await).unwrap();
         }
     }
     fs::read(path).unwrap()

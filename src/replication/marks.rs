@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::PeerFlavor;
-use crate::command::Novelty;
+use crate::command::CompatFlags;
 use crate::config::Dialect;
 use crate::log::Offset;
 
@@ -49,20 +49,20 @@ impl Marks {
     pub(crate) const COMPAT_FIELD: &str = "headrace-novelties";
 
     /// In the order that [`Self::COMPAT_FIELD`] has.
-    fn by_novelty(&self) -> [(Novelty, &Mark); 4] {
+    fn by_flag(&self) -> [(CompatFlags, &Mark); 4] {
         [
-            (Novelty::RECENT, &self.field_expiry),
-            (Novelty::REDIS_ONLY, &self.compat.redis_only),
-            (Novelty::VALKEY_ONLY, &self.compat.valkey_only),
-            (Novelty::FORMAT_11, &self.compat.format_11),
+            (CompatFlags::RECENT, &self.field_expiry),
+            (CompatFlags::REDIS_ONLY, &self.compat.redis_only),
+            (CompatFlags::VALKEY_ONLY, &self.compat.valkey_only),
+            (CompatFlags::FORMAT_11, &self.compat.format_11),
         ]
     }
 
     /// Call it before the stream up to `end` enters the log.
     #[cold]
-    pub(crate) fn note_novelty(&self, novelty: Novelty, end: Offset) {
-        for (kind, mark) in self.by_novelty() {
-            if novelty.contains(kind) {
+    pub(crate) fn note_compat(&self, flags: CompatFlags, end: Offset) {
+        for (kind, mark) in self.by_flag() {
+            if flags.contains(kind) {
                 mark.set(end);
             }
         }
@@ -87,14 +87,14 @@ impl Marks {
 
     /// The value of [`Self::COMPAT_FIELD`].
     pub(crate) fn encode_compat(&self) -> String {
-        self.by_novelty().map(|(_, mark)| mark.get().to_string()).join(",")
+        self.by_flag().map(|(_, mark)| mark.get().to_string()).join(",")
     }
 
     /// Takes the marks from the snapshot at `offset`. What its field does not tell may have come
     /// just before it.
     pub(crate) fn recall_compat(&self, field: Option<&str>, offset: Offset) {
         let mut told = field.unwrap_or_default().split(',');
-        for (_, mark) in self.by_novelty() {
+        for (_, mark) in self.by_flag() {
             let end = told.next().and_then(|it| it.parse().ok());
             mark.set(end.map_or(offset, |end| Offset(end).min(offset)));
         }

@@ -9,7 +9,7 @@ use fastrand::Rng;
 use headrace::command::observe::without_secrets;
 use headrace::command::syntax::{self, Argument, Shape};
 use headrace::command::{
-    Command, Context, Effects, Environment, Error, Flags, Novelty, Outcome, Shards, Table,
+    Command, CompatFlags, Context, Effects, Environment, Error, Flags, Outcome, Shards, Table,
 };
 use headrace::config::Settings;
 use headrace::resp::Reply;
@@ -190,8 +190,8 @@ fn the_writes_that_are_newer_than_redis_7_2_say_so() {
             let request = well_formed(command, &mut rng);
             let is_recent = command.since >= "7.4"
                 || request.iter().any(|word| ["IFEQ", "BYPOLYGON"].contains(word));
-            let novelty = command.novelty_of(&bytes(&request));
-            assert_eq!(novelty.contains(Novelty::RECENT), is_recent, "{request:?}");
+            let compat = command.compat_of(&bytes(&request));
+            assert_eq!(compat.contains(CompatFlags::RECENT), is_recent, "{request:?}");
         }
     }
 }

@@ -56,12 +56,7 @@ impl Disk {
     }
 
     /// Loads the append-only log, if there is one, or else `dump`.
-    pub fn restore(
-        &self,
-        host: Host,
-        dump: Snapshot,
-        env: &mut Env,
-    ) -> (Restored, Journal, Writer) {
+    pub fn restore(&self, host: Host, dump: Snapshot, env: &mut Env) -> (Restored, Aof, Writer) {
         let settings = &self.config.settings;
         let directory =
             settings.appendonly.then(|| Arc::new(Directory::lock(&self.log_dir(host)).unwrap()));
@@ -76,8 +71,8 @@ impl Disk {
         env.oracle.check_durability(host, restored.dataset.data);
         let end = recovered.as_ref().map_or(restored.log_began, |it| it.end);
         let writer = log::create(end, log_limits(settings));
-        let journal = Journal::new(writer.log(), &settings.dir, directory, recovered);
-        (restored, journal, writer)
+        let aof = Aof::new(writer.log(), &settings.dir, directory, recovered);
+        (restored, aof, writer)
     }
 }
 
@@ -114,7 +109,7 @@ fn replay(host: Host, directory: &Directory, base: Base, env: &mut Env) -> (Rest
 }
 
 /// A running server's archiver and, under `appendonly`, the generations of its files.
-pub struct Journal {
+pub struct Aof {
     dir: PathBuf,
     archiver: Archiver,
     events: Receiver<DiskEvent>,
@@ -134,7 +129,7 @@ struct Live {
     synced: Offset,
 }
 
-impl Journal {
+impl Aof {
     fn new(
         log: &Log,
         dir: &Path,
@@ -206,43 +201,41 @@ impl Journal {
 
 impl Server {
     pub fn work_disk(&mut self, env: &mut Env) {
-        if self.journal.live.is_none() {
+        if self.aof.live.is_none() {
             self.compact();
         }
-        if self.journal.saving.is_some() && env.rng.u8(..4) == 0 {
+        if self.aof.saving.is_some() && env.rng.u8(..4) == 0 {
             self.finish_saving();
         }
         // The disk is slower than the network.
         if env.rng.u8(..4) == 0 {
-            self.journal.step();
+            self.aof.step();
         }
         self.publish_disk();
     }
 
     /// Lets through the replies that the disk now allows.
     pub fn publish_disk(&mut self) {
-        self.safe.set_on_disk(self.journal.synced().unwrap_or_default());
+        self.safe.set_on_disk(self.aof.synced().unwrap_or_default());
     }
 
     /// Cuts a snapshot for the append-only log, which begins a generation if none is being written.
     pub fn compact(&mut self) {
-        let Some(directory) = self.journal.directory.clone() else { return };
-        if self.journal.saving.is_some() || !self.standing.names_data {
+        let Some(directory) = self.aof.directory.clone() else { return };
+        if self.aof.saving.is_some() || !self.standing.names_data {
             return;
         }
-        if self.journal.live.is_none() {
-            self.journal.generation.0 += 1;
-            self.journal.live = Some(Live::default());
-            self.writer.log().order(Order::Persist(directory, self.journal.generation));
+        if self.aof.live.is_none() {
+            self.aof.generation.0 += 1;
+            self.aof.live = Some(Live::default());
+            self.writer.log().order(Order::Persist(directory, self.aof.generation));
         }
-        let base = Base { generation: self.journal.generation, offset: self.end() };
-        self.journal.saving = Some((base, self.snapshot()));
+        let base = Base { generation: self.aof.generation, offset: self.end() };
+        self.aof.saving = Some((base, self.snapshot()));
     }
 
     fn finish_saving(&mut self) {
-        let Journal { directory: Some(directory), generation, live, saving, .. } =
-            &mut self.journal
-        else {
+        let Aof { directory: Some(directory), generation, live, saving, .. } = &mut self.aof else {
             return;
         };
         let Some((base, snapshot)) = saving.take() else { return };
@@ -257,10 +250,10 @@ impl Server {
     /// Before an orderly shutdown: the append-only log gets all that there is.
     pub fn finish_log(&mut self) {
         self.finish_saving();
-        if self.journal.synced().is_none() {
+        if self.aof.synced().is_none() {
             self.compact();
             self.finish_saving();
         }
-        while self.journal.step() != Step::Idle {}
+        while self.aof.step() != Step::Idle {}
     }
 }

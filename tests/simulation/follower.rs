@@ -48,7 +48,7 @@ impl Server {
     }
 
     fn ack(&self) -> Ack {
-        self.hub.ack(self.journal.synced())
+        self.hub.ack(self.aof.synced())
     }
 
     pub fn tick_follower(&mut self, env: &mut Env) {

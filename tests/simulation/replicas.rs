@@ -373,7 +373,7 @@ impl Server {
         }
         let snapshot = self.snapshot();
         let bytes = Bytes::from(snapshot.encode());
-        let file = (env.rng.u8(..4) == 0).then(|| self.journal.unnamed_file(&bytes));
+        let file = (env.rng.u8(..4) == 0).then(|| self.aof.unnamed_file(&bytes));
         let spool = Arc::new(Mutex::new(Spool { bytes, written: 0, file, has_failed: false }));
         let position = Position { id: self.hub.node.history().id(), offset: self.end() };
         let db = snapshot.provenance.map_or(0, |it| it.db);

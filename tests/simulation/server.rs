@@ -13,7 +13,7 @@ use headrace::replication::{
 use headrace::resp::encode_request;
 
 use crate::clients::Clients;
-use crate::disk::{Disk, Journal};
+use crate::disk::{Aof, Disk};
 use crate::follower::Follower;
 use crate::network::Host;
 use crate::oracle::{Data, Mark};
@@ -62,7 +62,7 @@ pub struct Server {
     pub follower: Option<Follower>,
     pub replicas: Replicas,
     pub clients: Clients,
-    pub journal: Journal,
+    pub aof: Aof,
     /// For the oracle: the log has had the stream from here on.
     pub log_began: Offset,
 }
@@ -79,7 +79,7 @@ impl Server {
     /// Starts from the append-only log, if there is one, or else from `saved`.
     pub fn start(host: Host, disk: &Disk, saved: Snapshot, env: &mut Env) -> Self {
         let config = disk.config.clone();
-        let (restored, journal, writer) = disk.restore(host, saved, env);
+        let (restored, aof, writer) = disk.restore(host, saved, env);
         let mut policy = Policy::of(&config.settings);
         policy.always_record |= config.always_records;
         let mut rng = env.rng.fork();
@@ -106,7 +106,7 @@ impl Server {
             follower: None,
             replicas: Replicas::default(),
             clients: Clients::default(),
-            journal,
+            aof,
             log_began: restored.log_began,
         };
         server.publish_disk();
@@ -207,7 +207,7 @@ impl Server {
     fn restart_log(&mut self, start: Offset) {
         self.writer = log::create(start, log_limits(&self.config.settings));
         self.log_began = start;
-        self.journal.follow(self.writer.log());
+        self.aof.follow(self.writer.log());
         self.publish_disk();
         self.hub.replace_log(self.writer.log().clone(), self.requirement().replicas);
     }

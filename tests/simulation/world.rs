@@ -172,7 +172,7 @@ impl World {
         self.disks[host].upstream = server.upstream();
         if self.env.rng.u8(..3) == 0 {
             self.env.network.silence(host);
-            server.journal.cut_power(&mut self.env);
+            server.aof.cut_power(&mut self.env);
         }
         self.env.network.set_listening(host, false);
     }

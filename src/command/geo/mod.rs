@@ -11,7 +11,7 @@ use self::grid::Point;
 use self::query::Dialect;
 use super::sorted_set::{self, AddOptions};
 use super::{
-    Access, Context, Error, Flags as F, Floats, Growth, Keys, Novelty, READS_KEY, Result, Spec,
+    Access, CompatFlags, Context, Error, Flags as F, Floats, Growth, Keys, READS_KEY, Result, Spec,
     WRITES_KEY, arg,
 };
 use crate::resp::Reply;
@@ -76,7 +76,7 @@ pub(super) const COMMANDS: &[Spec] = &[
         .growth(Growth::Unknown)
         .keys(&[Keys::at(1, Access::WRITE), Keys::at(2, Access::READ)])
         .rehearsed()
-        .novelty(novelty_of_search)
+        .compat(compat_of_search)
         .floats(|_| Some(Floats::AmongOptions { first: 3, except_after: Some("FROMMEMBER") }))
         .doc(
             "6.2.0",
@@ -130,11 +130,11 @@ fn destination_from<const FIRST_OPTION: usize>(args: &[&[u8]]) -> Range<usize> {
     found
 }
 
-fn novelty_of_search(args: &[&[u8]]) -> Novelty {
+fn compat_of_search(args: &[&[u8]]) -> CompatFlags {
     if args[3..].iter().any(|word| arg::is(word, "BYPOLYGON")) {
-        Novelty::RECENT | Novelty::VALKEY_ONLY
+        CompatFlags::RECENT | CompatFlags::VALKEY_ONLY
     } else {
-        Novelty::empty()
+        CompatFlags::empty()
     }
 }
 

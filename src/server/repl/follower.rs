@@ -4,8 +4,8 @@ use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::time::Instant;
 
-use super::intake::{Outcome, Staged};
 use super::overflow::{DiskError, Overflow};
+use super::rdb_receive::{Outcome, Staged};
 use super::{Message, Replication, Work};
 use crate::command::ClientId;
 use crate::config::Endpoint;
@@ -36,7 +36,7 @@ pub(super) struct Follower {
     misses: usize,
     /// The client that applies the stream, and its `last_heard` as last seen.
     client: Option<(ClientId, i64)>,
-    intake: Option<Intake>,
+    incoming: Option<IncomingRdb>,
     buffer: Overflow,
     /// Reading the main channel has been paused for a full `buffer`.
     awaits_room: bool,
@@ -47,7 +47,7 @@ pub(super) struct Follower {
     awaits_barrier: bool,
 }
 
-struct Intake {
+struct IncomingRdb {
     job: u64,
     feed: Option<Feed>,
     /// The channel whose reading has been paused for a full feed.
@@ -140,12 +140,12 @@ impl Replication {
         if self.follower.buffer.len() > 0 {
             self.tend_buffer(exec);
         }
-        let Follower { intake: Some(intake), sockets, .. } = &mut self.follower else {
+        let Follower { incoming: Some(incoming), sockets, .. } = &mut self.follower else {
             return;
         };
-        let has_room = intake.feed.as_ref().is_none_or(|feed| !feed.is_full());
+        let has_room = incoming.feed.as_ref().is_none_or(|feed| !feed.is_full());
         if let Some(socket) =
-            intake.paused.take_if(|_| has_room).and_then(|channel| sockets[channel as usize])
+            incoming.paused.take_if(|_| has_room).and_then(|channel| sockets[channel as usize])
         {
             exec.conns.ring().resume_receive(socket);
         }
@@ -243,8 +243,8 @@ impl Replication {
         let awaits_disk = follower.awaits_room || follower.catches_up;
         let buffered = Buffered { bytes: follower.buffer.len(), peak: follower.buffer.peak };
         let loaded =
-            follower.intake.as_ref().and_then(|it| Some(it.feed.as_ref()?.progress().clone()));
-        let heard = heard.or(follower.intake.as_ref().and_then(|it| it.paused));
+            follower.incoming.as_ref().and_then(|it| Some(it.feed.as_ref()?.progress().clone()));
+        let heard = heard.or(follower.incoming.as_ref().and_then(|it| it.paused));
         let ack = self.current_ack();
         self.hub().note_buffered(buffered);
         self.tell(|upstream, node, now| {
@@ -317,7 +317,8 @@ impl Replication {
             }
             Action::Close(channel) => self.close_channel(exec, channel),
             Action::SnapshotData(bytes) => {
-                let Some(Intake { feed: Some(feed), paused, .. }) = &mut follower.intake else {
+                let Some(IncomingRdb { feed: Some(feed), paused, .. }) = &mut follower.incoming
+                else {
                     return;
                 };
                 feed.push(&bytes);
@@ -331,11 +332,11 @@ impl Replication {
                 }
             }
             Action::EndSnapshot => {
-                if let Some(Intake { feed: Some(feed), .. }) = &mut follower.intake {
+                if let Some(IncomingRdb { feed: Some(feed), .. }) = &mut follower.incoming {
                     feed.finish();
                 }
             }
-            Action::DiscardSnapshot => follower.intake = None,
+            Action::DiscardSnapshot => follower.incoming = None,
             Action::Buffer(bytes) => follower.buffer.push(&bytes, exec.rules().settings()),
             Action::BeginSnapshot(_) | Action::CompareKeys | Action::Load | Action::Stream => {
                 unreachable!("it needs a barrier")
@@ -349,9 +350,9 @@ impl Replication {
             Action::BeginSnapshot(size) => {
                 follower.jobs += 1;
                 let job = follower.jobs;
-                match self.begin_intake(exec, barrier, size, job) {
+                match self.begin_receiving(exec, barrier, size, job) {
                     Ok(feed) => {
-                        self.follower.intake = Some(Intake {
+                        self.follower.incoming = Some(IncomingRdb {
                             job,
                             feed: Some(feed),
                             paused: None,
@@ -363,8 +364,8 @@ impl Replication {
                 }
             }
             Action::CompareKeys | Action::Load => {
-                if let Some(intake) = &mut follower.intake {
-                    intake.asked = Some(action);
+                if let Some(incoming) = &mut follower.incoming {
+                    incoming.asked = Some(action);
                 }
                 self.use_outcome(exec, barrier);
             }
@@ -387,25 +388,27 @@ impl Replication {
     }
 
     pub(super) fn staged(&mut self, exec: &Executor, job: u64, outcome: Outcome) {
-        if let Some(intake) = self.follower.intake.as_mut().filter(|intake| intake.job == job) {
-            intake.outcome = Some(outcome);
+        if let Some(incoming) =
+            self.follower.incoming.as_mut().filter(|incoming| incoming.job == job)
+        {
+            incoming.outcome = Some(outcome);
             self.request_barrier(exec);
         }
     }
 
     /// Goes on once the snapshot has failed, or both it and the machine are ready.
     fn use_outcome(&mut self, exec: &mut Executor, barrier: &mut Barrier) {
-        let Some(intake) = &mut self.follower.intake else { return };
-        let job = intake.job;
-        match (intake.outcome.take(), intake.asked.take()) {
+        let Some(incoming) = &mut self.follower.incoming else { return };
+        let job = incoming.job;
+        match (incoming.outcome.take(), incoming.asked.take()) {
             (Some(Err(error)), _) => self.fail_snapshot(exec, barrier, &error.to_string()),
             (Some(Ok((snapshot, overlap))), Some(Action::CompareKeys)) => {
-                intake.outcome = Some(Ok((snapshot, overlap)));
+                incoming.outcome = Some(Ok((snapshot, overlap)));
                 self.tell(|upstream, node, now| upstream.compared(overlap, node, now));
             }
             (Some(Ok((Staged::InFile { file, outline }, _))), asked @ Some(_)) => {
-                intake.feed = None;
-                intake.asked = asked;
+                incoming.feed = None;
+                incoming.asked = asked;
                 if let Err(why) = self.replace_data(exec, barrier, job, file, &outline) {
                     self.fail_snapshot(exec, barrier, &why);
                 }
@@ -414,8 +417,8 @@ impl Replication {
                 self.install_snapshot(exec, barrier, loaded)
             }
             (outcome, asked) => {
-                intake.outcome = outcome;
-                intake.asked = asked;
+                incoming.outcome = outcome;
+                incoming.asked = asked;
             }
         }
     }
@@ -454,21 +457,23 @@ impl Replication {
             Ok(db) => barrier.sequencer().db = Some(db),
             Err(why) => return self.fail_snapshot(exec, barrier, &why),
         }
-        self.end_intake(exec, barrier);
+        self.end_receiving(exec, barrier);
         self.persist.save_soon(exec);
         self.tell(|upstream, node, now| upstream.loaded(node, now));
         self.carry_out(exec, barrier);
     }
 
     fn fail_snapshot(&mut self, exec: &mut Executor, barrier: &mut Barrier, why: &str) {
-        self.end_intake(exec, barrier);
+        self.end_receiving(exec, barrier);
         self.tell(|upstream, node, now| upstream.snapshot_failed(why, node, now));
     }
 
-    fn end_intake(&mut self, exec: &mut Executor, barrier: &Barrier) {
+    fn end_receiving(&mut self, exec: &mut Executor, barrier: &Barrier) {
         let follower = &mut self.follower;
-        if let Some(socket) =
-            follower.intake.take().and_then(|intake| follower.sockets[intake.paused? as usize])
+        if let Some(socket) = follower
+            .incoming
+            .take()
+            .and_then(|incoming| follower.sockets[incoming.paused? as usize])
         {
             exec.conns.ring().resume_receive(socket);
         }

@@ -5,7 +5,7 @@
 //! | --- | --- |
 //! | this one | the state, and what each turn, tick, message and job leads to |
 //! | `node`, `requests` | changes of role and history, and the commands that ask for them |
-//! | `follower`, `intake`, `overflow` | the link to the upstream, on the first core |
+//! | `follower`, `rdb_receive`, `overflow` | the link to the upstream, on the first core |
 //! | `feeding` | the links to replicas, each on its connection's core |
 //! | `transfer`, `spool` | the snapshots that replicas share |
 //! | `acks` | counting acknowledgements, and asking for them |
@@ -15,9 +15,9 @@ mod acks;
 mod feeding;
 mod follower;
 mod info;
-mod intake;
 mod node;
 mod overflow;
+mod rdb_receive;
 mod requests;
 mod spool;
 mod transfer;
@@ -59,7 +59,7 @@ enum Message {
     UpstreamReplaced,
     Fetched(ClientId, io::Result<Bytes>),
     Resolved { channel: Channel, lookup: u64, host: String, found: io::Result<Vec<SocketAddr>> },
-    Staged { intake: u64, outcome: Box<intake::Outcome> },
+    Staged { incoming: u64, outcome: Box<rdb_receive::Outcome> },
 }
 
 /// Work that waits for a barrier, and is then for [`Replication::run_job`].
@@ -203,7 +203,7 @@ impl Replication {
                 Message::Resolved { channel, lookup, host, found } => {
                     self.resolved(exec, channel, lookup, &host, found);
                 }
-                Message::Staged { intake, outcome } => self.staged(exec, intake, *outcome),
+                Message::Staged { incoming, outcome } => self.staged(exec, incoming, *outcome),
             }
         }
     }

@@ -7,7 +7,9 @@ use super::busy::{Kind, write_stats};
 use super::eval::{kill, running};
 use super::host::{self, Request};
 use crate::command::script::{Libraries, Library};
-use crate::command::{Error, Flags as F, Novelty, Result, ScriptBy, Spec, WhileBusy, arg, help};
+use crate::command::{
+    CompatFlags, Error, Flags as F, Result, ScriptBy, Spec, WhileBusy, arg, help,
+};
 use crate::config::glob;
 use crate::engine::Barrier;
 use crate::rdb::payload::{self, Payload};
@@ -69,7 +71,7 @@ pub(in crate::server::exec) const COMMANDS: &[OwnCommand] = &[
             "Adds the libraries of a dump.",
         )
         .flags(&[F::WRITE, F::DENYOOM])
-        .novelty(|args| Novelty::of_payload(args[2])),
+        .compat(|args| CompatFlags::of_payload(args[2])),
         Run::Barrier(restore),
     ),
     (subcommand("function|dump", 2, "", "Serializes all libraries."), Run::Barrier(dump)),

@@ -24,7 +24,7 @@ use vetting::{Vetted, Vetter};
 use super::Executor;
 use super::batch::Batch;
 use super::upkeep::Job;
-use crate::command::{ClientId, Environment, Novelty};
+use crate::command::{ClientId, CompatFlags, Environment};
 use crate::engine::Barrier;
 use crate::net::{Address, SocketId};
 use crate::server::conn::{Client, Stop};
@@ -72,7 +72,7 @@ impl Stream {
 struct Progress {
     consumed: usize,
     requests: usize,
-    novelty: Novelty,
+    compat: CompatFlags,
     ack_requested: bool,
 }
 
@@ -82,7 +82,7 @@ impl Progress {
     fn pass(&mut self, vetted: &Vetted<'_>, batch_start: usize) {
         self.consumed = batch_start + vetted.unit.end;
         self.requests += vetted.unit.commands.len().max(1);
-        self.novelty |= vetted.novelty;
+        self.compat |= vetted.compat;
         self.ack_requested |= vetted.requests_ack;
     }
 }

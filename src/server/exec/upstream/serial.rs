@@ -2,7 +2,7 @@
 
 use super::vetting::Vetted;
 use super::{Halt, Progress, TURN_COMMANDS};
-use crate::command::{Flags, Novelty, Outcome};
+use crate::command::{CompatFlags, Flags, Outcome};
 use crate::engine::Barrier;
 use crate::resp::Args;
 use crate::server::conn::{Client, Stop};
@@ -63,9 +63,9 @@ impl Executor {
         barrier.context(&self.rules.env).stop_timing();
 
         let sequencer = barrier.sequencer();
-        if !progress.novelty.is_empty() {
+        if !progress.compat.is_empty() {
             let end = sequencer.end() + progress.consumed as u64;
-            sequencer.marks.note_novelty(progress.novelty, end);
+            sequencer.marks.note_compat(progress.compat, end);
         }
         sequencer.relay(&input.unread()[..progress.consumed], db);
         client.input = input;
@@ -76,7 +76,7 @@ impl Executor {
         }
     }
 
-    /// Adds to the unit's novelty what only running it reveals.
+    /// Adds to the unit's compatibility flags what only running it reveals.
     #[inline]
     fn apply_unit(
         &mut self,
@@ -95,7 +95,7 @@ impl Executor {
             let outcome = self.run(services, client, barrier, command, &args, (None, hash));
             client.reply.clear();
             if std::mem::take(&mut barrier.effects.expires_fields) {
-                vetted.novelty |= Novelty::RECENT;
+                vetted.compat |= CompatFlags::RECENT;
             }
             if let Outcome::Failed(error) = outcome {
                 let diverged = index > 0 || command.is(Flags::RUNS_SCRIPT);

@@ -2,8 +2,8 @@
 
 use super::Halt;
 use crate::command::{
-    Caller, Command, Context, Effects, Environment, Error, Flags, Group, Novelty, Outcome, Shards,
-    Table, arg,
+    Caller, Command, CompatFlags, Context, Effects, Environment, Error, Flags, Group, Outcome,
+    Shards, Table, arg,
 };
 use crate::resp::{Args, Reply};
 use crate::server::exec::batch::{Batch, Delimiters, Frame, Unit};
@@ -18,7 +18,7 @@ pub(crate) struct Vetted<'a> {
     /// Whether it succeeds whatever the data.
     pub is_infallible: bool,
     /// Why not every replica can apply it.
-    pub novelty: Novelty,
+    pub compat: CompatFlags,
     /// Whether it has a `REPLCONF GETACK`.
     pub requests_ack: bool,
 }
@@ -27,7 +27,7 @@ impl<'a> Vetted<'a> {
     /// Novelties are left to barriers too: their marks need the log's end, which a round does not know.
     #[inline]
     pub(crate) fn may_join_round(&self) -> bool {
-        self.is_infallible && self.novelty.is_empty()
+        self.is_infallible && self.compat.is_empty()
     }
 
     /// What there is to run.
@@ -67,7 +67,7 @@ impl<'a> Vetter<'a> {
     #[inline]
     fn vet(&self, unit: Unit<'a>, batch: &Batch, input: &[u8]) -> Result<Vetted<'a>, Halt> {
         let mut vetted =
-            Vetted { unit, is_infallible: true, novelty: Novelty::empty(), requests_ack: false };
+            Vetted { unit, is_infallible: true, compat: CompatFlags::empty(), requests_ack: false };
         let mut args = Args::new();
         let mut stage = None;
         for frame in unit.commands {
@@ -80,7 +80,7 @@ impl<'a> Vetter<'a> {
                     && args.get(1).is_some_and(|option| arg::is(option, "GETACK"));
                 continue;
             }
-            vetted.novelty |= command.novelty_of(&args);
+            vetted.compat |= command.compat_of(&args);
             if !command.is_infallible(&args, &self.env.settings) {
                 vetted.is_infallible = false;
                 // A command by itself fails before it changes anything, and so needs no rehearsal.

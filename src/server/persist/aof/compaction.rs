@@ -77,12 +77,12 @@ impl Persistence {
         state.rewrite_started = Some(Instant::now());
         state.rewrites += 1;
         drop(state);
-        let novelties = (Marks::COMPAT_FIELD, sequencer.marks.encode_compat());
+        let compat = (Marks::COMPAT_FIELD, sequencer.marks.encode_compat());
         let request = Request {
             sink: base_sink(exec, &directory, base),
             purpose: Purpose::Log(directory, base),
             dialect: Some(settings.rdb_field_expiry_format),
-            aux: provenance.iter().flat_map(Provenance::aux_fields).chain([novelties]).collect(),
+            aux: provenance.iter().flat_map(Provenance::aux_fields).chain([compat]).collect(),
         };
         self.start_snapshot(exec, barrier, request).map_err(io::Error::other)?;
         tracing::info!("Background append only file rewriting started");

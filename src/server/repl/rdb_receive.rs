@@ -34,12 +34,12 @@ pub(super) type Outcome = Result<(Staged, Overlap), LoadError>;
 
 impl Replication {
     /// Starts the thread that takes the snapshot. Its outcome comes as a message, with this number.
-    pub(super) fn begin_intake(
+    pub(super) fn begin_receiving(
         &self,
         exec: &Executor,
         barrier: &Barrier,
         size: Option<u64>,
-        intake: u64,
+        incoming: u64,
     ) -> io::Result<Feed> {
         let shared = self.shared;
         let settings = exec.rules().env.settings.clone();
@@ -77,7 +77,9 @@ impl Replication {
         };
         let wake = move || shared.cores.nudge(ShardId(0));
         let feed = Feed::start(wake, work, move |outcome| {
-            shared.messages.post(ShardId(0), Message::Staged { intake, outcome: Box::new(outcome) })
+            shared
+                .messages
+                .post(ShardId(0), Message::Staged { incoming, outcome: Box::new(outcome) })
         })?;
         if !via_file {
             self.persist.begin_loading(feed.progress(), size);
@@ -91,7 +93,7 @@ impl Replication {
         exec: &mut Executor,
         barrier: &mut Barrier,
         file: File,
-        intake: u64,
+        incoming: u64,
     ) -> io::Result<()> {
         let shared = self.shared;
         let settings = exec.rules().env.settings.clone();
@@ -107,7 +109,7 @@ impl Replication {
                 loaded.map(|loaded| (Staged::Loaded(loaded), Overlap { sought: 0, found: 0 }));
             shared
                 .messages
-                .post(ShardId(0), Message::Staged { intake, outcome: Box::new(outcome) });
+                .post(ShardId(0), Message::Staged { incoming, outcome: Box::new(outcome) });
         });
         loader.map(drop)
     }

@@ -1,4 +1,4 @@
-//! Writes that not every make of replica can apply.
+//! Marking the writes that not every flavor of replica can apply.
 
 use bitflags::bitflags;
 
@@ -8,7 +8,7 @@ use crate::rdb::Version;
 bitflags! {
     /// Why not every replica can apply a write.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-    pub struct Novelty: u8 {
+    pub struct CompatFlags: u8 {
         /// Field expiry, or a command that is as new.
         const RECENT = 1;
         const REDIS_ONLY = 1 << 1;
@@ -18,7 +18,7 @@ bitflags! {
     }
 }
 
-impl Novelty {
+impl CompatFlags {
     /// For a write that carries what `DUMP` or `FUNCTION DUMP` gave.
     pub(crate) fn of_payload(payload: &[u8]) -> Self {
         let number = payload.last_chunk::<10>().map(|end| u16::from_le_bytes([end[0], end[1]]));
