@@ -20,8 +20,10 @@ fn start(shards: usize, policy: &str) -> (Server, Client) {
     (server, client)
 }
 
+/// What counts towards the limit.
 fn used(client: &mut Client) -> i64 {
-    client.run("MEMORY STATS").field("total.allocated").int()
+    let memory = client.info_section("memory");
+    memory.int("used_memory") - memory.int("mem_not_counted_for_evict")
 }
 
 fn allow(client: &mut Client, room: i64) -> i64 {
