@@ -1,4 +1,4 @@
-//! Applying the stream under a full barrier, one unit after the other, as a single shard does.
+//! Applying the stream at a barrier, one unit after the other, as a single shard does.
 
 use super::vetting::Vetted;
 use super::{Halt, Progress, TURN_COMMANDS};

@@ -24,7 +24,7 @@ pub(crate) struct Vetted<'a> {
 }
 
 impl<'a> Vetted<'a> {
-    /// Novelties are left to barriers too: their marks need the log's end, which a round does not know.
+    /// Units with compatibility flags are left to barriers too: their marks need the log's end, which a round does not know.
     #[inline]
     pub(crate) fn may_join_round(&self) -> bool {
         self.is_infallible && self.compat.is_empty()
