@@ -178,6 +178,56 @@ fn the_keys_of_one_shard_make_room_for_those_of_another() {
 }
 
 #[test]
+fn a_shard_that_takes_all_writes_keeps_its_keys_while_others_have_better_victims() {
+    let (_server, mut client) = start(4, "volatile-ttl");
+    write_all(&mut client, "soon", 0..8000, "EX 1000");
+    allow(&mut client, 0);
+    write_all(&mut client, "{one}", 0..3000, "EX 100000");
+    // If its shard evicted by itself, it would run out of the others after 2,000.
+    let kept = count(&mut client, "{one}");
+    assert!(kept > 2900, "{kept}");
+}
+
+#[test]
+fn shards_that_evict_side_by_side_keep_a_full_cache_and_an_equal_replica() {
+    const LIMIT: i64 = 32 << 20;
+    let (primary, mut client) = start(3, "allkeys-lru");
+    let replica = Server::redis().replica_of(primary.port()).start();
+    wait_for_sync(&primary, &replica);
+    client.ok(format!("CONFIG SET maxmemory {LIMIT}"));
+    let value = "v".repeat(500);
+    std::thread::scope(|scope| {
+        for db in 0..3 {
+            let mut client = primary.client();
+            let value = &value;
+            scope.spawn(move || {
+                client.ok(format!("SELECT {db}"));
+                for batch in 0..300 {
+                    // Keys are written again soon, so a deletion that is logged out of place shows.
+                    let lines = (batch * 20..batch * 20 + 40).flat_map(|n| {
+                        [
+                            format!("APPEND a{n} {value}"),
+                            format!("MSET b{n} {value} c{n} {value}"),
+                            "MULTI".into(),
+                            format!("RPUSH d{n} {value}"),
+                            format!("APPEND a{} x", n / 2),
+                            "EXEC".into(),
+                        ]
+                    });
+                    let replies = client.pipeline(lines);
+                    assert_eq!(replies.iter().find(|reply| reply.is_error("")), None);
+                }
+            });
+        }
+    });
+    wait_until("memory is within the limit", || used(&mut client) <= LIMIT);
+    assert!(primary.info().int("evicted_keys") > 10_000);
+    assert!(used(&mut client) > LIMIT * 9 / 10);
+    client.ok("CONFIG SET maxmemory 0");
+    assert_converges(&primary, &replica);
+}
+
+#[test]
 fn a_snapshot_keeps_idle_time_and_frequency() {
     for (policy, option) in [("allkeys-lru", "IDLETIME"), ("allkeys-lfu", "FREQ")] {
         let (mut server, mut client) = start(4, policy);

@@ -198,6 +198,22 @@ fn a_core_serves_its_own_clients_while_others_keep_its_shard_busy() {
 }
 
 #[test]
+fn dbsize_counts_exactly_the_writes_before_it_in_a_pipeline_or_transaction() {
+    for shards in [1, 3] {
+        let server = Server::headrace(shards).start();
+        let mut client = server.client();
+        let lines = (0..100).flat_map(|n| [format!("SET {n} v"), "DBSIZE".into()]);
+        let counts = client.pipeline(lines).into_iter().skip(1).step_by(2).map(|it| it.int());
+        assert_eq!(Vec::from_iter(counts), Vec::from_iter(1..=100));
+        let replies =
+            client.pipeline(["MULTI", "DEL 1 2 3", "DBSIZE", "SELECT 1", "DBSIZE", "EXEC"]);
+        assert_eq!([replies[5][1].int(), replies[5][3].int()], [97, 0]);
+        let stats = client.run("INFO commandstats");
+        assert!(String::from_utf8_lossy(stats.bytes()).contains("cmdstat_dbsize:calls=102,"));
+    }
+}
+
+#[test]
 fn a_malformed_request_gets_rediss_error_and_costs_only_its_connection() {
     let endless =
         |start: &str| format!("{start}{}", "1".repeat(64 * 1024 + 1 - start.len().min(1)));

@@ -62,6 +62,8 @@ pub struct Environment {
     pub expires: bool,
     /// Whether this is a replica that takes writes of its own.
     pub(crate) is_writable_replica: bool,
+    /// The use of memory above which shards evict their own keys, if they may.
+    pub(crate) eviction_mark: Option<u64>,
 }
 
 impl Environment {
@@ -76,6 +78,7 @@ impl Environment {
             logs: true,
             expires: true,
             is_writable_replica: false,
+            eviction_mark: None,
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Commands on whole databases. Each needs every shard.
 
 use super::arg::{self, ScanOptions};
-use super::{Categories, Context, Error, Flags as F, Result, Spec};
+use super::{Categories, Context, Error, Flags as F, Gather, Result, Spec};
 use crate::config::glob;
 use crate::resp::{Reply, parse_int};
 use crate::store::{Cursor, DbIndex, Key, ShardId, Table};
@@ -27,6 +27,7 @@ pub(super) const COMMANDS: &[Spec] = &[
 pub(crate) const SERVER_COMMANDS: &[Spec] = &[
     Spec::new("dbsize", 1, dbsize)
         .flags(&[F::READONLY, F::FAST, F::ALL_SHARDS])
+        .gather(Gather::Sum)
         .subject(Categories::KEYSPACE)
         .doc("1.0.0", "", "Counts the keys of the selected database."),
     Spec::new("flushdb", -1, flushdb)
@@ -149,7 +150,7 @@ fn any_key(cx: &Context) -> Option<Vec<u8>> {
         rank = rank.saturating_sub(table.len());
         here
     })?;
-    Some(table[table.random(false)?].key().to_vec())
+    Some(table[table.random()?].key().to_vec())
 }
 
 fn dbsize(cx: &mut Context, _: &[&[u8]], reply: &mut Reply) -> Result<()> {

@@ -84,6 +84,11 @@ impl Effects {
         self.stream.extend_from_slice(wire);
     }
 
+    /// Logs an encoded request that needs no database, such as `PING`.
+    pub(crate) fn log_bare(&mut self, wire: &[u8]) {
+        self.stream.extend_from_slice(wire);
+    }
+
     /// Logs the deletion of what has expired, muted or not: a replica never finds that out alone.
     pub(crate) fn log_expiry(&mut self, db: DbIndex, args: &[&[u8]]) {
         match &mut self.audible {

@@ -1,46 +1,117 @@
 //! Choosing keys to evict, and evicting them.
 //!
-//! Keys are sampled evenly from all shards and databases. The best candidates seen so far are kept
-//! from one eviction to the next, which brings a few samples close to a true ranking.
+//! Keys are sampled evenly from all databases of the shards at hand. The samples for many evictions
+//! are drawn at once, so that their cache misses overlap. The best that are left over compete with
+//! the next samples, which brings a few samples for each eviction close to a true ranking.
 
 use super::{Context, eviction};
-use crate::config::{EventClasses, MaxmemoryPolicy as Policy};
+use crate::config::{EventClasses, MaxmemoryPolicy as Policy, Settings};
 use crate::memory;
-use crate::store::{DbIndex, Entry, Key, Place, ShardId, Table, footprint, reclaim};
+use crate::store::{DbIndex, Entry, KeyHash, Place, ShardId, Table, footprint, reclaim};
 
-const POOL_SIZE: usize = 16;
+/// How many evictions are sampled for at once.
+const BATCH: usize = 16;
+const POOL_SIZE: usize = 2 * BATCH;
 
 /// One table that has keys which the policy may evict.
 #[derive(Clone, Copy, Debug)]
 struct Source {
     shard: ShardId,
     db: DbIndex,
-    /// How many such keys this source and those before it had.
+    /// How many such keys this source and those before it have.
     keys_so_far: usize,
 }
 
-#[derive(Debug)]
-struct Candidate {
+#[derive(Clone, Copy, Debug)]
+struct Candidate<Where> {
     /// The higher, the sooner it goes.
     rank: i64,
+    shard: ShardId,
     db: DbIndex,
-    key: Box<[u8]>,
+    at: Where,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Evicted {
+    pub shard: ShardId,
+    /// What this frees, at once or in the background.
+    pub bytes: usize,
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Evictor {
     sources: Vec<Source>,
+    samples: Vec<Candidate<Place>>,
     /// In order of rank.
-    pool: Vec<Candidate>,
+    pool: Vec<Candidate<KeyHash>>,
+    /// What the pool was ranked by.
+    policy: Option<Policy>,
+    /// How many more evictions the samples so far are for.
+    credit: usize,
 }
 
 impl Evictor {
-    /// Notes where the keys are. Call it before each run of evictions.
-    pub(crate) fn survey(&mut self, cx: &Context) {
+    /// Evicts one key, unless the policy leaves none to evict.
+    pub(crate) fn evict(&mut self, cx: &mut Context) -> Option<Evicted> {
+        let Candidate { shard: id, db, at: place, .. } = self.choose(cx)?;
+        let before = memory::counted_by_this_thread();
+        let shard = cx.shards.get_mut(id);
+        let entry = shard.keyspace.remove(db, place);
+        shard.stats.evicted_keys += 1;
+        let coming = if reclaim::is_big(&entry) { footprint(&entry) } else { 0 };
+        cx.db = db;
+        cx.log_aside(&[b"DEL", entry.key()]);
+        cx.signal(entry.key());
+        cx.notify(entry.key(), EventClasses::EVICTED, "evicted");
+        reclaim::entry(entry);
+        let bytes = coming.saturating_add_signed(before - memory::counted_by_this_thread());
+        Some(Evicted { shard: id, bytes })
+    }
+
+    fn choose(&mut self, cx: &mut Context) -> Option<Candidate<Place>> {
+        if self.policy.replace(cx.settings.maxmemory_policy) != self.policy {
+            self.pool.clear();
+        }
+        loop {
+            if self.credit == 0 || self.pool.is_empty() {
+                self.refill(cx);
+            }
+            let Candidate { rank: promised, shard, db, at: hash } = self.pool.pop()?;
+            // Since it was sampled, it may have been used, deleted or made to persist.
+            let is_as_good = |entry: &Entry| rank(cx.settings, cx.now, entry) >= Some(promised);
+            if let Some(place) = table(cx, shard, db).find_where(hash, is_as_good) {
+                self.credit -= 1;
+                return Some(Candidate { rank: promised, shard, db, at: place });
+            }
+        }
+    }
+
+    fn refill(&mut self, cx: &mut Context) {
+        self.credit = BATCH;
+        self.survey(cx);
+        self.draw_samples(cx);
+        for sample in &mut self.samples {
+            let entry = &table(cx, sample.shard, sample.db)[sample.at];
+            sample.rank = rank(cx.settings, cx.now, entry).unwrap_or(i64::MIN);
+        }
+        if self.samples.len() > POOL_SIZE {
+            self.samples.select_nth_unstable_by(POOL_SIZE, |a, b| b.rank.cmp(&a.rank));
+            self.samples.truncate(POOL_SIZE);
+        }
+        for Candidate { rank, shard, db, at } in self.samples.drain(..) {
+            let hash = KeyHash::of(table(cx, shard, db)[at].key());
+            self.pool.push(Candidate { rank, shard, db, at: hash });
+        }
+        self.pool.sort_unstable_by_key(|candidate| candidate.rank);
+        self.pool.drain(..self.pool.len().saturating_sub(POOL_SIZE));
+    }
+
+    /// Notes where the keys are.
+    fn survey(&mut self, cx: &Context) {
         self.sources.clear();
         let mut keys_so_far = 0;
-        for shard in cx.shards.iter() {
-            for (db, table) in shard.keyspace.tables() {
+        for shard in cx.shards.held().iter() {
+            for (db, table) in cx.shards.get(shard).keyspace.tables() {
                 let keys = match cx.settings.maxmemory_policy {
                     Policy::NoEviction => 0,
                     policy if is_volatile(policy) => table.expiring(),
@@ -48,73 +119,68 @@ impl Evictor {
                 };
                 if keys > 0 {
                     keys_so_far += keys;
-                    self.sources.push(Source { shard: shard.id, db, keys_so_far });
+                    self.sources.push(Source { shard, db, keys_so_far });
                 }
             }
         }
     }
 
-    /// Evicts one key and returns the bytes that this frees, unless the policy leaves none to evict.
-    pub(crate) fn evict(&mut self, cx: &mut Context) -> Option<usize> {
-        let (shard_id, db, place) = match cx.settings.maxmemory_policy {
-            Policy::AllKeysRandom | Policy::VolatileRandom => self.sample(cx)?,
-            _ => self.best(cx)?,
-        };
-        let before = memory::counted_by_this_thread();
-        let shard = cx.shards.get_mut(shard_id);
-        let entry = shard.keyspace.remove(db, place);
-        shard.stats.evicted_keys += 1;
-        cx.db = db;
-        cx.log_aside(&[b"DEL", entry.key()]);
-        cx.signal(entry.key());
-        cx.notify(entry.key(), EventClasses::EVICTED, "evicted");
-        let coming = if reclaim::is_big(&entry) { footprint(&entry) } else { 0 };
-        reclaim::entry(entry);
-        Some(coming.saturating_add_signed(before - memory::counted_by_this_thread()))
-    }
-
-    fn best(&mut self, cx: &Context) -> Option<(ShardId, DbIndex, Place)> {
-        loop {
-            for _ in 0..cx.settings.maxmemory_samples {
-                let (shard, db, place) = self.sample(cx)?;
-                self.consider(cx, db, &table(cx, shard, db)[place]);
-            }
-            while let Some(Candidate { rank: promised, db, key }) = self.pool.pop() {
-                let key = Key::new(&key);
-                let shard = key.shard(cx.shards.count());
-                let table = table(cx, shard, db);
-                // Since it was sampled, it may have been used, deleted or made to persist.
-                if let Some(place) = table.find(key)
-                    && rank(cx, &table[place]).is_some_and(|rank| rank >= promised)
-                {
-                    return Some((shard, db, place));
-                }
-            }
-        }
-    }
-
-    fn consider(&mut self, cx: &Context, db: DbIndex, entry: &Entry) {
-        let Some(rank) = rank(cx, entry) else { return };
-        if self.pool.len() == POOL_SIZE {
-            if rank <= self.pool[0].rank {
-                return;
-            }
-            self.pool.remove(0);
-        }
-        let index = self.pool.partition_point(|candidate| candidate.rank < rank);
-        self.pool.insert(index, Candidate { rank, db, key: entry.key().into() });
-    }
-
-    fn sample(&mut self, cx: &Context) -> Option<(ShardId, DbIndex, Place)> {
-        loop {
-            let pick = fastrand::usize(..self.sources.last()?.keys_so_far);
+    fn draw_samples(&mut self, cx: &mut Context) {
+        let Some(keys) = self.sources.last().map(|last| last.keys_so_far) else { return };
+        let policy = cx.settings.maxmemory_policy;
+        let count = if is_random(policy) { 1 } else { cx.settings.maxmemory_samples };
+        for _ in 0..BATCH {
+            let pick = fastrand::usize(..keys);
             let index = self.sources.partition_point(|source| source.keys_so_far <= pick);
             let Source { shard, db, .. } = self.sources[index];
-            match table(cx, shard, db).random(is_volatile(cx.settings.maxmemory_policy)) {
-                Some(place) => return Some((shard, db, place)),
-                None => self.survey(cx),
+            let keep = |at| self.samples.push(Candidate { rank: 0, shard, db, at });
+            let keyspace = &mut cx.shards.get_mut(shard).keyspace;
+            if is_volatile(policy) {
+                keyspace.sample_expiring(db, count, keep);
+            } else {
+                keyspace.table(db).sample(count, keep);
             }
         }
+    }
+}
+
+/// A shard's own part in eviction, which it does between the commands of its rounds.
+#[derive(Debug, Default)]
+pub(crate) struct ShardEviction {
+    evictor: Evictor,
+    /// Unix milliseconds. Until then its keys are taken to be as good victims as any shard's.
+    pub is_trusted_until: i64,
+}
+
+impl Context<'_> {
+    /// Whether the one shard at hand may evict its own keys.
+    #[inline]
+    pub(crate) fn may_evict_alone(&self) -> bool {
+        self.env.eviction_mark.is_some() && self.shards.home().eviction.is_trusted_until > self.now
+    }
+
+    /// Has it evict up to `most` keys, while the data of all shards is above the mark. Whatever it
+    /// leaves undone falls to a barrier, once the limit itself is passed.
+    pub(crate) fn evict_alone(&mut self, most: usize) {
+        let Some(mark) = self.env.eviction_mark else { return };
+        let is_over = || memory::counted() > mark && reclaim::pending() == 0;
+        if !is_over() {
+            return;
+        }
+        self.stop_timing();
+        let shard = self.shards.home().id;
+        let mut own = std::mem::take(&mut self.shards.get_mut(shard).eviction);
+        for _ in 0..most {
+            if own.evictor.evict(self).is_none_or(|evicted| evicted.bytes == 0) {
+                own.is_trusted_until = 0;
+                break;
+            }
+            if !is_over() {
+                break;
+            }
+        }
+        self.shards.get_mut(shard).eviction = own;
+        self.serve_waiters();
     }
 }
 
@@ -127,17 +193,21 @@ fn is_volatile(policy: Policy) -> bool {
     matches!(policy, VolatileLru | VolatileLfu | VolatileRandom | VolatileTtl)
 }
 
+fn is_random(policy: Policy) -> bool {
+    matches!(policy, Policy::AllKeysRandom | Policy::VolatileRandom)
+}
+
 /// `None` if the policy spares the entry.
-fn rank(cx: &Context, entry: &Entry) -> Option<i64> {
-    let settings = cx.settings;
-    let access = entry.access();
+#[inline]
+fn rank(settings: &Settings, now: i64, entry: &Entry) -> Option<i64> {
     match settings.maxmemory_policy {
         policy if is_volatile(policy) && !entry.has_expiry() => None,
+        policy if is_random(policy) => Some(0),
         Policy::VolatileTtl => entry.expiry().map(i64::saturating_neg),
         _ if eviction::counts_frequency(settings) => {
-            Some(-i64::from(eviction::frequency(access, settings, cx.now)))
+            Some(-i64::from(eviction::frequency(entry.access(), settings, now)))
         }
-        _ => Some(eviction::idle_seconds(access, cx.now).into()),
+        _ => Some(eviction::idle_seconds(entry.access(), now).into()),
     }
 }
 
@@ -156,7 +226,6 @@ mod tests {
         for n in 0..20 {
             _ = bench.run(&format!("SET {n} v EX 100"));
         }
-        evictor.survey(&bench.context());
         assert!(evictor.evict(&mut bench.context()).is_some());
 
         for n in 0..20 {
@@ -164,9 +233,8 @@ mod tests {
         }
         bench.run("SET last v EX 100");
         bench.effects.clear();
-        evictor.survey(&bench.context());
         assert!(evictor.evict(&mut bench.context()).is_some());
         assert_eq!(bench.logged(), "DEL last");
-        assert_eq!(evictor.evict(&mut bench.context()), None);
+        assert!(evictor.evict(&mut bench.context()).is_none());
     }
 }

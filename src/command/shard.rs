@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use super::blocking::Waiters;
+use super::evictor::ShardEviction;
 use super::observe::Stopwatch;
 use super::stats::Stats;
 use super::tracking::TrackedKeys;
@@ -17,6 +18,7 @@ pub struct Shard {
     pub(crate) watches: Watches,
     pub(crate) tracked: TrackedKeys,
     pub(crate) stats: Stats,
+    pub(crate) eviction: ShardEviction,
     /// The latest time that this shard has worked at, in Unix milliseconds.
     pub now: i64,
     /// The segment of each database at which active expiry goes on.
@@ -32,6 +34,7 @@ impl Shard {
             watches: Watches::default(),
             tracked: TrackedKeys::default(),
             stats: Stats::default(),
+            eviction: ShardEviction::default(),
             now: 0,
             expiry_cursors: vec![0; databases],
         })

@@ -166,7 +166,8 @@ pub(crate) const UPDATES_KEY: &[Keys] = &[Keys::at(1, Access::READ_WRITE)];
 pub(crate) const INSPECTS_KEY: &[Keys] = &[Keys::at(1, Access::empty())];
 
 /// For a command that treats each key by itself: how the replies of one call per key add up to
-/// the reply of the whole. Such a command spans shards without a rendezvous.
+/// the reply of the whole. A read without keys is called once on each shard instead. Such a command
+/// spans shards without a lease.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Gather {
     /// Arrays of one element, into one array.

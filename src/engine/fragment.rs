@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::Epoch;
 use crate::command::blocking::Waiter;
 use crate::command::{
-    Caller, ClientId, Command, Context, Effects, Environment, Outcome, Piece, Shard, Shards,
+    Caller, ClientId, Command, Context, Effects, Environment, Flags, Outcome, Piece, Shard, Shards,
 };
 use crate::memory::TransitVec;
 use crate::resp::{Allowance, Args, Mark, Protocol, Reply, ReplyLimit, Request, Span};
@@ -18,6 +18,10 @@ const PREFETCHED: usize = 32;
 
 /// Storing more than this is worth the time of the shard's own core.
 const BRIEF_BYTES: usize = 64 << 10;
+
+/// A shard that evicts its own keys looks at the memory after so many bytes of writes.
+const BYTES_PER_EVICTION_CHECK: usize = 2048;
+const MOST_EVICTIONS_AT_ONCE: usize = 1024;
 
 /// A buffer that a huge value has grown past this is not kept.
 pub(super) const KEPT_CAPACITY: usize = 1 << 20;
@@ -80,6 +84,8 @@ pub(super) struct Fragment {
     pub results: TransitVec<OpResult>,
     /// The effects of serving waiters, each with the number of ops that ran before.
     pub served: VecDeque<(usize, Piece)>,
+    /// The same for evictions, which are no part of the command before them.
+    pub evicted: VecDeque<(usize, Piece)>,
     /// The next result that a pass over the round's steps will read.
     pub cursor: usize,
 }
@@ -102,14 +108,14 @@ impl Fragment {
         self.ops.push(Op { call, extent: Extent::Whole, hash, unit, wire, spans });
     }
 
-    /// Adds one key's share of a command. `args` are the name, the key and what goes with it.
+    /// Adds one key's, or one shard's, share of a command. `args` are the name, the key and what goes with it.
     pub(crate) fn push_part<'a>(
         &mut self,
         call: Call,
         unit: u32,
         first: bool,
         args: impl Iterator<Item = &'a [u8]>,
-        hash: KeyHash,
+        hash: Option<KeyHash>,
     ) {
         let wire = self.wire.len();
         let spans = self.spans.len();
@@ -120,14 +126,7 @@ impl Fragment {
         }
         let wire = wire..self.wire.len();
         let spans = spans..self.spans.len();
-        self.ops.push(Op {
-            call,
-            extent: Extent::Part { first },
-            hash: Some(hash),
-            unit,
-            wire,
-            spans,
-        });
+        self.ops.push(Op { call, extent: Extent::Part { first }, hash, unit, wire, spans });
     }
 
     pub(crate) fn is_brief(&self) -> bool {
@@ -139,6 +138,8 @@ impl Fragment {
         let mut cx = Context::new(env, shards, &mut self.effects, now);
         let mut args = Args::new();
         let shard = cx.shards.home().id;
+        let evicts = cx.may_evict_alone();
+        let mut stored = 0;
         for (index, op) in self.ops.iter().enumerate() {
             if index % PREFETCHED == 0 {
                 let ahead = self.ops[index..].iter().take(PREFETCHED);
@@ -177,9 +178,20 @@ impl Fragment {
                 changed,
                 waiter: if let Outcome::Blocked(waiter) = outcome { Some(waiter) } else { None },
             });
-            if cx.has_ready_keys() && self.ops.get(index + 1).is_none_or(|it| it.unit != op.unit) {
+            let next = self.ops.get(index + 1);
+            let ends_unit = || next.is_none_or(|next| next.unit != op.unit);
+            if cx.has_ready_keys() && ends_unit() {
                 cx.serve_waiters();
                 self.served.push_back((index + 1, cx.effects.cut()));
+            }
+            if evicts {
+                stored += if command.is(Flags::DENYOOM) { op.wire.len() } else { 0 };
+                if (stored >= BYTES_PER_EVICTION_CHECK || stored > 0 && next.is_none())
+                    && ends_unit()
+                {
+                    cx.evict_alone(std::mem::take(&mut stored).min(MOST_EVICTIONS_AT_ONCE));
+                    self.evicted.push_back((index + 1, cx.effects.cut()));
+                }
             }
         }
         cx.stop_timing();
@@ -209,6 +221,7 @@ impl Fragment {
         self.effects.clear();
         self.results.clear();
         self.served.clear();
+        self.evicted.clear();
         self.epoch = None;
         self.bounced = false;
         self.failed_replay = None;

@@ -3,6 +3,7 @@
 //! Its steps record the original order. They are read twice: by whichever core merges the
 //! effects, and by the round's own core, to hand out the replies.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use super::Survey;
 use super::fragment::{Call, Fragment, KEPT_CAPACITY};
 use super::order::{RoundSlot, Ticket};
 use crate::command::blocking::Waiter;
-use crate::command::{ClientId, Command, Effects, Gather, Positions};
+use crate::command::{ClientId, Command, Effects, Gather, Piece, Positions};
 use crate::log::{Offset, Reservation};
 use crate::memory::TransitVec;
 use crate::resp::{Allowance, Reply, Request, parse_int};
@@ -163,7 +164,21 @@ impl Round {
             let key = Key::new(part[0]);
             let shard = key.shard(self.fragments.len());
             let args = args[..1].iter().chain(part).copied();
-            self.fragment(shard).push_part(call, unit, number == 0, args, key.hash);
+            self.fragment(shard).push_part(call, unit, number == 0, args, Some(key.hash));
+            self.steps.push(Step::Op(shard));
+        }
+    }
+
+    /// Adds a read without keys, of which each shard answers its share.
+    pub(crate) fn broadcast(&mut self, call: Call, gather: Gather, request: Request<'_>) {
+        let unit = self.next_unit();
+        let parts = self.fragments.len();
+        let index = self.scattered.len() as u32;
+        self.scattered.push(Scattered { gather, db: call.db, wire: 0..0 });
+        self.steps.push(Step::Scatter { parts: parts as u32, index });
+        for shard in ShardId::all(parts) {
+            let args = request.args().into_iter();
+            self.fragment(shard).push_part(call, unit, shard == ShardId(0), args, None);
             self.steps.push(Step::Op(shard));
         }
     }
@@ -289,6 +304,7 @@ impl Round {
         let mut in_transaction = false;
         let mut unit = self.effects.begin_atomic();
         let has_served = fragments().any(|it| !it.served.is_empty());
+        let has_evicted = fragments().any(|it| !it.evicted.is_empty());
         while let Some(step) = self.steps.get(index).copied() {
             index += 1;
             match step {
@@ -306,9 +322,12 @@ impl Round {
             }
             if !in_transaction {
                 if has_served {
-                    self.absorb_served();
+                    self.absorb_between(|fragment| &mut fragment.served);
                 }
                 self.effects.end_atomic(unit);
+                if has_evicted {
+                    self.absorb_between(|fragment| &mut fragment.evicted);
+                }
                 unit = self.effects.begin_atomic();
             }
         }
@@ -328,12 +347,12 @@ impl Round {
         result.changed
     }
 
-    /// Takes over what waiters did after the command or transaction that has just been absorbed.
+    /// Takes over what shards did after the command or transaction that has just been absorbed.
     /// It must follow all of that, and a scattered command is logged only after its last part.
-    fn absorb_served(&mut self) {
+    fn absorb_between(&mut self, pieces: impl Fn(&mut Fragment) -> &mut VecDeque<(usize, Piece)>) {
         for fragment in self.fragments.iter_mut().flatten() {
             let absorbed = fragment.cursor;
-            if let Some((_, piece)) = fragment.served.pop_front_if(|(ops, _)| *ops == absorbed) {
+            if let Some((_, piece)) = pieces(fragment).pop_front_if(|(ops, _)| *ops == absorbed) {
                 self.effects.absorb(&mut fragment.effects, &piece);
             }
         }

@@ -113,7 +113,7 @@ impl Sequencer {
 }
 
 /// Whether `stream` has a write. Messages, and the cache that `PFCOUNT` refreshes, are logged even
-/// while writes are refused for lack of replicas, and must then not lease up every read.
+/// while writes are refused for lack of replicas, and must then not hold up every read.
 fn changes_data(mut stream: &[u8]) -> bool {
     // The commonest case of all needs no parsing.
     if stream.get(2..13) == Some(b"\r\n$3\r\nSET\r\n") {
@@ -135,8 +135,7 @@ fn is_write(request: Request<'_>) -> bool {
     static DATA_COMMANDS: LazyLock<Table> = LazyLock::new(|| Table::new([]));
     match DATA_COMMANDS.find(request.arg(0).unwrap_or_default(), request.arg(1)) {
         Some(command) => command.is(Flags::WRITE),
-        // Of the server's own commands, the stream has only changes of functions, and the two
-        // without arguments that enclose a transaction.
-        None => request.spans.len() > 1,
+        // Of the server's own commands, only those about functions change anything.
+        None => request.arg(0).is_some_and(|name| name.eq_ignore_ascii_case(b"function")),
     }
 }

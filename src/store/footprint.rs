@@ -24,7 +24,7 @@ pub(super) fn estimate(table: &Table) -> usize {
     let entries: usize = if table.len() <= SAMPLES {
         table.iter().map(footprint).sum()
     } else {
-        let samples = (0..SAMPLES).filter_map(|_| table.random(false));
+        let samples = (0..SAMPLES).filter_map(|_| table.random());
         samples.map(|place| footprint(&table[place])).sum::<usize>() / SAMPLES * table.len()
     };
     entries + table.overhead()

@@ -55,6 +55,11 @@ impl Keyspace {
         Self { databases, recorder: None, flushed: Vec::new() }
     }
 
+    /// See [`Table::sample_expiring`].
+    pub(crate) fn sample_expiring(&mut self, db: DbIndex, count: usize, visit: impl FnMut(Place)) {
+        self.databases[db.index()].table.sample_expiring(count, visit);
+    }
+
     #[inline]
     pub fn table(&self, db: DbIndex) -> &Table {
         &self.databases[db.index()].table

@@ -5,7 +5,7 @@
 //! splits by itself, so growth never moves more than one segment's entries. And since homes are in
 //! hash order throughout, a position in hash space is a cursor that survives any growth.
 
-use std::ops::{Index, IndexMut};
+use std::ops::{Index, IndexMut, Range};
 
 use super::defrag::{Block, Extent, Parts, Visitor};
 use super::entry::prefetch;
@@ -54,9 +54,12 @@ struct Segment {
     slots: Box<[Option<Entry>]>,
     /// No entry here expires before this.
     earliest_expiry: i64,
-    len: u32,
+    /// A bit for each thirty-second of the slots, set if an entry there may have an expiry. It finds
+    /// a few such entries among many without reading all slots.
+    may_expire: u32,
+    len: u16,
     /// How many top bits the hashes of its entries share.
-    depth: u32,
+    depth: u16,
 }
 
 impl Table {
@@ -79,12 +82,18 @@ impl Table {
 
     #[inline]
     pub fn find(&self, key: Key<'_>) -> Option<Place> {
-        let (number, segment) = self.segment_of(key.hash)?;
-        let fingerprint = segment.fingerprint(key.hash);
+        self.find_where(key.hash, |entry| entry.key() == key.bytes)
+    }
+
+    /// An entry that passes `test`, among those that may have this hash.
+    #[inline]
+    pub(crate) fn find_where(&self, hash: KeyHash, test: impl Fn(&Entry) -> bool) -> Option<Place> {
+        let (number, segment) = self.segment_of(hash)?;
+        let fingerprint = segment.fingerprint(hash);
         let mut slot = segment.home(fingerprint);
         loop {
             let entry = segment.slots[slot].as_ref()?;
-            if entry.fingerprint() == fingerprint && entry.key() == key.bytes {
+            if entry.fingerprint() == fingerprint && test(entry) {
                 return Some(Place { segment: number, slot: slot as u32 });
             }
             slot = segment.after(slot);
@@ -153,35 +162,76 @@ impl Table {
                 _ => {}
             }
         }
-        let home_width = 1u64 << (64 - segment.depth - size.ilog2());
+        let home_width = 1u64 << (64 - u32::from(segment.depth) - size.ilog2());
         let last_hash = (from.0 | (home_width - 1)) + home_width * (homes.len() as u64 - 1);
         last_hash.checked_add(1).map(Cursor)
     }
 
-    /// A random entry; with `expiring`, one that has an expiry.
-    pub fn random(&self, expiring: bool) -> Option<Place> {
-        if (if expiring { self.expiring } else { self.len }) == 0 {
-            return None;
-        }
-        let count = self.segments.len();
-        let start = fastrand::usize(..self.segments.len());
-        (start..start + count).map(|number| number % count).find_map(|number| {
-            let segment = &self.segments[number];
-            if segment.len == 0 || expiring && segment.earliest_expiry == i64::MAX {
-                return None;
+    pub(crate) fn random(&self) -> Option<Place> {
+        let (number, segment) = self.some_segment(|segment| segment.len > 0)?;
+        // An odd stride reaches every slot, and favours no entry for the gap before it.
+        let size = segment.slots.len();
+        let stride = fastrand::usize(..MAX_SLOTS) | 1;
+        let first = fastrand::usize(..size);
+        let mut slots = (0..size).map(|step| (first + step * stride) & (size - 1));
+        let slot = slots.find(|&slot| segment.slots[slot].is_some())?;
+        Some(Place { segment: number, slot: slot as u32 })
+    }
+
+    /// Visits up to `count` neighbours from a random place, and at least one if there is any. Their
+    /// slots share a cache line or two, and the entries are on their way into the cache.
+    #[inline]
+    pub(crate) fn sample(&self, count: usize, mut visit: impl FnMut(Place)) {
+        let Some((number, segment)) = self.some_segment(|segment| segment.len > 0) else { return };
+        let mut slot = fastrand::usize(..segment.slots.len());
+        let mut left = count.min(segment.len.into());
+        while left > 0 {
+            if let Some(entry) = &segment.slots[slot] {
+                entry.prefetch();
+                visit(Place { segment: number, slot: slot as u32 });
+                left -= 1;
             }
-            // An odd stride reaches every slot, and favours no entry for the gap before it.
-            let size = segment.slots.len();
-            let stride = fastrand::usize(..MAX_SLOTS) | 1;
-            let first = fastrand::usize(..size);
-            let slot =
-                (0..size).map(|step| (first + step * stride) & (size - 1)).find(|&slot| {
-                    segment.slots[slot]
-                        .as_ref()
-                        .is_some_and(|entry| !expiring || entry.has_expiry())
-                })?;
-            Some(Place { segment: number as u32, slot: slot as u32 })
-        })
+            slot = segment.after(slot);
+        }
+    }
+
+    /// The same for entries that have an expiry.
+    pub(crate) fn sample_expiring(&mut self, count: usize, mut visit: impl FnMut(Place)) {
+        let mut left = count.min(self.expiring);
+        while left > 0
+            && let Some((number, _)) = self.some_segment(|segment| segment.may_expire != 0)
+        {
+            let segment = &mut self.segments[number as usize];
+            let start = fastrand::u32(..u32::BITS);
+            let part =
+                (start + segment.may_expire.rotate_right(start).trailing_zeros()) % u32::BITS;
+            let slots = segment.slots_of_part(part);
+            let shift = fastrand::usize(..MAX_SLOTS);
+            let before = left;
+            for step in 0..slots.len() {
+                let slot = slots.start + ((shift + step) & (slots.len() - 1));
+                if let Some(entry) = segment.slots[slot].as_ref().filter(|it| it.has_expiry()) {
+                    entry.prefetch();
+                    visit(Place { segment: number, slot: slot as u32 });
+                    left -= 1;
+                    if left == 0 {
+                        return;
+                    }
+                }
+            }
+            if left == before {
+                segment.may_expire &= !(1 << part);
+            }
+        }
+    }
+
+    /// The first segment that passes `test`, from a random one on.
+    #[inline]
+    fn some_segment(&self, test: impl Fn(&Segment) -> bool) -> Option<(u32, &Segment)> {
+        let count = self.segments.len();
+        let start = fastrand::usize(..count.max(1));
+        let number = (start..count).chain(0..start).find(|number| test(&self.segments[*number]))?;
+        Some((number as u32, &self.segments[number]))
     }
 
     pub(crate) fn segment_count(&self) -> usize {
@@ -226,7 +276,8 @@ impl Table {
             return;
         }
         for hash in (0..1u64 << depth).map(|prefix| KeyHash(prefix << (64 - depth))) {
-            while self.segment_of(hash).is_none_or(|(_, segment)| segment.depth < depth) {
+            while self.segment_of(hash).is_none_or(|(_, segment)| u32::from(segment.depth) < depth)
+            {
                 self.grow(hash);
             }
         }
@@ -252,6 +303,9 @@ impl Table {
     pub(super) fn replace(&mut self, place: Place, mut entry: Entry) -> Entry {
         entry.set_fingerprint(self[place].fingerprint());
         self.count_expiry(place.segment, self[place].expiry(), entry.expiry());
+        if entry.has_expiry() {
+            self.segments[place.segment as usize].note_expiry(place.slot as usize);
+        }
         std::mem::replace(&mut self[place], entry)
     }
 
@@ -261,6 +315,7 @@ impl Table {
         if old != expiry {
             self.count_expiry(place.segment, old, expiry);
             self[place].set_expiry(expiry);
+            self.segments[place.segment as usize].note_expiry(place.slot as usize);
         }
     }
 
@@ -314,11 +369,11 @@ impl Table {
 
     fn split(&mut self, number: usize, hash: KeyHash) {
         let Segment { depth, earliest_expiry, .. } = self.segments[number];
-        if depth == self.depth {
+        if u32::from(depth) == self.depth {
             self.directory = self.directory.iter().flat_map(|&number| [number, number]).collect();
             self.depth += 1;
         }
-        let half = 1 << (self.depth - depth - 1);
+        let half = 1 << (self.depth - u32::from(depth) - 1);
         let upper = self.directory_index(hash) & !(half - 1) | half;
         let sibling = self.segments.len();
         self.directory[upper..upper + half].fill(sibling as u32);
@@ -376,8 +431,14 @@ impl Block for Segment {
 }
 
 impl Segment {
-    fn new(slots: usize, depth: u32, earliest_expiry: i64) -> Self {
-        Self { slots: (0..slots).map(|_| None).collect(), earliest_expiry, len: 0, depth }
+    fn new(slots: usize, depth: u16, earliest_expiry: i64) -> Self {
+        Self {
+            slots: (0..slots).map(|_| None).collect(),
+            earliest_expiry,
+            may_expire: 0,
+            len: 0,
+            depth,
+        }
     }
 
     /// Full leaves empty slots, which is what ends every probe.
@@ -401,11 +462,30 @@ impl Segment {
         (slot + 1) & (self.slots.len() - 1)
     }
 
+    /// Sets the slot's bit of `may_expire`. Sampling clears the bits that it finds stale.
+    #[inline]
+    fn note_expiry(&mut self, slot: usize) {
+        self.may_expire |= 1 << (slot >> self.part_bits());
+    }
+
+    fn slots_of_part(&self, part: u32) -> Range<usize> {
+        let first = (part as usize) << self.part_bits();
+        first..first + (1 << self.part_bits())
+    }
+
+    #[inline]
+    fn part_bits(&self) -> u32 {
+        self.slots.len().trailing_zeros().saturating_sub(u32::BITS.ilog2())
+    }
+
     #[inline]
     fn place(&mut self, entry: Entry) -> usize {
         let mut slot = self.home(entry.fingerprint());
         while self.slots[slot].is_some() {
             slot = self.after(slot);
+        }
+        if entry.has_expiry() {
+            self.note_expiry(slot);
         }
         self.slots[slot] = Some(entry);
         self.len += 1;
@@ -421,6 +501,9 @@ impl Segment {
         while let Some(entry) = &self.slots[slot] {
             let behind = |other: usize| slot.wrapping_sub(other) & (size - 1);
             if behind(self.home(entry.fingerprint())) >= behind(gap) {
+                if entry.has_expiry() {
+                    self.note_expiry(gap);
+                }
                 self.slots.swap(gap, slot);
                 gap = slot;
             }
@@ -490,6 +573,28 @@ mod tests {
             }
         }
         assert!((0..500).all(|n| seen.contains(&n)));
+    }
+
+    #[test]
+    fn sampling_reaches_every_expiring_entry_however_it_came_to_its_slot() {
+        let mut table = Table::default();
+        for n in 0..20_000 {
+            add(&mut table, n);
+        }
+        // Removals move entries, and shrink segments.
+        for n in (0..20_000).filter(|n| n % 200 > 1) {
+            table.remove(find(&table, n).unwrap());
+        }
+        table.set_expiry(find(&table, 0).unwrap(), None);
+        table.set_expiry(find(&table, 1).unwrap(), Some(5));
+        let replacement = Entry::from_string(&201u32.to_be_bytes(), b"", Some(5));
+        table.replace(find(&table, 201).unwrap(), replacement);
+        let mut places = Vec::new();
+        for _ in 0..20_000 {
+            table.sample_expiring(3, |place| places.push(place));
+        }
+        let seen = HashSet::<_>::from_iter(places.iter().map(|place| number(&table[*place])));
+        assert_eq!(seen, (200..20_000).step_by(200).chain([1, 201]).collect());
     }
 
     #[test]

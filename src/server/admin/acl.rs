@@ -327,7 +327,7 @@ fn load(
     })
 }
 
-/// Saves are queued under a full barrier, so none overtakes another.
+/// Saves are queued at a barrier, so none overtakes another.
 fn save(
     server: &mut Server,
     client: &mut Client,

@@ -241,7 +241,7 @@ fn resetstat(
     Ok(())
 }
 
-/// Rewrites are queued under a full barrier, so none overtakes another.
+/// Rewrites are queued at a barrier, so none overtakes another.
 fn rewrite(
     server: &mut Server,
     client: &mut Client,

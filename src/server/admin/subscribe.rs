@@ -1,4 +1,4 @@
-//! Subscribing and unsubscribing. Each takes a full barrier, which gives it an exact place among the
+//! Subscribing and unsubscribing. Each takes a barrier, which gives it an exact place among the
 //! messages: none arrives before the confirmation of its subscription, or after that of its end.
 
 use super::{Run, ServerCommand};

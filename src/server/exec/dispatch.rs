@@ -298,7 +298,10 @@ impl Executor {
             return None;
         };
         let request = ahead.request(frame);
-        share.reserve(command, request, args)?;
+        if share.reserve(command, request, args).is_none() {
+            // The next round has room again. What does not fit an empty one takes a lease.
+            return (!round.is_empty()).then_some(Step::Stop(Stop::Yielded));
+        }
         share.add(round, (self.id, client, session.caller), route, command, request);
         Some(Step::Joined(1))
     }

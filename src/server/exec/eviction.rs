@@ -3,28 +3,29 @@
 //! A command that may take memory and finds the limit passed first makes room at a barrier,
 //! so the policy chooses among the keys of all shards. Whether it then runs is settled before it
 //! joins a round: a command that spans shards cannot be refused half way.
+//!
+//! A barrier also shows which shards have the best victims. For a while, those are trusted to evict
+//! their own keys in their own rounds, just below the limit, so that no barrier is needed.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::Executor;
 use super::upkeep::Job;
-use crate::command::evictor::Evictor;
+use crate::command::evictor::{Evicted, Evictor};
 use crate::config::MaxmemoryPolicy;
 use crate::engine::{Barrier, SLOTS_PER_CORE};
 use crate::memory;
 use crate::server::conn::Client;
-use crate::server::policy::Room;
+use crate::server::policy::{Room, eviction_slack};
 use crate::store::reclaim;
 
 /// The longest that evicting keeps the shards from their clients at a stretch.
 const SLICE: Duration = Duration::from_micros(500);
 const EVICTIONS_PER_CLOCK_READING: usize = 16;
 
-/// With several shards, eviction goes below the limit by this share of it, up to `MAX_SLACK`. Many
-/// writes then run in rounds before the next needs a barrier.
-const SLACK_DIVISOR: usize = 128;
-const MAX_SLACK: usize = 256 * 1024;
+/// How long a shard is trusted to evict by itself.
+const TRUST_MILLIS: i64 = 100;
 
 /// What the commands of one round may take even when memory is nearly full.
 const LEAST_ROUND_ROOM: usize = 256 * 1024;
@@ -69,21 +70,23 @@ impl Executor {
         } else if reclaim::pending() > 0 {
             return Room::Coming;
         }
-        let slack = if self.worker.is_alone() {
-            0
-        } else {
-            (limit.get() as usize / SLACK_DIVISOR).min(MAX_SLACK)
-        };
+        let is_alone = self.worker.is_alone();
+        let slack = if is_alone { 0 } else { eviction_slack(limit.get()) as usize };
         let evictor = &mut self.eviction.evictor;
         let mut cx = barrier.context(&self.rules.env);
         let mut room = Room::Enough;
         let mut deadline = None;
         let mut freed = 0;
         let mut freed_at_last_reading = 0;
-        evictor.survey(&cx);
+        let mut by_shard = vec![0; if is_alone { 0 } else { cx.shards.count() }];
         for evictions in 1.. {
             match evictor.evict(&mut cx) {
-                Some(bytes) => freed += bytes,
+                Some(Evicted { shard, bytes }) => {
+                    freed += bytes;
+                    if let Some(share) = by_shard.get_mut(shard.index()) {
+                        *share += bytes;
+                    }
+                }
                 None => {
                     room = if freed < excess { Room::Lacking } else { Room::Enough };
                     break;
@@ -106,6 +109,14 @@ impl Executor {
         cx.serve_waiters();
         if freed > 0 {
             self.rules.note_own_write();
+            // Hash tags can leave one shard with all the old keys, and another with all the new.
+            let half_of_even_share = freed.div_ceil(2 * self.core_count());
+            let until = barrier.now + TRUST_MILLIS;
+            for (shard, share) in barrier.shards.iter_mut().zip(by_shard) {
+                if share >= half_of_even_share {
+                    shard.eviction.is_trusted_until = until;
+                }
+            }
         }
         self.shared.nothing_to_evict.store(room == Room::Lacking, Relaxed);
         room

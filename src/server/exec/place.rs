@@ -23,6 +23,7 @@ pub(super) enum Route {
     /// With the hash of its first key.
     Shard(ShardId, Option<KeyHash>),
     Scatter(Gather),
+    Broadcast(Gather),
     Select(DbIndex),
 }
 
@@ -70,6 +71,12 @@ impl Executor {
         if shards.len() <= 1 {
             let shard = shards.iter().next().unwrap_or(self.id);
             return Some(Route::Shard(shard, frame.key.map(|key| key.0)));
+        }
+        if command.keys.is_empty() {
+            return command
+                .gather
+                .filter(|_| !self.rules.env.times_each_call())
+                .map(Route::Broadcast);
         }
         let has_whole_parts = (args.len() - 1).is_multiple_of(Round::scatter_step(command));
         // The slow log must see a command whole, if it is likely to list it.

@@ -82,6 +82,7 @@ impl Share {
         match route {
             Route::Shard(shard, hash) => round.push(shard, call, request, hash),
             Route::Scatter(gather) => round.scatter(call, gather, request),
+            Route::Broadcast(gather) => round.broadcast(call, gather, request),
             Route::Select(db) => {
                 self.db = Some(db);
                 round.push(home, call, request, None);

@@ -8,5 +8,5 @@ mod tls;
 pub(super) use admission::{Applicant, Peer, Request, admit};
 pub(crate) use admission::{Demands, Denial, Room, ScriptState, Within, admit_script};
 pub(super) use rules::Refusal;
-pub(crate) use rules::{KeyFilter, Pause, PauseCause, Role, Rules};
+pub(crate) use rules::{KeyFilter, Pause, PauseCause, Role, Rules, eviction_slack};
 pub(crate) use tls::Tls;

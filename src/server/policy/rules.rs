@@ -201,12 +201,20 @@ impl Rules {
         let follows = self.role == Role::Replica && self.settings().replica_ignore_maxmemory;
         let may_evict = !follows && may_delete && self.busy.is_none();
         self.memory_limit = NonZeroU64::new(self.settings().maxmemory as u64).filter(|_| may_evict);
+        let limit = self.memory_limit.filter(|_| is_primary).map(NonZeroU64::get);
+        self.env.eviction_mark = limit.map(|limit| limit - eviction_slack(limit));
         self.client_memory_limit = self.settings().maxmemory_clients.of(self.settings().maxmemory);
         let settings = self.settings();
         let stops = settings.stop_writes_on_bgsave_error && !settings.save.is_empty();
         self.refusals[Refusal::SnapshotFailed as usize] =
             (self.last_save_failed && stops).then_some(SAVE_FAILED);
     }
+}
+
+/// With several shards, eviction keeps the data so far below `maxmemory`. Writes then seldom find the
+/// limit passed, which would take a barrier.
+pub(crate) fn eviction_slack(limit: u64) -> u64 {
+    (limit / 128).min(256 << 10)
 }
 
 impl AsRef<Environment> for Arc<Rules> {

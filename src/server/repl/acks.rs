@@ -3,7 +3,7 @@
 use std::mem::{replace, take};
 use std::time::{Duration, Instant};
 
-use super::{GETACK, Hub, Replication, Work};
+use super::{Hub, Replication, Work};
 use crate::command::ClientId;
 use crate::engine::Barrier;
 use crate::log::Offset;
@@ -94,7 +94,7 @@ impl Replication {
     }
 
     /// Once a turn: answers the clients that have their copies, and asks for what the others and the
-    /// held replies wait for. Returns whether it has left that to a job.
+    /// held replies wait for. Returns whether that now waits for a lease.
     #[inline]
     pub(crate) fn serve_waiters(&mut self, exec: &mut Executor) -> bool {
         let request = exec.conns.serve_waiters();
@@ -110,10 +110,8 @@ impl Replication {
             }
         }
         let asks = wanted.is_some_and(|offset| self.hub().links.hurry(offset, Instant::now()));
-        if asks {
-            // The barrier also follows the rounds that have their place in the log but are not in it.
-            self.add(exec, Work::Chatter(GETACK));
-        }
+        // Its ticket also follows the rounds that have their place in the log but are not in it yet.
+        self.owes_getack |= asks;
         asks
     }
 

@@ -36,7 +36,7 @@ use super::policy::PauseCause;
 use super::process::lock;
 use crate::command::ClientId;
 use crate::config::{Endpoint, Settings};
-use crate::engine::{Barrier, Sequencer};
+use crate::engine::{Barrier, Sequencer, ShardLease};
 use crate::log::Offset;
 use crate::net::SocketId;
 use crate::replication::Channel;
@@ -66,8 +66,6 @@ enum Message {
 pub(crate) struct Job(Work);
 
 enum Work {
-    /// Adds a command to the stream that changes no data.
-    Chatter(&'static [u8]),
     PingIfStillAt(Offset),
     /// After the transaction that could not count them.
     CountAcks,
@@ -147,6 +145,9 @@ pub(crate) struct Replication {
     /// Whether a link may be this core's.
     feeds: bool,
     acks: acks::Acks,
+    /// These commands change no data, and wait for any lease to give them a place in the stream.
+    owes_ping: bool,
+    owes_getack: bool,
     /// Whom the running command, or its transaction, has told this node to follow. The node does so
     /// only once all their writes are in its own stream, but their later commands see a replica.
     next_upstream: Option<Endpoint>,
@@ -160,6 +161,8 @@ impl Replication {
             follower: Default::default(),
             feeds: false,
             acks: Default::default(),
+            owes_ping: false,
+            owes_getack: false,
             next_upstream: None,
         }
     }
@@ -171,7 +174,6 @@ impl Replication {
 
     pub(crate) fn run_job(&mut self, exec: &mut Executor, barrier: &mut Barrier, Job(work): Job) {
         match work {
-            Work::Chatter(command) => append_chatter(exec, barrier, command),
             Work::PingIfStillAt(end) => {
                 if barrier.sequencer().end() == end {
                     append_chatter(exec, barrier, PING);
@@ -189,6 +191,21 @@ impl Replication {
             Work::Configure { had_sync_replicas } => {
                 self.configure(exec, barrier, had_sync_replicas)
             }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn wants_lease(&self) -> bool {
+        self.owes_ping || self.owes_getack
+    }
+
+    #[inline]
+    pub(crate) fn use_lease(&mut self, exec: &Executor, lease: &mut ShardLease) {
+        if std::mem::take(&mut self.owes_ping) {
+            append_chatter(exec, lease, PING);
+        }
+        if std::mem::take(&mut self.owes_getack) {
+            append_chatter(exec, lease, GETACK);
         }
     }
 
@@ -221,7 +238,7 @@ impl Replication {
         let shuts_down = exec.rules().pauses[PauseCause::Shutdown as usize].is_some();
         let due = self.hub().tick(exec.rules().settings(), shuts_down, Instant::now());
         if due.ping {
-            self.add(exec, Work::Chatter(PING));
+            self.owes_ping = true;
         }
         if due.review {
             self.add(exec, Work::Review);
@@ -252,9 +269,9 @@ impl Replication {
 }
 
 /// A failover needs the stream to stand still.
-fn append_chatter(exec: &Executor, barrier: &mut Barrier, command: &[u8]) {
+fn append_chatter(exec: &Executor, lease: &mut ShardLease, command: &[u8]) {
     let rules = exec.rules();
     if rules.env.logs && rules.pauses[PauseCause::Failover as usize].is_none() {
-        barrier.sequencer().writer.append(command);
+        lease.effects.log_bare(command);
     }
 }

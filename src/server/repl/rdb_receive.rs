@@ -143,8 +143,7 @@ fn sample(barrier: &Barrier) -> Sample {
         if total <= SAMPLE {
             sample.extend(table.iter().map(name));
         } else {
-            let places =
-                (0..(table.len() * SAMPLE).div_ceil(total)).filter_map(|_| table.random(false));
+            let places = (0..(table.len() * SAMPLE).div_ceil(total)).filter_map(|_| table.random());
             sample.extend(places.map(|place| name(&table[place])));
         }
     }

@@ -72,7 +72,7 @@ impl Core {
         }
         if parts.repl.serve_waiters(exec) {
             exec.work_leases(parts);
-            // Clients may have shared that barrier, and begun to wait.
+            // Clients may have shared that lease, and begun to wait.
             if exec.conns.has_fresh_waiters() {
                 exec.conns.stay_awake();
             }

@@ -112,11 +112,16 @@ impl Services for Parts {
         if self.has_jobs(exec) {
             return Some(exec.all_shards());
         }
-        self.walker.wants_lease().then(|| [exec.id()].into_iter().collect())
+        (self.walker.wants_lease() || self.repl.wants_lease())
+            .then(|| [exec.id()].into_iter().collect())
     }
 
     fn run_jobs(&mut self, exec: &mut Executor, lease: &mut ShardLease) {
         self.walker.use_lease(exec, lease);
+        if self.repl.wants_lease() {
+            self.repl.use_lease(exec, lease);
+            exec.finish_job(self, lease);
+        }
         let Some(mut barrier) = lease.barrier().filter(|_| self.has_jobs(exec)) else { return };
         for job in self.repl.jobs().take(exec.id()) {
             self.repl.run_job(exec, &mut barrier, job);

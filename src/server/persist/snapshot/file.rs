@@ -14,10 +14,10 @@ use crate::server::process::lock;
 
 /// After a failure, the save points wait this long.
 const RETRY_DELAY: Duration = Duration::from_secs(5);
-/// Counting the changes takes a full barrier, so the save points look only this often.
+/// Counting the changes takes a barrier, so the save points look only this often.
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 
-/// It changes only under a full barrier, but for `next_check`.
+/// It changes only at a barrier, but for `next_check`.
 pub(super) struct DumpFile {
     /// When it was last saved, or else when the server started: Unix milliseconds.
     pub saved_at: i64,
