@@ -2,10 +2,15 @@
 
 use bytes::Bytes;
 
+use super::buffer::SHARED_FROM;
 use super::{Reply, format_float};
+use crate::memory::TransitVec;
 
 /// The most that a header and a line end add to a value.
 pub(super) const MAX_FRAMING: usize = 32;
+
+/// Large values do not grow a buffer past this. Each doubling would leave the old block resident.
+const MOST_IN_PLACE: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
@@ -50,9 +55,21 @@ impl Reply {
     #[inline]
     pub(crate) fn bulk(&mut self, value: impl AsRef<[u8]>) {
         let value = value.as_ref();
-        if self.limit.admits(self.len() + value.len()) {
-            self.bytes.append_with(value.len() + MAX_FRAMING, |out| bulk(out, value));
+        if !self.limit.admits(self.len() + value.len()) {
+            return;
         }
+        if value.len() >= SHARED_FROM && self.bytes.len() + value.len() > MOST_IN_PLACE {
+            return self.bulk_apart(value);
+        }
+        self.bytes.append_with(value.len() + MAX_FRAMING, |out| bulk(out, value));
+    }
+
+    /// Copies `value` to a block of its own, which neither grows nor is copied again.
+    #[cold]
+    fn bulk_apart(&mut self, value: &[u8]) {
+        let mut copy = TransitVec::default();
+        copy.extend_from_slice(value);
+        self.bulk_shared(copy.into());
     }
 
     /// A bulk string that is referred to until it has been sent, and never copied.

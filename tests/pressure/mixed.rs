@@ -24,7 +24,7 @@ fn resident_bound(shards: usize) -> u64 {
     baseline(shards)
         + data
         + snapshot
-        + 2 * MAXMEMORY_CLIENTS
+        + 4 * MAXMEMORY_CLIENTS
         + BACKLOG
         + SCRIPT_MAX_MEMORY
         + requests
@@ -75,7 +75,7 @@ impl Game {
 
     fn step(&mut self) {
         let large = self.rng.usize(100_000..LARGEST_REQUEST as usize);
-        match self.rng.u8(..10) {
+        match self.rng.u8(..11) {
             0 => {
                 set(&mut self.client, "string", large);
                 self.add_idler(&pipeline_of(&format!("MGET{}", " string".repeat(300)), 3));
@@ -127,6 +127,15 @@ impl Game {
                 let replica = Server::headrace(1).replica_of(link.port()).start();
                 self.replica = Some((link, replica));
             }
+            9 => {
+                self.client.run("DEL list");
+                self.client
+                    .run(format!("RPUSH list{}", format!(" {:0100}", 0).repeat(large / 200)));
+                self.add_idler(
+                    &[pipeline_of("GET absent", 3000), pipeline_of("LRANGE list 0 -1", 300)]
+                        .concat(),
+                );
+            }
             _ => self.add_idler(&pipeline_of("CLIENT REPLY on", 1000)),
         }
         let count = self.rng.usize(200..600);
@@ -148,7 +157,7 @@ fn memory_stays_within_its_bound_and_the_cache_stays_full() {
         let full = game.client.run("DBSIZE").int();
         for step in 0..env_number("HEADRACE_PRESSURE_STEPS").unwrap_or(40) {
             game.step();
-            // Two large values, the scripts and the tracking table are data too.
+            // Three large values, the scripts and the tracking table are data too.
             let kept = game.client.run("DBSIZE").int();
             assert!(
                 kept >= full * 3 / 4,
