@@ -9,6 +9,7 @@ use hashbrown::HashMap;
 use smallvec::SmallVec;
 
 use super::{Caller, Command, Context, Environment, Parcel};
+use crate::memory::{Charge, rounded};
 use crate::resp::{Allowance, Args, Protocol, Reply};
 use crate::store::{DbIndex, Entry, Key, Kind, ShardSet};
 
@@ -54,6 +55,8 @@ pub struct Waiter {
     shards: ShardSet,
     /// Indexes of `args`.
     destinations: SmallVec<[usize; 1]>,
+    /// The request is its client's memory, and no data.
+    charge: Charge,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,6 +87,11 @@ impl Waiter {
         env.note_duration(self.command, &args, self.caller.id, self.block.nanos, now);
     }
 
+    /// The memory that it takes, with its places in the queues.
+    pub(crate) fn size(&self) -> usize {
+        2 * self.charge.bytes() + self.block.keys.len() * Queue::OVERHEAD
+    }
+
     pub(crate) fn spans_shards(&self) -> bool {
         self.shards.len() > 1
     }
@@ -103,11 +111,22 @@ impl Waiter {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 struct Queue {
     waiters: VecDeque<Arc<Waiter>>,
     /// Whether any that has joined it wakes when the key is deleted.
     minds_deletion: bool,
+    _charge: Charge,
+}
+
+impl Queue {
+    /// Its place in the table, and room for its first few waiters.
+    const OVERHEAD: usize = size_of::<(Box<[u8]>, Self)>() + 4 * size_of::<Arc<Waiter>>();
+
+    fn new(key: &[u8]) -> Self {
+        let charge = Charge::new(rounded(key.len()) + Self::OVERHEAD);
+        Self { waiters: VecDeque::new(), minds_deletion: false, _charge: charge }
+    }
 }
 
 /// The waiters for one shard's keys.
@@ -149,7 +168,7 @@ impl Waiters {
     /// The first waiter from `index` on that is still there. An absent key concerns few queues, and
     /// walking the others would cost each pop a visit to every idle worker.
     fn nth(&mut self, db: DbIndex, key: &[u8], exists: bool, index: usize) -> Option<Arc<Waiter>> {
-        let Queue { waiters, minds_deletion } = self.0.get_mut(&db)?.get_mut(key)?;
+        let Queue { waiters, minds_deletion, .. } = self.0.get_mut(&db)?.get_mut(key)?;
         while waiters.get(index)?.is_gone() {
             waiters.remove(index);
         }
@@ -167,7 +186,9 @@ impl Context<'_> {
     ) -> Arc<Waiter> {
         let count = self.shards.count();
         let keys = command.keys.iter().flat_map(|keys| keys.indexes(args));
+        let sizes = args.iter().map(|arg| rounded(arg.len()) + size_of::<Vec<u8>>());
         let waiter = Arc::new(Waiter {
+            charge: Charge::new(sizes.sum()),
             destinations: keys.filter(|index| !block.keys.contains(index)).collect(),
             state: AtomicU8::new(WAITING),
             command,
@@ -183,7 +204,7 @@ impl Context<'_> {
         });
         for key in waiter.keys() {
             let keys = self.shards.of_mut(Key::new(key)).waiters.0.entry(self.db).or_default();
-            let queue = keys.entry(key.into()).or_default();
+            let queue = keys.entry(key.into()).or_insert_with(|| Queue::new(key));
             queue.minds_deletion |= waiter.block.wakes_on_delete;
             queue.waiters.push_back(waiter.clone());
         }
@@ -234,7 +255,7 @@ impl Context<'_> {
             let is_in_reach = self.shards.held().covers(waiter.shards);
             if wanted && !is_in_reach {
                 let parcel = Parcel::OutOfReach(self.db, key.into());
-                self.effects.deliveries.push(waiter.caller.id, parcel, self.settings);
+                self.effects.deliveries.push(waiter.caller.id, parcel, self.env);
             }
             if !(wanted && is_in_reach && self.serve(&waiter)) {
                 index += 1;
@@ -260,7 +281,7 @@ impl Context<'_> {
             } else {
                 Parcel::Unblocked(Box::new(reply))
             };
-            self.effects.deliveries.push(waiter.caller.id, parcel, self.settings);
+            self.effects.deliveries.push(waiter.caller.id, parcel, self.env);
         }
         served
     }

@@ -5,6 +5,7 @@
 //! command whose outcome is not a function of its arguments also calls [`Context::log_as`].
 
 use std::fmt;
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use super::blocking::{Block, Waiter};
@@ -64,6 +65,8 @@ pub struct Environment {
     pub(crate) is_writable_replica: bool,
     /// The use of memory above which shards evict their own keys, if they may.
     pub(crate) eviction_mark: Option<u64>,
+    /// `maxmemory-clients`, in bytes.
+    pub(crate) client_memory_limit: Option<NonZeroUsize>,
 }
 
 impl Environment {
@@ -79,6 +82,7 @@ impl Environment {
             expires: true,
             is_writable_replica: false,
             eviction_mark: None,
+            client_memory_limit: None,
         }
     }
 }
@@ -348,7 +352,7 @@ impl<'a> Context<'a> {
                     &channel,
                     message,
                     self.effects,
-                    self.settings,
+                    self.env,
                 );
             }
         }

@@ -10,8 +10,10 @@ use bytes::Bytes;
 use crossbeam::sync::{ShardedLock, ShardedLockReadGuard};
 use hashbrown::HashMap;
 
-use super::{Channels, ClientId, Context, Effects, Error, Flags as F, Parcel, Result, Spec};
-use crate::config::{Settings, glob};
+use super::{
+    Channels, ClientId, Context, Effects, Environment, Error, Flags as F, Parcel, Result, Spec,
+};
+use crate::config::glob;
 use crate::resp::Reply;
 
 const ASKS: &[F] = &[F::PUBSUB, F::LOADING, F::STALE];
@@ -100,7 +102,7 @@ impl PubSub {
         channel: &[u8],
         message: &[u8],
         effects: &mut Effects,
-        settings: &Settings,
+        env: &Environment,
     ) -> usize {
         let all = self.read();
         let mut count = 0;
@@ -109,7 +111,7 @@ impl PubSub {
             encoded.bulks(parts);
             let body = Bytes::from(encoded.into_bytes()).slice(1..);
             for &to in clients {
-                effects.deliveries.push(to, Parcel::Message(body.clone()), settings);
+                effects.deliveries.push(to, Parcel::Message(body.clone()), env);
             }
             count += clients.len();
         };
@@ -133,7 +135,7 @@ impl PubSub {
 }
 
 fn publish(cx: &mut Context, audience: Audience, args: &[&[u8]], reply: &mut Reply) -> Result<()> {
-    reply.count(cx.env.pubsub.publish(audience, args[1], args[2], cx.effects, cx.settings));
+    reply.count(cx.env.pubsub.publish(audience, args[1], args[2], cx.effects, cx.env));
     cx.log_verbatim();
     Ok(())
 }

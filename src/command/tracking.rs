@@ -12,8 +12,7 @@ use hashbrown::{HashMap, HashTable};
 use smallvec::SmallVec;
 
 use super::effects::Deliveries;
-use super::{ClientId, Command, Context, Flags, Parcel};
-use crate::config::Settings;
+use super::{ClientId, Command, Context, Environment, Flags, Parcel};
 use crate::memory::TransitVec;
 use crate::store::{Key, KeyHash, ShardId};
 
@@ -82,7 +81,7 @@ impl Trackers {
         key: Option<&Bytes>,
         writer: Option<ClientId>,
         deliveries: &mut Deliveries,
-        settings: &Settings,
+        env: &Environment,
     ) {
         let Some(tracker) = self.get(id).filter(|it| !it.no_loop || writer != Some(id)) else {
             return;
@@ -93,7 +92,7 @@ impl Trackers {
             Some(to) => (to, stale(true)),
             None => (id, stale(false)),
         };
-        deliveries.push(to, parcel, settings);
+        deliveries.push(to, parcel, env);
     }
 
     /// Tells those that have read a key, unless they have since turned to `BCAST`.
@@ -102,12 +101,12 @@ impl Trackers {
         read: Read,
         writer: Option<ClientId>,
         deliveries: &mut Deliveries,
-        settings: &Settings,
+        env: &Environment,
     ) {
         let key = Bytes::from(TransitVec::from(read.key.into_vec()));
         for id in read.readers {
             if self.get(id).is_some_and(|tracker| tracker.prefixes.is_empty()) {
-                self.tell(id, Some(&key), writer, deliveries, settings);
+                self.tell(id, Some(&key), writer, deliveries, env);
             }
         }
     }
@@ -222,7 +221,7 @@ impl Context<'_> {
                 read,
                 None,
                 &mut self.effects.deliveries,
-                self.settings,
+                self.env,
             );
         }
     }
@@ -232,13 +231,13 @@ impl Context<'_> {
     pub(super) fn invalidate(&mut self, key: Key<'_>, writer: Option<ClientId>) {
         let trackers = self.env.trackers.read();
         if let Some(read) = self.shards.of_mut(key).tracked.take(key) {
-            trackers.tell_readers(read, writer, &mut self.effects.deliveries, self.settings);
+            trackers.tell_readers(read, writer, &mut self.effects.deliveries, self.env);
         }
         for (_, ids) in trackers.prefixes.iter().filter(|(prefix, _)| key.bytes.starts_with(prefix))
         {
             let key = Bytes::from(TransitVec::from(key.bytes));
             for &id in ids.iter() {
-                trackers.tell(id, Some(&key), writer, &mut self.effects.deliveries, self.settings)
+                trackers.tell(id, Some(&key), writer, &mut self.effects.deliveries, self.env)
             }
         }
     }
@@ -253,7 +252,7 @@ impl Context<'_> {
         if !matches!(last, Some(Parcel::Invalidation { key: None, .. })) {
             let trackers = self.env.trackers.read();
             for &id in trackers.clients.keys() {
-                trackers.tell(id, None, None, &mut self.effects.deliveries, self.settings)
+                trackers.tell(id, None, None, &mut self.effects.deliveries, self.env)
             }
         }
     }

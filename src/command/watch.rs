@@ -23,6 +23,31 @@ pub struct Watch {
     existed: bool,
 }
 
+/// One client's watches, by the address of each key's counter, which names the key as long as it is
+/// watched.
+#[derive(Debug, Default)]
+pub(crate) struct WatchSet(HashMap<usize, Watch>);
+
+impl WatchSet {
+    /// An earlier watch on the same key stays.
+    pub(crate) fn add(&mut self, watch: Watch) {
+        self.0.entry(Arc::as_ptr(&watch.changes).addr()).or_insert(watch);
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Watch> {
+        self.0.values()
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn clear(&mut self) {
+        *self = Self::default();
+    }
+}
+
 impl Watches {
     #[inline]
     pub(super) fn touch(&mut self, db: DbIndex, key: &[u8]) {

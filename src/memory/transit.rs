@@ -51,6 +51,10 @@ impl Charge {
             settle_if_due();
         }
     }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.0
+    }
 }
 
 impl Drop for Charge {

@@ -60,6 +60,25 @@ fn replies_that_are_not_read_cost_no_keys() {
 }
 
 #[test]
+fn blocked_commands_cost_no_keys_and_count_as_their_clients_memory() {
+    for shards in SHARDS {
+        let server = cache(shards, 20 * MB).start();
+        let mut client = server.client();
+        let full = fill(&mut client, 20_000);
+        let mut waiters: Vec<_> = (0..20).map(|_| server.client()).collect();
+        for (index, waiter) in waiters.iter_mut().enumerate() {
+            let keys: String = (0..1000).map(|n| format!(" {index}:{n:01000}")).collect();
+            waiter.send_raw(&pipeline_of(&format!("BLPOP{keys} 0"), 1));
+        }
+        wait_until("all are blocked", || server.info().int("blocked_clients") == 20);
+        set_all(&mut client, (0..100).map(|n| format!("new{n}")), 20_000);
+        assert_keeps_most(&server, full);
+        client.ok("CONFIG SET maxmemory-clients 10mb");
+        wait_until("most are evicted", || server.info().int("blocked_clients") < 5);
+    }
+}
+
+#[test]
 fn a_value_that_only_a_reply_still_needs_costs_no_keys() {
     for shards in SHARDS {
         let server = cache(shards, 60 * MB).start();

@@ -129,6 +129,48 @@ fn the_output_limit_holds_for_what_one_script_publishes() {
 }
 
 #[test]
+fn maxmemory_clients_holds_for_what_one_script_delivers() {
+    let kinds = [
+        (
+            &["HELLO 3", "CLIENT TRACKING on BCAST"][..],
+            "redis.call('set', m, i) redis.call('del', m)",
+        ),
+        (&["MONITOR"], "redis.call('set', 'key', m)"),
+        (&["SUBSCRIBE news"], "redis.call('publish', 'news', m)"),
+    ];
+    for shards in SHARDS {
+        for (setup, body) in kinds {
+            let server = Server::headrace(shards)
+                .set("maxmemory-clients", "8mb")
+                .set("client-output-buffer-limit", "pubsub 0 0 0")
+                .start();
+            let mut receivers: Vec<_> = (0..8).map(|_| server.client()).collect();
+            for receiver in &mut receivers {
+                receiver.pipeline(setup);
+            }
+            let script = format!("local m = string.rep('m', 65536) for i = 1, 3000 do {body} end");
+            server.client().call(["EVAL", &script, "0"]);
+            wait_for_count(&server, "evicted_clients", 8);
+            assert_peak_below(&server, baseline(shards) + 48 * MB);
+        }
+    }
+}
+
+#[test]
+fn no_evict_spares_a_subscriber_to_whom_one_script_publishes_more_than_the_limit() {
+    for shards in SHARDS {
+        let server = Server::headrace(shards).set("maxmemory-clients", "1mb").start();
+        let mut subscriber = server.client();
+        subscriber.pipeline(["CLIENT NO-EVICT on", "SUBSCRIBE news"]);
+        let script = "for i = 1, 100 do redis.call('publish', 'news', string.rep('m', 65536)) end";
+        server.client().call(["EVAL", script, "0"]);
+        for _ in 0..100 {
+            assert_eq!(subscriber.read()[2].bytes().len(), 65536);
+        }
+    }
+}
+
+#[test]
 fn maxmemory_holds_within_one_round() {
     let growers: [fn(usize) -> String; 6] = [
         |n| format!("SETBIT b{n} 8000000 1"),

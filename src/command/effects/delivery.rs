@@ -6,7 +6,7 @@ use std::ops::Deref;
 use bytes::Bytes;
 use hashbrown::HashMap;
 
-use crate::command::ClientId;
+use crate::command::{ClientId, Environment};
 use crate::config::Settings;
 use crate::memory::Charge;
 use crate::resp::{Reply, ReplyLimit};
@@ -51,58 +51,75 @@ impl Parcel {
         }
     }
 
-    /// The most output that a client who gets this may have. Zero is no limit.
-    fn limit(&self, settings: &Settings) -> u64 {
+    /// The hard output limit of a client who gets this, where zero is none. `None` if it is never
+    /// dropped.
+    fn limit(&self, settings: &Settings) -> Option<u64> {
         let limits = &settings.client_output_buffer_limit;
         match self {
-            Self::Message(_) | Self::Shown(_) => limits.pubsub.hard,
-            Self::Invalidation { redirected: true, .. } => limits.pubsub.hard,
-            Self::Invalidation { .. } | Self::RedirectGone(_) => limits.normal.hard,
-            Self::Unblocked(_) | Self::OutOfReach(..) | Self::Overflow => 0,
+            Self::Message(_) | Self::Shown(_) => Some(limits.pubsub.hard),
+            Self::Invalidation { redirected: true, .. } => Some(limits.pubsub.hard),
+            Self::Invalidation { .. } | Self::RedirectGone(_) => Some(limits.normal.hard),
+            Self::Unblocked(_) | Self::OutOfReach(..) | Self::Overflow => None,
         }
     }
 }
 
 /// The deliveries of one round or lease, in order. No client can read any before all are made, so
-/// its output limit applies to them already.
+/// its output limit and `maxmemory-clients` apply to them already.
 #[derive(Debug, Default)]
 pub(crate) struct Deliveries {
     queue: VecDeque<Delivery>,
     charge: Charge,
+    /// For all clients that have not overflowed.
     bytes: u64,
-    /// The bytes for each client. They are counted only once all together are past a limit.
-    by_client: HashMap<ClientId, u64>,
+    /// The bytes for each client, or `None` once it has overflowed. They are counted only once all
+    /// together are past a limit.
+    by_client: HashMap<ClientId, Option<u64>>,
 }
 
 impl Deliveries {
-    pub(crate) fn push(&mut self, to: ClientId, mut parcel: Parcel, settings: &Settings) {
-        let len = parcel.size() as u64;
-        let limit = match parcel.limit(settings) {
-            0 => u64::MAX,
-            limit => limit.max(ReplyLimit::FREE_BYTES as u64),
-        };
-        self.bytes += len;
-        if self.bytes > limit || !self.by_client.is_empty() {
-            let earlier = self.count(to, len);
-            if earlier > limit {
-                return;
-            } else if earlier + len > limit {
-                parcel = Parcel::Overflow;
+    pub(crate) fn push(&mut self, to: ClientId, mut parcel: Parcel, env: &Environment) {
+        const FREE_BYTES: u64 = ReplyLimit::FREE_BYTES as u64;
+        if let Some(hard) = parcel.limit(&env.settings) {
+            let own_limit = if hard == 0 { u64::MAX } else { hard.max(FREE_BYTES) };
+            let common_limit = env.client_memory_limit.map_or(u64::MAX, |it| it.get() as u64);
+            let len = parcel.size() as u64;
+            if self.bytes + len > own_limit.min(common_limit) || !self.by_client.is_empty() {
+                let Some(share) = self.count(to, len) else { return };
+                let total = self.bytes + len;
+                // As in an eviction of clients, the large ones go.
+                let is_evicted = total > common_limit
+                    && share > FREE_BYTES
+                    && share >= total / self.by_client.len() as u64
+                    && env.records().identities.get(&to).is_some_and(|it| it.is_evictable);
+                if share > own_limit || is_evicted {
+                    self.by_client.insert(to, None);
+                    self.bytes = total.saturating_sub(share);
+                    parcel = Parcel::Overflow;
+                } else {
+                    self.bytes = total;
+                }
+            } else {
+                self.bytes += len;
             }
         }
         self.queue.push_back(Delivery { to, parcel });
         self.recharge();
     }
 
-    /// Returns how much the client had before.
-    fn count(&mut self, to: ClientId, len: u64) -> u64 {
+    /// Adds to a client's bytes and returns them, unless it has overflowed.
+    fn count(&mut self, to: ClientId, len: u64) -> Option<u64> {
+        let add = |by_client: &mut HashMap<ClientId, Option<u64>>, to, len| {
+            let bytes = by_client.entry(to).or_insert(Some(0)).as_mut()?;
+            *bytes += len;
+            Some(*bytes)
+        };
         if self.by_client.is_empty() {
             for delivery in &self.queue {
-                *self.by_client.entry(delivery.to).or_default() += delivery.parcel.size() as u64;
+                add(&mut self.by_client, delivery.to, delivery.parcel.size() as u64);
             }
         }
-        let bytes = self.by_client.entry(to).or_default();
-        std::mem::replace(bytes, *bytes + len)
+        add(&mut self.by_client, to, len)
     }
 
     /// Takes over the first `count` of `source`.

@@ -11,6 +11,8 @@ const KEPT_BYTES: usize = 128;
 pub(crate) struct Identity {
     pub address: Box<str>,
     pub name: Box<str>,
+    /// Whether `maxmemory-clients` may close it.
+    pub is_evictable: bool,
 }
 
 #[derive(Debug)]

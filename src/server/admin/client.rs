@@ -145,8 +145,9 @@ fn reply(exec: &Executor, client: &mut Client, args: &[&[u8]]) -> Result<()> {
     Ok(())
 }
 
-fn no_evict(_: &Executor, client: &mut Client, args: &[&[u8]]) -> Result<()> {
+fn no_evict(exec: &Executor, client: &mut Client, args: &[&[u8]]) -> Result<()> {
     client.session.modes.no_evict = switch(args[2], "on", "off")?;
+    client.session.publish_identity(exec.rules());
     client.reply.ok();
     Ok(())
 }

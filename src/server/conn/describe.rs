@@ -1,5 +1,6 @@
 //! What `CLIENT LIST` says of a client.
 
+use super::client::Wait;
 use super::session::{TrackingScope, redirect_number};
 use super::{Client, Connections};
 use crate::command::pubsub::Audience;
@@ -62,7 +63,9 @@ impl Connections {
 
     /// The bytes that a client and its buffers take.
     pub(crate) fn memory_of(&self, client: &Client) -> usize {
+        let blocked = if let Some(Wait::Keys(waiter)) = &client.wait { waiter.size() } else { 0 };
         size_of::<Client>()
+            + blocked
             + client.input.capacity()
             + client.session.transaction.as_ref().map_or(0, |transaction| transaction.size())
             + client.reply.capacity()

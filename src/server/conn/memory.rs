@@ -34,7 +34,7 @@ impl Connections {
     /// Brings the total up to date with one client, and reports it if it is too much.
     #[inline]
     pub(super) fn account_for(&mut self, client: &mut Client) {
-        let Some(limit) = self.rules.client_memory_limit else { return };
+        let Some(limit) = self.rules.env.client_memory_limit else { return };
         self.recount(client);
         if self.shared.memory.load(Relaxed) > limit.get()
             && !std::mem::replace(&mut self.has_reported_memory, true)
@@ -51,7 +51,7 @@ impl Connections {
     /// On each tick. Output that has been sent since is noticed only here.
     pub(crate) fn review_memory(&mut self) {
         self.rearm_memory_report();
-        if self.rules.client_memory_limit.is_some() {
+        if self.rules.env.client_memory_limit.is_some() {
             self.for_each_client(Self::account_for);
         }
     }

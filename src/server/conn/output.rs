@@ -238,7 +238,7 @@ impl Connections {
     #[inline]
     fn output_room(&self, client: &Client) -> Option<usize> {
         let hard = self.output_limit(client).hard as usize;
-        let shared = self.rules.client_memory_limit.filter(|_| client.is_evictable());
+        let shared = self.rules.env.client_memory_limit.filter(|_| client.is_evictable());
         let limit = match (hard, shared) {
             (0, shared) => shared?.get(),
             (hard, None) => hard,
@@ -353,7 +353,7 @@ impl Connections {
     fn is_over_output_limit(&mut self, client: &mut Client) -> bool {
         let limit = *self.output_limit(client);
         if client.output.has_overflowed {
-            let shared = self.rules.client_memory_limit.filter(|_| client.is_evictable());
+            let shared = self.rules.env.client_memory_limit.filter(|_| client.is_evictable());
             if shared.is_some_and(|it| limit.hard == 0 || (it.get() as u64) < limit.hard) {
                 self.note_eviction(client);
             } else {

@@ -55,7 +55,7 @@ impl Connections {
         if client.input.unread().len() > UNAUTHENTICATED_BUFFER {
             self.limit_input(socket);
         }
-        if self.rules.client_memory_limit.is_some() {
+        if self.rules.env.client_memory_limit.is_some() {
             self.with_socket(socket, Self::account_for);
         }
         true

@@ -6,7 +6,7 @@ use super::transaction::Transaction;
 use crate::command::observe::Identity;
 use crate::command::pubsub::Audience;
 use crate::command::tracking::Tracker;
-use crate::command::watch::Watch;
+use crate::command::watch::WatchSet;
 use crate::command::{Caller, ClientId, Command};
 use crate::config::Permission;
 use crate::net::Address;
@@ -72,7 +72,7 @@ pub(crate) struct Session {
     pub library_version: Box<str>,
     pub modes: Modes,
     pub transaction: Option<Box<Transaction>>,
-    pub watches: Vec<Watch>,
+    pub watches: WatchSet,
     /// By [`Audience`].
     pub subscriptions: [BTreeSet<Box<[u8]>>; 3],
     pub last_command: Option<&'static Command>,
@@ -94,7 +94,7 @@ impl Session {
             library_version: Box::default(),
             modes: Modes::default(),
             transaction: None,
-            watches: Vec::new(),
+            watches: WatchSet::default(),
             subscriptions: Default::default(),
             last_command: None,
             introduction: None,
@@ -122,10 +122,13 @@ impl Session {
         !rules.users.get(self.user).is_some_and(may_listen)
     }
 
-    /// Lets the shards say who ran a slow command.
+    /// Lets the shards say who ran a slow command, and know whom they must not evict.
     pub(crate) fn publish_identity(&self, rules: &Rules) {
-        let identity =
-            Identity { address: self.address.to_string().into(), name: self.name.clone() };
+        let identity = Identity {
+            address: self.address.to_string().into(),
+            name: self.name.clone(),
+            is_evictable: !self.modes.no_evict,
+        };
         rules.env.records().identities.insert(self.caller.id, identity);
     }
 

@@ -12,6 +12,7 @@ impl Connections {
     pub(crate) fn block(&mut self, client: &mut Client, waiter: Arc<Waiter>) {
         self.set_deadline(client, waiter.deadline());
         client.wait = Some(Wait::Keys(waiter));
+        self.account_for(client);
     }
 
     /// Leaves the running command unanswered until [`Connections::resume`].

@@ -295,11 +295,7 @@ impl Executor {
         let monitors = &self.rules.monitors;
         for (index, &to) in monitors.iter().enumerate() {
             if !monitors[..index].contains(&to) {
-                lease.effects.deliveries.push(
-                    to,
-                    Parcel::Shown(line.clone()),
-                    self.rules.settings(),
-                );
+                lease.effects.deliveries.push(to, Parcel::Shown(line.clone()), &self.rules.env);
             }
         }
     }

@@ -155,10 +155,9 @@ fn watch(call: &mut Call, args: &[&[u8]]) -> Result<()> {
     let mut cx = call.lease.context(&call.exec.rules.env);
     cx.caller = session.caller;
     cx.db = session.db;
-    let mut watched: hashbrown::HashSet<Box<[u8]>> =
-        session.watches.iter().filter(|it| it.db == session.db).map(|it| it.key.clone()).collect();
-    let new = args[1..].iter().filter(|key| watched.insert((**key).into()));
-    session.watches.extend(new.map(|key| cx.watch(key)));
+    for key in &args[1..] {
+        session.watches.add(cx.watch(key));
+    }
     call.client.reply.ok();
     Ok(())
 }

@@ -206,7 +206,7 @@ impl Executor {
     }
 
     fn evict_clients(&mut self, barrier: &Barrier) {
-        let Some(limit) = self.rules.client_memory_limit else { return };
+        let Some(limit) = self.rules.env.client_memory_limit else { return };
         let usages = self.ask_all(barrier, Connections::measure_clients);
         let (victims, is_enough) =
             choose_victims(usages.into_iter().flatten().collect(), limit.get());

@@ -4,7 +4,7 @@
 //! rules than those at its ticket bounces. So a change of role, a pause or a new password takes
 //! effect at one exact place in the order, although every core admits commands by itself.
 
-use std::num::{NonZeroU64, NonZeroUsize};
+use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -64,8 +64,6 @@ pub(crate) struct Rules {
     pub sweeps_expired: bool,
     /// `maxmemory`, while it is enforced.
     pub memory_limit: Option<NonZeroU64>,
-    /// `maxmemory-clients`, in bytes.
-    pub client_memory_limit: Option<NonZeroUsize>,
     /// The clients that are shown every command.
     pub monitors: Vec<ClientId>,
 }
@@ -136,7 +134,6 @@ impl Rules {
             spanned: None,
             sweeps_expired: true,
             memory_limit: None,
-            client_memory_limit: None,
             monitors: Vec::new(),
         };
         rules.derive();
@@ -203,7 +200,8 @@ impl Rules {
         self.memory_limit = NonZeroU64::new(self.settings().maxmemory as u64).filter(|_| may_evict);
         let limit = self.memory_limit.filter(|_| is_primary).map(NonZeroU64::get);
         self.env.eviction_mark = limit.map(|limit| limit - eviction_slack(limit));
-        self.client_memory_limit = self.settings().maxmemory_clients.of(self.settings().maxmemory);
+        self.env.client_memory_limit =
+            self.settings().maxmemory_clients.of(self.settings().maxmemory);
         let settings = self.settings();
         let stops = settings.stop_writes_on_bgsave_error && !settings.save.is_empty();
         self.refusals[Refusal::SnapshotFailed as usize] =
