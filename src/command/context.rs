@@ -162,7 +162,7 @@ impl<'a> Context<'a> {
     /// Runs a data command whose arity has been checked. `wire` is its encoding, if at hand.
     ///
     /// The caller makes the effects atomic, and afterwards calls [`Context::serve_waiters`].
-    #[inline]
+    #[inline(always)]
     pub fn run(
         &mut self,
         command: &'static Command,

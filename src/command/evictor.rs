@@ -129,16 +129,22 @@ impl Evictor {
         let Some(keys) = self.sources.last().map(|last| last.keys_so_far) else { return };
         let policy = cx.settings.maxmemory_policy;
         let count = if is_random(policy) { 1 } else { cx.settings.maxmemory_samples };
-        for _ in 0..BATCH {
+        let sources: [Source; BATCH] = std::array::from_fn(|_| {
             let pick = fastrand::usize(..keys);
-            let index = self.sources.partition_point(|source| source.keys_so_far <= pick);
-            let Source { shard, db, .. } = self.sources[index];
-            let keep = |at| self.samples.push(Candidate { rank: 0, shard, db, at });
-            let keyspace = &mut cx.shards.get_mut(shard).keyspace;
-            if is_volatile(policy) {
-                keyspace.sample_expiring(db, count, keep);
-            } else {
-                keyspace.table(db).sample(count, keep);
+            self.sources[self.sources.partition_point(|source| source.keys_so_far <= pick)]
+        });
+        if is_volatile(policy) {
+            for Source { shard, db, .. } in sources {
+                let keep = |at| self.samples.push(Candidate { rank: 0, shard, db, at });
+                cx.shards.get_mut(shard).keyspace.sample_expiring(db, count, keep);
+            }
+            return;
+        }
+        let starts = sources.map(|source| table(cx, source.shard, source.db).start_sample());
+        for (Source { shard, db, .. }, start) in sources.into_iter().zip(starts) {
+            if let Some(start) = start {
+                let keep = |at| self.samples.push(Candidate { rank: 0, shard, db, at });
+                table(cx, shard, db).sample(start, count, keep);
             }
         }
     }

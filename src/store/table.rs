@@ -21,6 +21,13 @@ pub struct Place {
     slot: u32,
 }
 
+/// Where [`Table::sample`] begins, until the next insertion or removal.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SampleStart {
+    number: u32,
+    slot: usize,
+}
+
 /// A position in hash space: a walk has seen every entry before it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Cursor(u64);
@@ -86,7 +93,7 @@ impl Table {
     }
 
     /// An entry that passes `test`, among those that may have this hash.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn find_where(&self, hash: KeyHash, test: impl Fn(&Entry) -> bool) -> Option<Place> {
         let (number, segment) = self.segment_of(hash)?;
         let fingerprint = segment.fingerprint(hash);
@@ -178,12 +185,21 @@ impl Table {
         Some(Place { segment: number, slot: slot as u32 })
     }
 
-    /// Visits up to `count` neighbours from a random place, and at least one if there is any. Their
-    /// slots share a cache line or two, and the entries are on their way into the cache.
+    /// A random slot of a segment that has entries, which is on its way into the cache.
     #[inline]
-    pub(crate) fn sample(&self, count: usize, mut visit: impl FnMut(Place)) {
-        let Some((number, segment)) = self.some_segment(|segment| segment.len > 0) else { return };
-        let mut slot = fastrand::usize(..segment.slots.len());
+    pub(crate) fn start_sample(&self) -> Option<SampleStart> {
+        let (number, segment) = self.some_segment(|segment| segment.len > 0)?;
+        let slot = fastrand::usize(..segment.slots.len());
+        prefetch(segment.slots.as_ptr().wrapping_add(slot));
+        Some(SampleStart { number, slot })
+    }
+
+    /// Visits up to `count` neighbours from `start` on, and at least one. Their slots share a cache
+    /// line or two, and the entries are on their way into the cache.
+    #[inline]
+    pub(crate) fn sample(&self, start: SampleStart, count: usize, mut visit: impl FnMut(Place)) {
+        let SampleStart { number, mut slot } = start;
+        let segment = &self.segments[number as usize];
         let mut left = count.min(segment.len.into());
         while left > 0 {
             if let Some(entry) = &segment.slots[slot] {
@@ -195,7 +211,7 @@ impl Table {
         }
     }
 
-    /// The same for entries that have an expiry.
+    /// Visits up to `count` random entries that have an expiry, and at least one if there is any.
     pub(crate) fn sample_expiring(&mut self, count: usize, mut visit: impl FnMut(Place)) {
         let mut left = count.min(self.expiring);
         while left > 0

@@ -87,6 +87,11 @@ impl Delimiters {
 
 impl Frame {
     #[inline]
+    pub(super) fn size(&self) -> usize {
+        self.wire.len()
+    }
+
+    #[inline]
     fn is(&self, id: CommandId) -> bool {
         self.command.is_some_and(|command| command.id == id)
     }

@@ -8,6 +8,10 @@ use crate::engine::Round;
 use crate::server::conn::Client;
 use crate::store::{DbIndex, Key, KeyHash, ShardId, ShardSet};
 
+/// A round copies each request, and its effects once more. For one as large as this, it is cheaper
+/// that the shard comes to the request.
+const TOO_LARGE_FOR_ROUND: usize = 128 << 10;
+
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Place {
     /// It needs no shard.
@@ -42,7 +46,8 @@ impl Executor {
             return Place::Lease(self.all_shards());
         }
         if command.handler.is_some()
-            && let Some(route) = frame.and_then(|frame| self.route(command, frame, args))
+            && let Some(frame) = frame.filter(|frame| frame.size() < TOO_LARGE_FOR_ROUND)
+            && let Some(route) = self.route(command, frame, args)
         {
             return Place::Round(route);
         }

@@ -65,7 +65,7 @@ impl Executor {
         self.unit.is_atomic
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn run(
         &mut self,
         services: &mut dyn Services,
@@ -76,8 +76,22 @@ impl Executor {
         known: Known<'_>,
     ) -> Outcome {
         if self.rules.monitors.is_empty() {
-            return self.run_unseen(services, client, lease, command, args, known);
+            self.run_unseen(services, client, lease, command, args, known)
+        } else {
+            self.run_and_show(services, client, lease, command, args, known)
         }
+    }
+
+    #[cold]
+    fn run_and_show(
+        &mut self,
+        services: &mut dyn Services,
+        client: &mut Client,
+        lease: &mut ShardLease,
+        command: &'static Command,
+        args: &[&[u8]],
+        known: Known<'_>,
+    ) -> Outcome {
         // A script is shown before the calls that it makes, and others afterwards.
         let is_script = command.is(Flags::RUNS_SCRIPT);
         let was_in_script = client.session.modes.in_script;
@@ -93,7 +107,7 @@ impl Executor {
         outcome
     }
 
-    #[inline]
+    #[inline(always)]
     fn run_unseen(
         &mut self,
         services: &mut dyn Services,
@@ -212,7 +226,7 @@ impl Executor {
     }
 
     /// What follows a whole command, transaction or script.
-    #[inline]
+    #[inline(always)]
     pub(super) fn finish_unit(
         &mut self,
         services: &mut dyn Services,

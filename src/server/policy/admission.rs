@@ -138,7 +138,7 @@ impl Demands {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn admit(
     rules: &Rules,
     who: Applicant,
@@ -210,7 +210,7 @@ fn check_access(
 }
 
 /// The state of the server, for a command from a connection.
-#[inline]
+#[inline(always)]
 fn check_server(
     rules: &Rules,
     who: Applicant,
@@ -289,7 +289,7 @@ fn check_memory(room: Room, demands: Demands) -> Result<(), Denial> {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn check_write(rules: &Rules) -> Result<(), Error> {
     check_refusals(rules, &Refusal::ALL)?;
     if rules.is_replica() && rules.settings().replica_read_only { Err(READ_ONLY) } else { Ok(()) }

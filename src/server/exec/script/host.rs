@@ -163,6 +163,9 @@ impl ScriptHost<'_, '_> {
     fn check_scope(&self, scope: ShardSet, command: &Command, args: &[&[u8]]) -> Result<()> {
         const SETTING: &str = "', which script-key-scope 'declared' does not allow";
         let exec = &*self.call.exec;
+        if scope.covers(exec.all_shards()) {
+            return Ok(());
+        }
         for (key, _) in command.keys_in(args) {
             if !scope.contains(Key::new(key).shard(exec.core_count())) {
                 let start = "ERR Script attempted to access the undeclared key '";
@@ -174,7 +177,7 @@ impl ScriptHost<'_, '_> {
             Some(Run::Local(_) | Run::Service(Requires::Nothing)) => false,
             Some(_) => true,
         };
-        if needs_all && !scope.covers(exec.all_shards()) {
+        if needs_all {
             let start = "ERR Script attempted to reach all shards with '";
             return Err(Error::quoting(start, command.name.as_bytes(), SETTING));
         }

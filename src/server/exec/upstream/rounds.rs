@@ -9,6 +9,7 @@ use super::framing::{Framer, Front};
 use super::vetting::Vetted;
 use super::{Halt, Progress, TURN_COMMANDS};
 use crate::engine::{Round, Verdict};
+use crate::resp::Args;
 use crate::server::conn::{Client, Stop};
 use crate::server::exec::Executor;
 use crate::server::exec::batch::Batch;
@@ -91,9 +92,10 @@ impl Executor {
             return false;
         }
         let mut routes = SmallVec::<[_; 4]>::new();
+        let mut args = Args::new();
         for (frame, command) in vetted.commands() {
-            let request = batch.request(frame, input);
-            let place = self.place(client, command, &request.args(), Some(frame));
+            batch.request(frame, input).args_into(&mut args);
+            let place = self.place(client, command, &args, Some(frame));
             let Place::Round(route) = place else { return false };
             routes.push(route);
         }

@@ -77,7 +77,7 @@ impl Executor {
     }
 
     /// Adds to the unit's compatibility flags what only running it reveals.
-    #[inline]
+    #[inline(always)]
     fn apply_unit(
         &mut self,
         services: &mut dyn Services,

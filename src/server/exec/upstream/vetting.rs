@@ -48,23 +48,33 @@ pub(crate) struct Vetter<'a> {
     pub now: i64,
 }
 
+pub(super) struct Units<'a> {
+    vetter: Vetter<'a>,
+    frames: &'a [Frame],
+    batch: &'a Batch,
+    input: &'a [u8],
+}
+
+impl<'a> Iterator for Units<'a> {
+    type Item = Result<Vetted<'a>, Halt>;
+
+    // As a call that returns so large an item, it takes a seventh of a replica's time.
+    #[inline(always)]
+    fn next(&mut self) -> Option<Self::Item> {
+        let unit = self.vetter.delimiters.first_unit(self.frames)?;
+        self.frames = unit.rest;
+        Some(self.vetter.vet(unit, self.batch, self.input))
+    }
+}
+
 impl<'a> Vetter<'a> {
     /// The whole units of a batch that was read from `input`. Nothing may run after an error.
     #[inline]
-    pub(crate) fn units(
-        self,
-        batch: &'a Batch,
-        input: &'a [u8],
-    ) -> impl Iterator<Item = Result<Vetted<'a>, Halt>> {
-        let mut frames = &batch.frames[..];
-        std::iter::from_fn(move || {
-            let unit = self.delimiters.first_unit(frames)?;
-            frames = unit.rest;
-            Some(self.vet(unit, batch, input))
-        })
+    pub(super) fn units(self, batch: &'a Batch, input: &'a [u8]) -> Units<'a> {
+        Units { vetter: self, frames: &batch.frames, batch, input }
     }
 
-    #[inline]
+    #[inline(always)]
     fn vet(&self, unit: Unit<'a>, batch: &Batch, input: &[u8]) -> Result<Vetted<'a>, Halt> {
         let mut vetted =
             Vetted { unit, is_infallible: true, compat: CompatFlags::empty(), requests_ack: false };
