@@ -36,6 +36,7 @@ pub(crate) struct Evicted {
     pub shard: ShardId,
     /// What this frees, at once or in the background.
     pub bytes: usize,
+    pub rank: i64,
 }
 
 #[derive(Debug, Default)]
@@ -53,7 +54,7 @@ pub(crate) struct Evictor {
 impl Evictor {
     /// Evicts one key, unless the policy leaves none to evict.
     pub(crate) fn evict(&mut self, cx: &mut Context) -> Option<Evicted> {
-        let Candidate { shard: id, db, at: place, .. } = self.choose(cx)?;
+        let Candidate { shard: id, db, at: place, rank } = self.choose(cx)?;
         let before = memory::counted_by_this_thread();
         let shard = cx.shards.get_mut(id);
         let entry = shard.keyspace.remove(db, place);
@@ -65,7 +66,7 @@ impl Evictor {
         cx.notify(entry.key(), EventClasses::EVICTED, "evicted");
         reclaim::entry(entry);
         let bytes = coming.saturating_add_signed(before - memory::counted_by_this_thread());
-        Some(Evicted { shard: id, bytes })
+        Some(Evicted { shard: id, bytes, rank })
     }
 
     fn choose(&mut self, cx: &mut Context) -> Option<Candidate<Place>> {
@@ -155,7 +156,38 @@ impl Evictor {
 pub(crate) struct ShardEviction {
     evictor: Evictor,
     /// Unix milliseconds. Until then its keys are taken to be as good victims as any shard's.
-    pub is_trusted_until: i64,
+    is_trusted_until: i64,
+    /// The rank of the poorest victim that was last chosen among all shards.
+    least_rank: i64,
+    /// It rises with each poorer victim, and falls with each other.
+    doubt: u32,
+}
+
+impl ShardEviction {
+    /// The trust ends early if more than about one victim in five is poor.
+    const DOUBT_PER_POOR_VICTIM: u32 = 4;
+    const MOST_DOUBT: u32 = 16;
+
+    pub(crate) fn trust(&mut self, until: i64, least_rank: i64) {
+        self.is_trusted_until = until;
+        self.least_rank = least_rank;
+        self.doubt = 0;
+    }
+
+    /// Returns whether it is still trusted.
+    fn evict(&mut self, cx: &mut Context) -> bool {
+        self.doubt = match self.evictor.evict(cx) {
+            None | Some(Evicted { bytes: 0, .. }) => Self::MOST_DOUBT,
+            Some(victim) if victim.rank < self.least_rank => {
+                self.doubt + Self::DOUBT_PER_POOR_VICTIM
+            }
+            Some(_) => self.doubt.saturating_sub(1),
+        };
+        if self.doubt >= Self::MOST_DOUBT {
+            self.is_trusted_until = 0;
+        }
+        self.doubt < Self::MOST_DOUBT
+    }
 }
 
 impl Context<'_> {
@@ -170,18 +202,14 @@ impl Context<'_> {
     pub(crate) fn evict_alone(&mut self, most: usize) {
         let Some(mark) = self.env.eviction_mark else { return };
         let is_over = || memory::counted() > mark && reclaim::pending() == 0;
-        if !is_over() {
+        if !is_over() || !self.may_evict_alone() {
             return;
         }
         self.stop_timing();
         let shard = self.shards.home().id;
         let mut own = std::mem::take(&mut self.shards.get_mut(shard).eviction);
         for _ in 0..most {
-            if own.evictor.evict(self).is_none_or(|evicted| evicted.bytes == 0) {
-                own.is_trusted_until = 0;
-                break;
-            }
-            if !is_over() {
+            if !own.evict(self) || !is_over() {
                 break;
             }
         }

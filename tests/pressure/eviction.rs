@@ -85,9 +85,12 @@ fn a_value_that_only_a_reply_still_needs_costs_no_keys() {
         let mut client = server.client();
         let mut reader = server.client();
         let full = fill(&mut client, 200_000);
+        // Or else the value might be evicted before it is asked for.
+        client.ok("CONFIG SET maxmemory 0");
         set(&mut client, "large", 30 << 20);
         reader.send("GETDEL large");
         wait_until("the key is gone", || client.run("EXISTS large") == 0);
+        client.ok(format!("CONFIG SET maxmemory {}", 60 * MB));
         set_all(&mut client, (0..full).map(|n| format!("new{n}")), 200_000);
         assert_keeps_most(&server, full);
         assert_eq!(reader.read().bytes().len(), 30 << 20);

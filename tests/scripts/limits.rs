@@ -13,7 +13,8 @@ fn hang(server: &Server, request: &[&str]) -> Client {
     let mut runner = server.client();
     let mut other = server.client();
     runner.send_raw(&encode(request));
-    wait_until("the server is busy", || other.run("DBSIZE").is_error("BUSY"));
+    // It takes a lease. A command that is already in a round behind the script would wait for it.
+    wait_until("the server is busy", || other.run("RANDOMKEY").is_error("BUSY"));
     runner
 }
 

@@ -77,12 +77,14 @@ impl Executor {
         let mut room = Room::Enough;
         let mut deadline = None;
         let mut freed = 0;
+        let mut least_rank = i64::MAX;
         let mut freed_at_last_reading = 0;
         let mut by_shard = vec![0; if is_alone { 0 } else { cx.shards.count() }];
         for evictions in 1.. {
             match evictor.evict(&mut cx) {
-                Some(Evicted { shard, bytes }) => {
+                Some(Evicted { shard, bytes, rank }) => {
                     freed += bytes;
+                    least_rank = rank.min(least_rank);
                     if let Some(share) = by_shard.get_mut(shard.index()) {
                         *share += bytes;
                     }
@@ -114,7 +116,7 @@ impl Executor {
             let until = barrier.now + TRUST_MILLIS;
             for (shard, share) in barrier.shards.iter_mut().zip(by_shard) {
                 if share >= half_of_even_share {
-                    shard.eviction.is_trusted_until = until;
+                    shard.eviction.trust(until, least_rank);
                 }
             }
         }
