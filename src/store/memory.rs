@@ -8,6 +8,12 @@ use mimalloc::MiMalloc;
 use super::prefault;
 pub use crate::memory::*;
 
+/// A larger block gives its pages back as it is freed. A buffer that doubles would otherwise leave
+/// all its former blocks resident, for seconds.
+const KEPT_UNTIL_PURGE: usize = 4 << 20;
+/// A multiple of every size of base page.
+const LARGEST_PAGE: usize = 64 << 10;
+
 /// The process's resident set, or 0 without `/proc`.
 pub(crate) fn resident() -> u64 {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
@@ -59,11 +65,46 @@ unsafe fn settle_and_alloc(layout: Layout) -> *mut u8 {
     pointer
 }
 
+/// # Safety
+///
+/// As for [`GlobalAlloc::dealloc`].
+#[cold]
+unsafe fn free_with_its_pages(pointer: *mut u8, layout: Layout) {
+    let start = pointer.addr().next_multiple_of(LARGEST_PAGE);
+    let len = (pointer.addr() + layout.size() - start) / LARGEST_PAGE * LARGEST_PAGE;
+    // SAFETY: these whole pages lie within the block, whose contents nobody needs any more. If it
+    // fails, they stay until the next purge.
+    unsafe { libc::madvise(pointer.with_addr(start).cast(), len, libc::MADV_DONTNEED) };
+    // SAFETY: the caller's contract is the same.
+    unsafe { MiMalloc.dealloc(pointer, layout) }
+}
+
+/// # Safety
+///
+/// As for [`GlobalAlloc::realloc`].
+#[cold]
+unsafe fn realloc_huge(pointer: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+    // SAFETY: the block came from mimalloc.
+    let usable = unsafe { libmimalloc_sys::mi_usable_size(pointer.cast()) };
+    if (usable / 2..=usable).contains(&size) {
+        return pointer;
+    }
+    // SAFETY: the caller vouches that `size` is not zero, and valid with this alignment.
+    let moved = unsafe { MiMalloc.alloc(Layout::from_size_align_unchecked(size, layout.align())) };
+    if !moved.is_null() {
+        // SAFETY: the blocks are distinct, and each has so many bytes.
+        unsafe { pointer.copy_to_nonoverlapping(moved, size.min(layout.size())) };
+        // SAFETY: the caller gives the old block up once there is a new one.
+        unsafe { free_with_its_pages(pointer, layout) };
+    }
+    moved
+}
+
 /// What a binary that serves should make its `#[global_allocator]`. With any other, the use of memory
 /// must be asked of the C library, which is far slower.
 pub struct Allocator;
 
-// SAFETY: every call goes to mimalloc unchanged, and counting neither allocates nor unwinds.
+// SAFETY: every block comes from mimalloc and goes back to it, and counting neither allocates nor unwinds.
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
@@ -82,6 +123,10 @@ unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
         count(-(rounded(layout.size()) as isize));
+        if layout.size() > KEPT_UNTIL_PURGE {
+            // SAFETY: the caller's contract is the same.
+            return unsafe { free_with_its_pages(pointer, layout) };
+        }
         // SAFETY: the caller's contract is the same.
         unsafe { MiMalloc.dealloc(pointer, layout) }
     }
@@ -89,6 +134,10 @@ unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn realloc(&self, pointer: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         count(rounded(size) as isize - rounded(layout.size()) as isize);
+        if layout.size() > KEPT_UNTIL_PURGE {
+            // SAFETY: the caller's contract is the same.
+            return unsafe { realloc_huge(pointer, layout, size) };
+        }
         // SAFETY: the caller's contract is the same.
         unsafe { MiMalloc.realloc(pointer, layout, size) }
     }

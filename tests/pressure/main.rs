@@ -47,5 +47,11 @@ fn wait_for_count(server: &Server, field: &str, count: i64) {
 #[track_caller]
 fn assert_peak_below(server: &Server, bytes: u64) {
     let peak = server.peak_resident_bytes();
-    assert!(peak < bytes, "{server} had {} MB resident, of {} allowed", peak / MB, bytes / MB);
+    assert!(
+        peak < bytes,
+        "{server} had {} MB resident, of {} allowed, and used {}",
+        peak / MB,
+        bytes / MB,
+        server.info().text("used_memory_peak_human")
+    );
 }
