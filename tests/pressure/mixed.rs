@@ -112,7 +112,12 @@ impl Game {
             5 => {
                 set(&mut self.client, "string", large);
                 let script = format!("return #redis.call('mget'{})", ",'string'".repeat(200));
-                assert!(self.client.call(["EVAL", &script, "0"]).is_error("ERR"));
+                let reply = self.client.call(["EVAL", &script, "0"]);
+                // The string may have been evicted to make room for the script.
+                assert!(
+                    reply.is_error("ERR") || self.client.run("EXISTS string") == 0,
+                    "{reply:?}"
+                );
             }
             6 => {
                 self.client.pipeline((0..3000).map(|_| "GET absent"));
