@@ -267,6 +267,11 @@ impl Replication {
     fn act(&mut self, exec: &mut Executor, mut barrier: Option<&mut Barrier>) {
         let serial = self.hub().upstream_serial();
         if self.follower.serial != serial {
+            if barrier.is_none() {
+                // Another core's command may be half way through changing the node, and a link that
+                // began now could ask for a full sync that nobody wants.
+                return self.request_barrier(exec);
+            }
             for channel in CHANNELS {
                 self.close_channel(exec, channel);
             }
